@@ -1,0 +1,73 @@
+"""What the rest of kalcal knows of an observation: plain, picklable records."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from kalcal_cli.arrays import Array
+
+Feeds = Literal["linear", "circular"]
+
+# How correlations are laid out on the `plane` axis.
+#   scalar:   1 plane, the weighted mean of the parallel hands (their weights add)
+#   diagonal: 2 planes, XX and YY (RR and LL); a hand that the MS lacks has weight 0
+#   full:     4 planes, XX, XY, YX, YY (RR, RL, LR, LL)
+Planes = Literal["scalar", "diagonal", "full"]
+PLANE_COUNT: dict[Planes, int] = {"scalar": 1, "diagonal": 2, "full": 4}
+
+
+@dataclass(frozen=True)
+class Antennas:
+    """A list of stations."""
+
+    names: tuple[str, ...]  # unique and not empty
+    positions: Array  # (ant, 3) ITRF, m
+    diameters: Array  # (ant,) m; 0 where unknown
+    mounts: tuple[str, ...]  # lower case, as in the MS: "alt-az", "equatorial", ...
+
+
+@dataclass(frozen=True)
+class Channels:
+    """A list of frequencies. Each window is contiguous; within one, the order is the file's."""
+
+    freq: Array  # (chan,) Hz
+    width: Array  # (chan,) Hz, positive
+    window: Array  # (chan,) index into Observation.windows, never decreasing
+
+    def select(self, index: Array | slice) -> "Channels":
+        """These channels only."""
+        return Channels(self.freq[index], self.width[index], self.window[index])
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The axes that all time steps share, over all windows and sub-band MSs."""
+
+    telescope: str
+    field: str
+    phase_centre: tuple[float, float]  # J2000 RA and Dec, rad
+    antennas: Antennas  # those with cross-correlation rows in the selection: the `ant` axis
+    all_antennas: Antennas  # every row of the ANTENNA tables
+    ant1: Array  # (baseline,) int64 index into antennas; ant1 < ant2, sorted
+    ant2: Array  # (baseline,)
+    times: Array  # (time,) MJD seconds, ascending
+    intervals: Array  # (time,) s
+    channels: Channels
+    windows: tuple[str, ...]  # labels for messages, by ascending frequency
+    feeds: Feeds
+    hands: tuple[bool, bool, bool, bool]  # which of XX, XY, YX, YY the data hold
+
+    @property
+    def polarizations(self) -> tuple[str, str]:
+        """Names of the two parallel hands."""
+        return ("XX", "YY") if self.feeds == "linear" else ("RR", "LL")
+
+
+@dataclass(frozen=True)
+class TimeStep:
+    """One time step. A sample that is flagged, missing or not finite has vis = weight = 0."""
+
+    index: int  # into Observation.times
+    uvw: Array  # (baseline, 3) float64, m, ant2 - ant1; 0 for a baseline without rows
+    vis: Array  # (plane, baseline, chan) complex64, C order
+    weight: Array  # (plane, baseline, chan) float32, relative, of order 1 unless asked for raw
+    model: Array | None = None  # (dir, plane, baseline, chan) complex64, from model columns

@@ -1,0 +1,49 @@
+"""Fixtures for real data and for the peers."""
+
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import casacore
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED.is_dir():
+        pytest.skip(f"real data are not at {SHARED}")
+    return SHARED
+
+
+@pytest.fixture
+def real_ms(shared_data, tmp_path):
+    """Unpacks a real MS by name, and returns its path."""
+
+    def unpack(name):
+        with tarfile.open(shared_data / "ms" / f"{name}.ms.tgz") as archive:
+            archive.extractall(tmp_path, filter="data")
+        return tmp_path / f"{name}.ms"
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def dp3():
+    """Runs DP3 with `key=value` arguments."""
+    home = Path(casacore.__file__).parent
+    env = os.environ | {
+        "OPENBLAS_NUM_THREADS": "1",
+        "AIPSPATH": str(home),
+        "CASACORE_DATADIR": str(home / "data"),
+    }
+
+    def run(*arguments):
+        command = [sys.executable, str(Path(sys.executable).with_name("DP3.py")), *map(str, arguments)]
+        done = subprocess.run(command, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    return run
