@@ -1,0 +1,1 @@
+"""Solution files: H5parm with uncertainties."""
