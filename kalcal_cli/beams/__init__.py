@@ -1,0 +1,1 @@
+"""Primary beams: the voltage gain of each antenna toward each direction."""

@@ -1,0 +1,22 @@
+"""Flux density against frequency."""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.sky.model import Sky
+
+
+def stokes_i(sky: Sky, freq: Array) -> Array:
+    """(source, chan) Stokes I in Jy at (chan,) Hz. Q, U and V have no spectrum, as in DP3.
+
+    With x = freq / reference, a logarithmic spectrum is I x^(c0 + c1 log10 x + ...), and an ordinary one is
+    I + c0 (x - 1) + c1 (x - 1)^2 + ...
+    """
+    reference, logarithmic = sky.reference_freq[:, None], sky.logarithmic[:, None]
+    ratio = np.divide(freq, reference, out=np.ones((len(reference), len(freq))), where=reference > 0)
+    variable = np.where(logarithmic, np.log10(ratio), ratio - 1)
+    series = np.zeros_like(ratio)
+    for coefficient in sky.spectrum.T[::-1]:
+        series = (series + coefficient[:, None]) * variable
+    flux = sky.stokes[:, :1]
+    return np.where(logarithmic, flux * 10 ** np.where(logarithmic, series, 0), flux + series)
