@@ -198,7 +198,7 @@ def _names(values: Array) -> tuple[str, ...]:
 def _decode(value: Any) -> Any:
     """An attribute or a name as a plain Python value. C writers leave rubbish after a string's null."""
     if isinstance(value, np.generic):
-        value = value.item()
+        value = bool(value) if isinstance(value, np.uint8) else value.item()
     return value.split(b"\0")[0].decode(errors="replace") if isinstance(value, bytes) else value
 
 

@@ -43,6 +43,8 @@ class SolutionWriter:
         self._open: dict[str, h5py.Dataset] = {}  # looking a dataset up costs more than writing a row
         self._solset["antenna"] = _table(antennas.names, 16, "position", antennas.positions, 3)
         self._solset["source"] = _table(_bracketed(direction_names), 128, "dir", direction_radec, 2)
+        self.put("antenna_diameter", antennas.diameters)
+        self.put("antenna_mount", antennas.mounts)
         self._solset.attrs["h5parm_version"] = np.bytes_("1.0")
         self.set_attrs({**attrs, "format_version": FORMAT_VERSION, "kalcal_version": __version__})
 
@@ -139,5 +141,7 @@ def _table(names: Sequence[str], width: int, column: str, values: ArrayLike, siz
 
 def _set_attrs(node: h5py.HLObject, attrs: Attrs) -> None:
     for key, value in attrs.items():
-        if value is not None:
+        if isinstance(value, bool | np.bool_):
+            node.attrs[key] = np.uint8(value)  # LoSoTo warns of h5py's booleans
+        elif value is not None:
             node.attrs[key] = str(value) if isinstance(value, str | Path) else value
