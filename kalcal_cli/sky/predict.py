@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.geometry import EARTH_ROTATION, lmn, sky_axes
+from kalcal_cli.geometry import EARTH_ROTATION, sky_axes, unit_vectors
 from kalcal_cli.observation import PLANE_COUNT, Channels, Feeds, Planes
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict_kernel import Emitters, FringeSum
@@ -64,15 +64,15 @@ class Predictor:
     ) -> None:
         group = sky.patch if groups is None else np.asarray(groups)
         directions = len(sky.patch_names) if groups is None else int(group.max(initial=-1)) + 1
-        offset = lmn(sky.radec, phase_centre) - [0, 0, 1]
-        spin = EARTH_ROTATION * sky_axes(phase_centre)[:, 2]
+        frame = sky_axes(phase_centre)
+        offset = (unit_vectors(sky.radec) - frame[2]) @ frame.T  # l, m, n - 1
         emitters = Emitters(
             group=group,
             offset=offset,
             constant=_polarised_brightness(sky, planes, feeds),
             spectra=stokes_i(sky, channels.freq),
             axes=_gaussian_axes(sky, phase_centre),
-            drift=np.cross(spin, offset),
+            drift=np.cross(EARTH_ROTATION * frame[:, 2], offset),
         )
         self._sum = FringeSum(emitters, directions, channels.freq, channels.width)
         self._planes = PLANE_COUNT[planes]

@@ -2,7 +2,7 @@
 
 Every inner loop runs over one flat tile of (baseline, chan) samples and calls no library function, so it
 compiles to vector instructions whether there is one channel or thousands. Phases are reduced to a fraction
-of a turn in float64; the rest is float32.
+of a turn in float64; the rest is float32, in loops of its own, which then take twice as many samples at once.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -25,9 +25,9 @@ _EXP2 = tuple(np.float32(log(2) ** k / factorial(k)) for k in range(6, -1, -1))
 
 
 @kernel
-def _phasor(turns: float) -> tuple[np.float32, np.float32]:
+def _phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
     """Cosine and sine of 2 pi turns, from those of half the angle."""
-    x = np.float32(turns - np.rint(turns))
+    x = turns - np.rint(turns)
     y, s, c = x * x, _SIN, _COS
     sin = (((((s[0] * y + s[1]) * y + s[2]) * y + s[3]) * y + s[4]) * y + s[5]) * x
     cos = ((((c[0] * y + c[1]) * y + c[2]) * y + c[3]) * y + c[4]) * y + c[5]
@@ -36,17 +36,16 @@ def _phasor(turns: float) -> tuple[np.float32, np.float32]:
 
 
 @kernel
-def _sinc(x: float) -> np.float32:
+def _sinc(x: np.float32) -> np.float32:
     """sin(pi x) / (pi x)."""
-    x = abs(x) + 1e-9
-    return _phasor(0.5 * x)[1] / np.float32(pi * x)
+    x = abs(x) + np.float32(1e-9)
+    return _phasor(np.float32(0.5) * x)[1] / (np.float32(pi) * x)
 
 
 @kernel
-def _halved(times: float) -> np.float32:
+def _halved(times: np.float32) -> np.float32:
     """2^-times, with a floor of 1e-12 that keeps slow subnormal numbers out of all that follows."""
-    x = np.float32(times)
-    x = -x if x < np.float32(40) else np.float32(-40)
+    x = -times if times < np.float32(40) else np.float32(-40)
     whole = np.rint(x)
     y, e = x - whole, _EXP2
     series = (((((e[0] * y + e[1]) * y + e[2]) * y + e[3]) * y + e[4]) * y + e[5]) * y + e[6]
@@ -64,11 +63,11 @@ def _sum_fringes(
     resolved: Array,
     spectra: Array,
     constant: Array,
-    scratch: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array, Array, Array],
     out: Array,
 ) -> None:
     """Fill these rows of out (group, plane, baseline x chan x 2). A negative interval means no smearing."""
-    uvw, fringe, total = scratch
+    uvw, work, fringe, total = scratch
     planes, channels = out.shape[1], out.shape[2] // (2 * len(baselines))
     tile_rows = band.shape[1] // channels
     for start in range(rows[0], rows[1], tile_rows):
@@ -86,22 +85,28 @@ def _sum_fringes(
             for source in range(bounds[group], bounds[group + 1]):
                 l, m, n = vectors[source, 0], vectors[source, 1], vectors[source, 2]
                 for k in range(count):
-                    fringe[0, k], fringe[1, k] = _phasor(uvw[0, k] * l + uvw[1, k] * m + uvw[2, k] * n)
+                    turns = uvw[0, k] * l + uvw[1, k] * m + uvw[2, k] * n
+                    work[0, k] = turns - np.rint(turns)
+                for k in range(count):
+                    fringe[0, k], fringe[1, k] = _phasor(work[0, k])
                 if resolved[source]:
                     au, av, aw = vectors[source, 3], vectors[source, 4], vectors[source, 5]
                     bu, bv, bw = vectors[source, 6], vectors[source, 7], vectors[source, 8]
                     for k in range(count):
                         major = uvw[0, k] * au + uvw[1, k] * av + uvw[2, k] * aw
                         minor = uvw[0, k] * bu + uvw[1, k] * bv + uvw[2, k] * bw
-                        taper = _halved(major * major + minor * minor)
+                        work[0, k] = major * major + minor * minor
+                    for k in range(count):
+                        taper = _halved(work[0, k])
                         fringe[0, k] *= taper
                         fringe[1, k] *= taper
                 if interval >= 0:
                     ru, rv, rw = vectors[source, 9], vectors[source, 10], vectors[source, 11]
                     for k in range(count):
-                        turns = uvw[0, k] * l + uvw[1, k] * m + uvw[2, k] * n
-                        rate = uvw[0, k] * ru + uvw[1, k] * rv + uvw[2, k] * rw
-                        taper = _sinc(turns * band[1, k]) * _sinc(rate * interval)
+                        work[0, k] = (uvw[0, k] * l + uvw[1, k] * m + uvw[2, k] * n) * band[1, k]
+                        work[1, k] = (uvw[0, k] * ru + uvw[1, k] * rv + uvw[2, k] * rw) * interval
+                    for k in range(count):
+                        taper = _sinc(work[0, k]) * _sinc(work[1, k])
                         fringe[0, k] *= taper
                         fringe[1, k] *= taper
                 for plane in range(planes):
@@ -143,12 +148,15 @@ class FringeSum:
         self._band = np.tile(np.array([freq / LIGHT_SPEED, width / freq], dtype=float), tile_rows)
         self._bounds = np.searchsorted(emitters.group[order], np.arange(groups + 1))
         self._vectors = vectors[order].reshape(sources, 12)
+        self._uniform = not vectors.any()  # points at the phase centre look the same on every baseline
         self._resolved = self._vectors[:, 3:9].any(axis=1)
         self._spectra = np.ascontiguousarray(np.tile(spectra, tile_rows))
         self._constant = np.ascontiguousarray(emitters.constant[order], dtype=np.complex64)
 
     def __call__(self, baselines: Array, interval: float | None = None, threads: int = 1) -> Array:
         """(group, plane, baseline, chan) complex64 at (baseline, 3) m, smeared if given an interval in s."""
+        if self._uniform and len(baselines) > 1:
+            return np.repeat(self(baselines[:1]), len(baselines), axis=2)
         baselines = np.array(baselines, dtype=float, order="C")
         (sources, planes), tile = self._constant.shape, self._band.shape[1]
         out = np.empty((len(self._bounds) - 1, planes, len(baselines), self._channels), np.complex64)
@@ -159,8 +167,8 @@ class FringeSum:
         model = self._bounds, self._vectors, self._resolved, self._spectra, self._constant
 
         def fill(rows: tuple[int, int]) -> None:
-            fringe, total = np.empty((2, tile), np.float32), np.empty((planes, 2, tile), np.float32)
-            scratch = np.empty((3, tile)), fringe, total
+            single = np.empty((2 + planes, 2, tile), np.float32)
+            scratch = np.empty((3, tile)), single[0], single[1], single[2:]
             _sum_fringes(baselines, rows, self._band, seconds, *model, scratch, pairs)
 
         threads = min(threads, len(baselines), sources * out[0, 0].size // _THREAD_WORK)
