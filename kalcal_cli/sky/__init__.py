@@ -1,0 +1,1 @@
+"""Sky models: reading, writing, grouping into directions, and prediction."""
