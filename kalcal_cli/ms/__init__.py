@@ -1,0 +1,1 @@
+"""Measurement Sets: scanning, reading time steps, writing columns and creating new ones."""

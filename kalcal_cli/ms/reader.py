@@ -1,0 +1,234 @@
+"""Reading an observation one time step at a time."""
+
+import math
+import resource
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.ms import storage
+from kalcal_cli.ms.frames import turn_uvw
+from kalcal_cli.ms.gather import CAUSES, gather, locate, plane_sources
+from kalcal_cli.ms.records import Scan, Window
+from kalcal_cli.ms.subbands import antenna_index, channel_index, ordered_windows, step_indices
+from kalcal_cli.ms.tables import RowSet, Table, open_table, reading, value_type
+from kalcal_cli.ms.weights import as_weights, filled_column
+from kalcal_cli.observation import PLANE_COUNT, Observation, Planes, TimeStep
+
+_SPARE_FILES = 128  # descriptors left to the rest of the process
+_NO_UVW = "without UVW"
+
+
+def _file_allowance(wanted: int) -> int:
+    """How many files may stay open, after raising the soft limit as far as needed and allowed."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return wanted
+    target = wanted + 8 * _SPARE_FILES
+    if hard != resource.RLIM_INFINITY:
+        target = min(target, hard)
+    if target > soft:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (target, hard))
+            soft = target
+    return soft - _SPARE_FILES
+
+
+class _Buffers:
+    """Scratch arrays that all sub-bands share and every step reuses."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[tuple[str, Any], Array] = {}
+
+    def take(self, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+        size = math.prod(shape)
+        array = self._arrays.get((name, dtype))
+        if array is None or len(array) < size:
+            array = self._arrays[name, dtype] = np.empty(size, dtype)
+        return array[:size].reshape(shape)
+
+
+class _SubBand:
+    """One MS, and where its rows go in a time step."""
+
+    def __init__(self, scan: Scan, observation: Observation, steps: Array, raw_weights: bool) -> None:
+        self.scan = scan
+        self.steps = steps  # the observation's step of each of this MS's, ascending
+        self.antenna = antenna_index(scan.antennas, observation.antennas)
+        self.scale = 1.0 if raw_weights else 1 / scan.weighting.scale
+        self.windows: dict[int, tuple[Window, Array, int]] = {}  # by setup: plane sources, first channel
+        self.files = len(storage.storage_files(Path(scan.folder))) + 2
+        self.stays_open = True
+        self.types: dict[str, Any] = {}
+        self._main: Table = None
+        self._stack = ExitStack()
+
+    @contextmanager
+    def opened(self) -> Iterator[Table]:
+        with reading(self.scan.path):
+            if self._main is None:
+                self._main = self._stack.enter_context(open_table(self.scan.folder))
+                self.types = self.types or {
+                    name: value_type(self._main, name) for name in self._main.colnames()
+                }
+            yield self._main
+        if not self.stays_open:
+            self.close()
+
+    def fill(self, rows: RowSet, column: str, out: Array) -> Array:
+        """Read a column into `out`, converting it if its type is another."""
+        if self.types[column] is out.dtype.type:
+            return rows.get_into(column, out)
+        with np.errstate(over="ignore"):
+            out[...] = rows.get(column)
+        return out
+
+    def close(self) -> None:
+        self._main = None
+        self._stack.close()
+
+
+class StepReader:
+    """Random access to the time steps of the scans, or of a `subset` of them. For one thread at a time.
+
+    Weights are divided by one constant per MS, so that they are of order 1, unless `raw_weights`.
+    """
+
+    def __init__(
+        self,
+        observation: Observation,
+        scans: Sequence[Scan],
+        *,
+        planes: Planes,
+        subset: Iterable[int] | None = None,
+        raw_weights: bool = False,
+        flip_uvw: bool = False,
+    ) -> None:
+        chosen = list(range(len(scans)) if subset is None else subset)
+        self.channel_index = channel_index(scans, chosen)
+        self.dropped: dict[str, int] = {}  # samples by cause, each step counted once
+        steps = step_indices(scans)
+        bands: dict[int, _SubBand] = {}
+        offset = 0
+        for index, window in ordered_windows(scans):
+            if index in chosen:
+                if index not in bands:
+                    bands[index] = _SubBand(scans[index], observation, steps[index], raw_weights)
+                bands[index].windows[window.setup.id] = (
+                    window,
+                    plane_sources(window.setup.hands, planes),
+                    offset,
+                )
+                offset += len(window.channels)
+        self._bands = list(bands.values())
+        allowance = _file_allowance(sum(band.files for band in self._bands))
+        for band in self._bands:  # those beyond the limit are opened afresh for every step
+            allowance -= band.files
+            band.stays_open = allowance >= 0
+
+        ant1, ant2 = observation.ant1, observation.ant2
+        self._baseline_of = np.full((len(observation.antennas.names),) * 2, -1, np.int32)
+        self._baseline_of[ant1, ant2] = self._baseline_of[ant2, ant1] = np.arange(len(ant1))
+        self._shape = (PLANE_COUNT[planes], len(ant1), offset)
+        self._directions = len(scans[0].model_columns)
+        self._uvw_sign = -1.0 if flip_uvw else 1.0
+        self._counted = np.zeros(len(observation.times), bool)
+        self._buffers = _Buffers()
+
+    def read(self, index: int) -> TimeStep:
+        """One step, in arrays of its own."""
+        index = range(len(self._counted))[index]
+        vis, weight = np.zeros(self._shape, np.complex64), np.zeros(self._shape, np.float32)
+        model = np.zeros((self._directions, *self._shape), np.complex64)
+        uvw = np.full((self._shape[1], 3), np.nan)
+        settled = np.zeros(self._shape[1], bool)
+        dropped = np.zeros(len(CAUSES), np.int64)
+        for band in self._bands:
+            for step in range(*band.steps.searchsorted((index, index + 1))):
+                with band.opened() as main:
+                    for setup, rows in band.scan.timeline.blocks(main, step):
+                        placement = self._place(band, rows)
+                        self._gather(band, setup, rows, placement, (vis, weight, model, dropped))
+                        if not settled.all():
+                            self._read_uvw(band, rows, placement, uvw, settled)
+
+        lost = ~np.isfinite(uvw).all(axis=1)
+        counts = dict(zip(CAUSES, dropped.tolist(), strict=True))
+        if lost.any():
+            counts[_NO_UVW] = int(np.count_nonzero(weight[:, lost]))
+            uvw[lost] = vis[:, lost] = weight[:, lost] = model[:, :, lost] = 0
+        if not self._counted[index]:
+            self._counted[index] = True
+            # A new dict, since another thread may be looking at the old one.
+            self.dropped = self.dropped | {k: self.dropped.get(k, 0) + n for k, n in counts.items() if n}
+        return TimeStep(index, uvw, vis, weight, model if self._directions else None)
+
+    def _place(self, band: _SubBand, rows: RowSet) -> tuple[Array, Array, Array]:
+        """Each row's FLAG_ROW, its baseline, and whether it is reversed."""
+        take, shape = self._buffers.take, (len(rows),)
+        ant1 = rows.get_into("ANTENNA1", take("ant1", shape, np.int32))
+        ant2 = rows.get_into("ANTENNA2", take("ant2", shape, np.int32))
+        baseline, flip = take("baseline", shape, np.int32), take("flip", shape, np.bool_)
+        locate(ant1, ant2, band.antenna, self._baseline_of, baseline, flip)
+        if "FLAG_ROW" not in band.types:
+            return np.zeros(shape, bool), baseline, flip
+        return rows.get_into("FLAG_ROW", take("row_flag", shape, np.bool_)), baseline, flip
+
+    def _gather(
+        self,
+        band: _SubBand,
+        setup: int,
+        rows: RowSet,
+        placement: tuple[Array, ...],
+        outputs: tuple[Array, ...],
+    ) -> None:
+        window, sources, offset = band.windows[setup]
+        take, shape = self._buffers.take, (len(rows), *window.setup.shape)
+        data = band.fill(rows, band.scan.column, take("data", shape, np.complex64))
+        models = take("models", (self._directions, *shape), np.complex64)
+        for name, out in zip(band.scan.model_columns, models, strict=True):
+            band.fill(rows, name, out)
+        if "FLAG" in band.types and filled_column(rows, ("FLAG",)):
+            flag = band.fill(rows, "FLAG", take("flag", shape, np.bool_))
+        else:
+            flag = np.zeros(shape, bool)
+        if column := filled_column(rows, band.scan.weighting.columns):
+            stored = take("weight", shape if column.endswith("SPECTRUM") else shape[::2], np.float32)
+            weight = as_weights(column, band.fill(rows, column, stored))
+        else:
+            weight = np.ones((shape[0], 1, shape[2]), np.float32)
+        gather(data, flag, weight, models, *placement, window.channels, sources, band.scale, offset, *outputs)
+
+    def _read_uvw(
+        self, band: _SubBand, rows: RowSet, placement: tuple[Array, ...], uvw: Array, settled: Array
+    ) -> None:
+        """Fill the UVW that are not settled yet. Rows that merely pad a gap often hold zeros."""
+        row_flag, baseline, flip = placement
+        new = np.flatnonzero((baseline >= 0) & ~settled[baseline])
+        if not new.size:
+            return
+        values = turn_uvw(rows.get("UVW")[new], band.scan.north_angle)
+        values *= np.where(flip[new], -self._uvw_sign, self._uvw_sign)[:, None]
+        length = np.einsum("ij,ij->i", values, values)
+        sound = np.isfinite(length) & (length > 0) & ~row_flag[new]
+        if not sound.all():
+            doubtful = np.isfinite(length) & ~sound
+            uvw[baseline[new[doubtful]]] = values[doubtful]
+            new, values = new[sound], values[sound]
+        uvw[baseline[new]] = values
+        settled[baseline[new]] = True
+
+    def close(self) -> None:
+        """Close every MS. A later `read` opens them again."""
+        for band in self._bands:
+            band.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
