@@ -5,6 +5,8 @@ from typing import Protocol
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.dish import DishBeam
+from kalcal_cli.beams.lofar import ArrayFactor
+from kalcal_cli.ms.lofar import read_layout
 from kalcal_cli.observation import Observation
 
 
@@ -33,4 +35,6 @@ def load_beam(
     """The beam toward (dir, 2) J2000 directions: none, lofar, wsrt, gaussian or airy."""
     if kind == "none":
         return None
+    if kind == "lofar":
+        return ArrayFactor(read_layout(ms_path, observation), observation, directions)
     return DishBeam(kind, observation, directions, fwhm, diameter)

@@ -1,0 +1,52 @@
+"""The array factor of LOFAR's stations. The dipoles' own response is left out."""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.ms.ephemeris import track
+from kalcal_cli.ms.lofar import StationLayout
+from kalcal_cli.observation import Observation
+from kalcal_cli.sky.predict_kernel import Emitters, FringeSum
+
+
+def _summands(offsets: list[Array], weights: list[Array]) -> Emitters:
+    """One sum an antenna field. Its elements play the part of sources, and directions that of baselines."""
+    group = np.repeat(np.arange(len(offsets)), [len(offset) for offset in offsets])
+    weight = np.concatenate(weights)
+    return Emitters(np.where(weight.any(axis=1), group, -1), np.concatenate(offsets), weight)
+
+
+class ArrayFactor:
+    """The mean fringe of each station's working elements, times that of a tile's dipoles in the HBA."""
+
+    steerable = False
+
+    def __init__(self, layout: StationLayout, observation: Observation, directions: Array) -> None:
+        fields, positions = layout.fields, observation.antennas.positions
+        self._station = np.array([field.station for field in fields])
+        working = np.zeros((len(positions), 2))
+        np.add.at(working, self._station, [field.working.sum(axis=0) for field in fields])
+        self._elements = _summands(
+            [field.elements for field in fields],
+            [field.working / np.maximum(working[field.station], 1) for field in fields],
+        )
+        self._dipoles = _summands(
+            [field.dipoles for field in fields],
+            [np.full((len(field.dipoles), 1), 1 / len(field.dipoles)) for field in fields],
+        )
+        followed = np.vstack([directions, layout.station_centre, layout.tile_centre])
+        self._track = track(followed, observation.times, positions)
+        self._sums: tuple[Array, FringeSum, FringeSum] | None = None
+
+    def gain(self, time: float, freq: Array, offset: Array | None = None) -> Array:
+        """(ant, dir, 2, chan) complex64 voltage gain. A station has no pointing error to heed."""
+        sums, fields = self._sums, len(self._station)
+        if sums is None or not np.array_equal(sums[0], freq):
+            elements, dipoles = (FringeSum(part, fields, freq) for part in (self._elements, self._dipoles))
+            sums = self._sums = freq.copy(), elements, dipoles
+        seen = self._track.at(time)
+        factor = sums[1](seen[:-2] - seen[-2])
+        factor *= sums[2](seen[:-2] - seen[-1])
+        if fields > self._station[-1] + 1:  # some station joins several fields
+            factor = np.add.reduceat(factor, np.flatnonzero(np.diff(self._station, prepend=-1)))
+        return np.ascontiguousarray(factor.swapaxes(1, 2))
