@@ -22,6 +22,8 @@ from kalcal_cli.observation import PLANE_COUNT, Observation, Planes, TimeStep
 _SPARE_FILES = 128  # descriptors left to the rest of the process
 _NO_UVW = "without UVW"
 
+_Placement = tuple[Array, Array, Array]  # each row's FLAG_ROW, its baseline, and whether it is reversed
+
 
 def _file_allowance(wanted: int) -> int:
     """How many files may stay open, after raising the soft limit as far as needed and allowed."""
@@ -167,8 +169,7 @@ class StepReader:
             self.dropped = self.dropped | {k: self.dropped.get(k, 0) + n for k, n in counts.items() if n}
         return TimeStep(index, uvw, vis, weight, model if self._directions else None)
 
-    def _place(self, band: _SubBand, rows: RowSet) -> tuple[Array, Array, Array]:
-        """Each row's FLAG_ROW, its baseline, and whether it is reversed."""
+    def _place(self, band: _SubBand, rows: RowSet) -> _Placement:
         take, shape = self._buffers.take, (len(rows),)
         ant1 = rows.get_into("ANTENNA1", take("ant1", shape, np.int32))
         ant2 = rows.get_into("ANTENNA2", take("ant2", shape, np.int32))
@@ -183,8 +184,8 @@ class StepReader:
         band: _SubBand,
         setup: int,
         rows: RowSet,
-        placement: tuple[Array, ...],
-        outputs: tuple[Array, ...],
+        placement: _Placement,
+        outputs: tuple[Array, Array, Array, Array],
     ) -> None:
         window, sources, offset = band.windows[setup]
         take, shape = self._buffers.take, (len(rows), *window.setup.shape)
@@ -204,7 +205,7 @@ class StepReader:
         gather(data, flag, weight, models, *placement, window.channels, sources, band.scale, offset, *outputs)
 
     def _read_uvw(
-        self, band: _SubBand, rows: RowSet, placement: tuple[Array, ...], uvw: Array, settled: Array
+        self, band: _SubBand, rows: RowSet, placement: _Placement, uvw: Array, settled: Array
     ) -> None:
         """Fill the UVW that are not settled yet. Rows that merely pad a gap often hold zeros."""
         row_flag, baseline, flip = placement

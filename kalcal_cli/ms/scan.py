@@ -62,6 +62,8 @@ def scan(
         fields = choose_fields(path, main, metadata.read_fields(path, main), field)
         windows = _choose_windows(path, main, spw, notes)
         timeline = build_timeline(path, main, len(antennas.names), [one.id for one in fields], windows)
+        if not timeline.baselines.size:
+            raise InputError(f"{path}: the selection holds only autocorrelations. Give data with baselines.")
         windows = {key: windows[key] for key in timeline.setups}
         _check_windows(path, list(windows.values()))
         _check_cells(path, main, timeline, windows, [column, *model_columns])

@@ -149,14 +149,13 @@ def build_timeline(
         centre = mean_by_step(step, time[exact], length)[step[joined]]
         runs.append((row[exact[joined]], np.add.reduceat(length, joined), centre, interval[exact[joined]]))
 
-    longest = longest.reshape(antennas, antennas)
-    longest = np.maximum(longest, longest.T)
-    baselines = np.argwhere(np.triu(longest >= 0, 1)).astype(np.int32)
-    if not baselines.size:
-        cause = "only autocorrelations" if runs else "no rows"
-        raise InputError(f"{path}: the chosen field and windows hold {cause}. Check data.field and data.spw.")
-    averaging = longest[baselines[:, 0], baselines[:, 1]]
-    uneven = bool(averaging.max() > 1.9 * averaging.min() > 0)
+    if not runs:
+        raise InputError(f"{path}: the chosen field and windows hold no rows. Check data.field and data.spw.")
+    square = longest.reshape(antennas, antennas)
+    square = np.maximum(square, square.T)
+    baselines = np.argwhere(np.triu(square >= 0, 1)).astype(np.int32)
+    averaging = square[baselines[:, 0], baselines[:, 1]]
+    uneven = bool(averaging.size and averaging.max() > 1.9 * averaging.min() > 0)
     start, length, centre, interval = (np.concatenate(part) for part in zip(*runs, strict=True))
     tolerance = float(tolerance) if np.isfinite(tolerance) else 0.5
     step = group_times(centre, tolerance)
