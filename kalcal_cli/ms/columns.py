@@ -213,7 +213,7 @@ class _Rewrite:
         if bad.any():
             old = self._old_flags(rows)
             if newly := int(np.count_nonzero(bad & ~old)):
-                rows.put(self._draft("FLAG", "boolean", self._old_flags), old | bad)
+                self._put(rows, self._draft("FLAG", "boolean", self._old_flags), old | bad, chosen)
                 self.flagged += newly
         if factor is not None or self.weight_column in self.drafts:
             scale = _into_cells(
@@ -225,6 +225,7 @@ class _Rewrite:
             self._put(rows, self._draft(self.weight_column, "float", self._old_weights), weight, chosen)
 
     def _put(self, rows: RowSet, name: str, values: Array, chosen: Array) -> None:
+        rows = RowSet(self.main, rows.rows)  # an older selection of rows would not know a new draft
         keep_rest = self.prefilled and not chosen.all()
         rows.put(name, np.where(chosen, values, rows.get(name)) if keep_rest else values)
 
