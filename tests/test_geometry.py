@@ -82,7 +82,9 @@ def test_track_equals_casacore_between_its_knots():
     for time in times:
         frame, source = casacore_frame(time)
         seen = frame.measure(source, "ITRF")
-        assert erfa.sepp(path.at(time)[0], erfa.s2c(seen["m0"]["value"], seen["m1"]["value"])) < 0.005 * ARCSEC
+        assert (
+            erfa.sepp(path.at(time)[0], erfa.s2c(seen["m0"]["value"], seen["m1"]["value"])) < 0.005 * ARCSEC
+        )
 
 
 @pytest.mark.parametrize("hours", [0, 5, 11, 17])

@@ -96,7 +96,7 @@ class DishBeam:
     def _meridian(self) -> Track:
         """The phase centre and a point just north of it. Only a pointing error needs antenna positions."""
         observation = self._observation
-        pair = radec_from_lm([[0, 0], [0, 1e-4]], observation.phase_centre)
+        pair = radec_from_lm([[0.0, 0.0], [0.0, 1e-4]], observation.phase_centre)
         return track(pair, observation.times, observation.antennas.positions)
 
     def _dish_to_sky(self, time: float) -> Array:

@@ -57,10 +57,11 @@ def _antenna_fields(path: PathLike, main: Table, observation: Observation) -> tu
     with open_subtable(path, main, _TABLE) as table:
         owners = table.getcol("ANTENNA_ID")
         for station, name in enumerate(observation.antennas.names):
-            rows = np.flatnonzero(owners == antennas.names.index(name)) if name in antennas.names else []
-            if not len(rows) or not all(_has(table, "ELEMENT_OFFSET", row) for row in rows):
+            owner = antennas.names.index(name) if name in antennas.names else None
+            rows = np.flatnonzero(owners == owner).tolist()
+            if not rows or not all(_has(table, "ELEMENT_OFFSET", row) for row in rows):
                 raise InputError(f"{path}: its {_TABLE} table does not describe station {name}. {_REMEDY}")
-            fields += [_antenna_field(table, row, station, references[owners[row]]) for row in rows]
+            fields += [_antenna_field(table, row, station, references[owner]) for row in rows]
     return tuple(fields)
 
 

@@ -37,9 +37,9 @@ def _phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
 
 @kernel
 def _sinc(x: np.float32) -> np.float32:
-    """sin(pi x) / (pi x)."""
+    """|sin(pi x) / (pi x)|. DP3 drops the sign, which differs only once a fringe is smeared past a null."""
     x = abs(x) + np.float32(1e-9)
-    return _phasor(np.float32(0.5) * x)[1] / (np.float32(pi) * x)
+    return abs(_phasor(np.float32(0.5) * x)[1]) / (np.float32(pi) * x)
 
 
 @kernel
@@ -66,7 +66,12 @@ def _sum_fringes(
     scratch: tuple[Array, Array, Array, Array],
     out: Array,
 ) -> None:
-    """Fill these rows of out (group, plane, baseline x chan x 2). A negative interval means no smearing."""
+    """Fill these rows of out (group, plane, baseline x chan x 2). A negative interval means no smearing.
+
+    band (2, sample) holds frequency / c and width / frequency, and spectra is (source, sample): both repeat
+    for each baseline of a tile. Group g has sources bounds[g] to bounds[g + 1]. vectors (source, 12) holds
+    the offset, the two axes and the drift of `Emitters`.
+    """
     uvw, work, fringe, total = scratch
     planes, channels = out.shape[1], out.shape[2] // (2 * len(baselines))
     tile_rows = band.shape[1] // channels
@@ -124,7 +129,7 @@ def _sum_fringes(
 
 @dataclass(frozen=True)
 class Emitters:
-    """What is summed. With b a baseline in wavelengths, each source adds brightness x exp(2 pi i b.offset)."""
+    """What is summed. For a baseline b in wavelengths, a source adds brightness x exp(2 pi i b.offset)."""
 
     group: Array  # (source,) the sum that it enters; negative for none
     offset: Array  # (source, 3)
@@ -149,7 +154,7 @@ class FringeSum:
         self._bounds = np.searchsorted(emitters.group[order], np.arange(groups + 1))
         self._vectors = vectors[order].reshape(sources, 12)
         self._uniform = not vectors.any()  # points at the phase centre look the same on every baseline
-        self._resolved = self._vectors[:, 3:9].any(axis=1)
+        self._resolved = np.count_nonzero(self._vectors[:, 3:9], axis=1) > 0
         self._spectra = np.ascontiguousarray(np.tile(spectra, tile_rows))
         self._constant = np.ascontiguousarray(emitters.constant[order], dtype=np.complex64)
 
