@@ -1,0 +1,1 @@
+"""Simulated observations with a known truth, and the errors of solutions against it."""

@@ -1,0 +1,75 @@
+"""Jones matrices on both sides of visibilities: corruption and correction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+
+HANDS = [0, 3]  # the parallel hands among the four planes
+
+
+@dataclass(frozen=True)
+class Jones:
+    """J = diagonal x rotation, NaN where unsolved. A dir or pol axis of size 1 stands for all."""
+
+    diagonal: Array  # (ant, dir, pol, chan) complex
+    rotation: Array | None = None  # (ant, dir, 2, 2, chan), unitary
+
+    def corrupt(self, model: Array, ant1: Array, ant2: Array) -> Array:
+        """(4, row, chan): the sum over directions of J1 M J2^H.
+
+        `model` is (dir, plane, row, chan), with 4 planes, or 1 for an unpolarised sky.
+        """
+        if self.diagonal.shape[1] == 1 and (self.rotation is None or self.rotation.shape[1] == 1):
+            model = model.sum(axis=0, keepdims=True)
+        total = np.zeros((4, *model.shape[2:]), np.complex64)
+        if self.rotation is None and model.shape[1] == 1:
+            total[HANDS] = sum(
+                vis * _gains(self.diagonal, d, ant1) * _gains(self.diagonal, d, ant2).conj()
+                for d, vis in enumerate(model)
+            )
+            return total
+        for d, vis in enumerate(model):
+            matrix = vis * np.eye(2, dtype="f4")[..., None, None] if len(vis) == 1 else _matrix(vis)
+            if self.rotation is not None:
+                matrix = _rotate(matrix, self.rotation, d, ant1, ant2)
+            total += _scale(matrix, self.diagonal, d, ant1, ant2).reshape(total.shape)
+        return total
+
+    def correct(self, vis: Array, ant1: Array, ant2: Array) -> Array:
+        """(4, row, chan): J1^-1 V J2^-H toward the first direction; not finite where J has no inverse."""
+        with np.errstate(all="ignore"):
+            matrix = _scale(_matrix(vis), 1 / self.diagonal, 0, ant1, ant2)
+            if self.rotation is not None:
+                matrix = _rotate(matrix, self.rotation.swapaxes(2, 3).conj(), 0, ant1, ant2)
+        return matrix.reshape(vis.shape)
+
+    def matrices(self) -> Array:
+        """(ant, dir, 2, 2, chan): J in full."""
+        return self.diagonal[:, :, :, None] * (
+            np.eye(2)[..., None] if self.rotation is None else self.rotation
+        )
+
+
+def _matrix(vis: Array) -> Array:
+    return vis.reshape(2, 2, *vis.shape[1:])
+
+
+def _gains(factor: Array, direction: int, ant: Array) -> Array:
+    """(..., row, chan) from (ant, dir, ..., chan)."""
+    toward = factor[:, direction if factor.shape[1] > 1 else 0]
+    return np.moveaxis(toward, 0, -2).astype(np.complex64).take(ant, axis=-2)
+
+
+def _scale(matrix: Array, diagonal: Array, direction: int, ant1: Array, ant2: Array) -> Array:
+    return matrix * (_gains(diagonal, direction, ant1)[:, None] * _gains(diagonal, direction, ant2).conj())
+
+
+def _rotate(matrix: Array, rotation: Array, direction: int, ant1: Array, ant2: Array) -> Array:
+    """R1 V R2^H. Zeros of R are skipped, so that a NaN in one hand of circular feeds stays there."""
+    left, right = _gains(rotation, direction, ant1), _gains(rotation, direction, ant2).conj()
+    if not np.nan_to_num(rotation[:, :, 0, 1]).any():
+        return matrix * left[[0, 1], [0, 1]][:, None] * right[[0, 1], [0, 1]]
+    matrix = left[:, :1] * matrix[0] + left[:, 1:] * matrix[1]
+    return matrix[:, :1] * right[:, 0] + matrix[:, 1:] * right[:, 1]
