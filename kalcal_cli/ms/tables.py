@@ -63,7 +63,9 @@ def _mirror(folder: Path, rows: int | None, stack: ExitStack) -> Path:
     for file in folder.glob("table.*"):
         if file.name == "table.dat" and rows is not None:
             (mirror / file.name).write_bytes(storage.header_with_rows(folder, rows))
-        elif file.name != "table.lock":
+        elif file.name == "table.lock":
+            (mirror / file.name).write_bytes(file.read_bytes())
+        else:
             (mirror / file.name).symlink_to(file)
     return mirror
 
@@ -107,7 +109,9 @@ def open_subtable(path: PathLike, main: Table, name: str) -> Iterator[Table]:
         raise InputError(f"{path}: its {name} table is missing. Copy the whole Measurement Set again.")
     with open_table(location) as subtable:
         if subtable.nrows() == 0:
-            raise InputError(f"{path}: its {name} table is empty. Copy the whole Measurement Set again.")
+            raise InputError(
+                f"{path}: its {name} table is empty, so truncated or damaged. Copy the MS again."
+            )
         yield subtable
 
 

@@ -80,14 +80,16 @@ def _starts(*keys: Array) -> Array:
 def _cadence(time: Array, interval: Array, series: Array) -> float:
     """The shortest time between samples of one series (a baseline in a window).
 
-    INTERVAL is often wrong, so it is believed only where the times bear it out or cannot tell.
+    INTERVAL is often wrong, so it is believed only where the times cannot tell.
     """
-    stated = float(np.fmax(interval.min(), 0.0))
-    gaps = np.diff(np.unique(time[_starts(time)]))
-    if not gaps.size:
-        return stated or np.inf
-    if gaps.min() > 0.9 * stated > 0:
-        return float(gaps.min())
+    stated = float(interval.min())
+    starts = _starts(time)
+    gaps = np.diff(time[starts])
+    if gaps.size and gaps.min() > 0.5 * stated > 0:
+        # Sorted rows need no more sorting if the two closest times share a series.
+        first, second, end = np.append(starts, len(time))[gaps.argmin() :][:3]
+        if np.isin(series[first:second], series[second:end]).any():
+            return float(gaps.min())
     order = np.lexsort((time, series))
     gaps = np.diff(time[order])[np.diff(series[order]) == 0]
     gaps = gaps[gaps > 0]
@@ -129,7 +131,8 @@ def build_timeline(
     path: PathLike, main: Table, antennas: int, fields: Collection[int], setups: Collection[int]
 ) -> Timeline:
     """Index the rows of these fields and setups."""
-    longest = np.full(antennas * antennas, -1.0)  # INTERVAL of each ordered pair; negative without rows
+    # The range of INTERVAL on each pair of antennas; the longest is negative for a pair without rows.
+    shortest, longest = np.full(antennas**2, np.inf), np.full(antennas**2, -1.0)
     runs, present, tolerance = [], set(), np.inf
     for row, time, interval, ant1, ant2, setup in _selected_rows(main, fields, setups):
         if min(ant1.min(), ant2.min()) < 0 or max(ant1.max(), ant2.max()) >= antennas:
@@ -137,8 +140,10 @@ def build_timeline(
                 f"{path}: some rows name antennas beyond the {antennas} of its ANTENNA table. "
                 "Restore that table from the original."
             )
-        pair = ant1.astype(np.int64) * antennas + ant2
-        np.maximum.at(longest, pair, np.fmax(interval, 0.0))
+        pair = np.minimum(ant1, ant2).astype(np.int64) * antennas + np.maximum(ant1, ant2)
+        interval = np.nan_to_num(interval, posinf=0.0).clip(min=0.0)
+        np.minimum.at(shortest, pair, interval)
+        np.maximum.at(longest, pair, interval)
         present.update(np.unique(setup[_starts(setup)]).tolist())
         tolerance = min(tolerance, STEP_SPAN * _cadence(time, interval, setup * np.int64(antennas**2) + pair))
         # Exact runs first, then joined over jitter: the common case never sorts whole chunks.
@@ -151,11 +156,9 @@ def build_timeline(
 
     if not runs:
         raise InputError(f"{path}: the chosen field and windows hold no rows. Check data.field and data.spw.")
-    square = longest.reshape(antennas, antennas)
-    square = np.maximum(square, square.T)
-    baselines = np.argwhere(np.triu(square >= 0, 1)).astype(np.int32)
-    averaging = square[baselines[:, 0], baselines[:, 1]]
-    uneven = bool(averaging.size and averaging.max() > 1.9 * averaging.min() > 0)
+    baselines = np.argwhere(np.triu(longest.reshape(antennas, antennas) >= 0, 1)).astype(np.int32)
+    pairs = baselines @ [antennas, 1]
+    uneven = bool(pairs.size and shortest[pairs].max() > 1.9 * longest[pairs].min() > 0)
     start, length, centre, interval = (np.concatenate(part) for part in zip(*runs, strict=True))
     tolerance = float(tolerance) if np.isfinite(tolerance) else 0.5
     step = group_times(centre, tolerance)
