@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import radec_from_vectors, separation, unit_vectors
 from kalcal_cli.sky.catalogue import Component, assemble, distinct
 from kalcal_cli.sky.model import Sky
 
@@ -37,7 +38,7 @@ def with_patches(sky: Sky, max_directions: int) -> Sky:
     if len(loose) <= max_directions:
         group, names = np.arange(len(loose)), [sky.names[index] for index in loose]
     else:
-        group = _cluster(_unit_vectors(sky.radec[loose]), np.abs(sky.stokes[loose, 0]), max_directions)
+        group = _cluster(unit_vectors(sky.radec[loose]), np.abs(sky.stokes[loose, 0]), max_directions)
         names = [f"cluster{index + 1}" for index in range(group.max() + 1)]
         log.info("%d sources without a patch are grouped into %d directions.", len(loose), len(names))
     patch = sky.patch.copy()
@@ -77,7 +78,7 @@ def subset(sky: Sky, index: ArrayLike) -> Sky:
 
 def patch_centres(sky: Sky) -> Array:
     """(dir, 2) RA and Dec in rad: the mean direction of each patch's sources, weighted by Stokes I."""
-    vectors = _unit_vectors(sky.radec)
+    vectors = unit_vectors(sky.radec)
     centres = np.zeros((len(sky.patch_names), 3))
     for index in range(len(centres)):
         members = sky.patch == index
@@ -86,19 +87,17 @@ def patch_centres(sky: Sky) -> Array:
         if abs(weight.sum()) <= 0.01 * np.abs(weight).sum():
             weight = np.ones_like(weight)
         centres[index] = (weight / weight.sum()) @ vectors[members]
-    x, y, z = centres.T
-    return np.stack([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))], axis=-1)
+    return radec_from_vectors(centres)
 
 
 def check_near(sky: Sky, phase_centre: ArrayLike, origin: str, limit: float = TOO_FAR) -> None:
     """Refuses a model with no source within `limit` rad of the phase centre, and warns of a doubtful one."""
-    centre = np.asarray(phase_centre, float)
-    cosine = _unit_vectors(sky.radec) @ _unit_vectors(centre)
-    nearest = int(cosine.argmax())
-    distance = math.acos(np.clip(cosine[nearest], -1, 1))
+    ra, dec = np.degrees(phase_centre)
+    distances = separation(sky.radec, phase_centre)
+    nearest, distance = sky.names[distances.argmin()], distances.min()
     message = (
-        f"{origin}: the nearest source, {sky.names[nearest]}, lies {math.degrees(distance):.1f} degrees from "
-        f"the phase centre (RA {math.degrees(centre[0]) % 360:.3f} deg, Dec {math.degrees(centre[1]):.3f} deg). "
+        f"{origin}: the nearest source, {nearest}, lies {math.degrees(distance):.1f} degrees from "
+        f"the phase centre (RA {ra % 360:.3f} deg, Dec {dec:.3f} deg). "
         "Check that the model belongs to this field, and the units of its positions."
     )
     if distance > limit:
@@ -118,11 +117,6 @@ def _renumbered(sky: Sky, order: Array) -> Sky:
     new_index = np.full(len(sky.patch_names) + 1, -1)  # the last entry maps -1 to itself
     new_index[order] = np.arange(len(order))
     return replace(sky, patch=new_index[sky.patch], patch_names=tuple(sky.patch_names[old] for old in order))
-
-
-def _unit_vectors(radec: Array) -> Array:
-    ra, dec = radec[..., 0], radec[..., 1]
-    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
 def _cluster(vectors: Array, flux: Array, count: int) -> Array:

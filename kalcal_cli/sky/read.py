@@ -32,7 +32,7 @@ def parse_sky(text: str, origin: str) -> Sky:
 
 
 def summarise(path: str | Path) -> dict[str, object]:
-    """The counts and total flux of a model, ready for JSON. Skipped sources and empty patches do not count."""
+    """Counts and total flux (Jy), ready for JSON. Skipped sources and empty patches do not count."""
     sky = read_sky(path)
     return {
         "sources": len(sky.names),

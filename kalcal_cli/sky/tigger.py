@@ -17,8 +17,7 @@ from kalcal_cli.sky.catalogue import Catalogue, Component
 ASCII_HEADER = re.compile(r"^[ \t]*#[ \t]*format[ \t]*:(?=.*\bra_(?:h|d|rad)\b)(.*)", re.I | re.M)
 HTML_MARK = re.compile(r"<body\s+mdltype\s*=\s*[\"']?SkyModel", re.I)
 
-_CONTAINERS = {"list", "tuple", "dict"}
-_NUMERIC_COLUMN = re.compile(r"([iquv]|rm|spi\d?|freq0|(ra|dec|emaj|emin|pa|pol_pa))(_err)?(_(rad|[hdms]))?")
+_NUMERIC = re.compile(r"[iquv]|rm|spi\d?|freq0|(ra|dec|emaj|emin|pa|pol_pa)_(rad|[hdms])")
 
 
 def read_html(text: str, catalogue: Catalogue) -> None:
@@ -27,26 +26,33 @@ def read_html(text: str, catalogue: Catalogue) -> None:
         from Tigger.Models import ModelClasses, SkyModel
         from Tigger.Models.Formats.ModelHTML import ModelIndexParser
 
+        known = set(ModelClasses.AtomicTypes) | {
+            name
+            for name, kind in vars(ModelClasses).items()
+            if isinstance(kind, type) and issubclass(kind, ModelClasses.ModelItem)
+        }
+
         class Parser(ModelIndexParser):
             """Tigger evaluates values as Python and drops what fails; this admits plain values only."""
 
             line = 0  # where the open source began
 
             def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-                kind, value = dict(attrs).get("mdltype"), dict(attrs).get("mdlval")
+                kind, value, attr = map(dict(attrs).get, ("mdltype", "mdlval", "mdlattr"))
                 line = self.getpos()[0]
                 if kind == "Source":
                     self.require_closed()
                     self.line = line
-                if kind and value is not None:
-                    atom = ModelClasses.AtomicTypes.get(kind)
-                    if atom is not None:
-                        self.add_object(dict(attrs).get("mdlattr"), _literal(atom, value, line, catalogue))
-                    attrs = []
-                elif kind and self.line and not hasattr(ModelClasses, kind) and kind not in _CONTAINERS:
+                if kind and self.line and kind not in known:
                     raise catalogue.error(
                         line, f"the Tigger type {kind!r} is not supported. Remove the source"
                     )
+                if value is not None:
+                    if kind in ModelClasses.AtomicTypes and self.line:
+                        self.add_object(
+                            attr, _literal(ModelClasses.AtomicTypes[kind], value, line, catalogue)
+                        )
+                    attrs = []
                 super().handle_starttag(tag, attrs)
 
             def add_object(self, attr: str | None, item: Any) -> None:
@@ -83,38 +89,41 @@ def read_ascii(text: str, catalogue: Catalogue) -> None:
     header = ASCII_HEADER.search(text)
     lines = enumerate((line.partition("#")[0].split() for line in text.split("\n")), start=1)
     rows = {number: fields for number, fields in lines if fields}
-    with _tigger(catalogue.origin), tempfile.TemporaryDirectory() as folder:
-        from Tigger.Models.Formats import ASCII
+    with _tigger(catalogue.origin):
+        from Tigger.Models.Formats.ASCII import DefaultDMSFormatString
 
-        columns = (header[1].lower() if header else ASCII.DefaultDMSFormatString).split()
-        # Tigger evaluates tags as Python, and they play no part here. Names are restored below.
-        numeric = [name if _NUMERIC_COLUMN.fullmatch(name) else "-" for name in columns]
-        kept = [
-            old if old in ("dec_sign", "pol_frac") else new for old, new in zip(columns, numeric, strict=True)
-        ]
-        for number, fields in rows.items():
-            _check_numbers(fields, numeric, number, catalogue)
-        # Tigger skips the rows that it cannot read, and sorts the rest: line numbers as names reveal both.
-        table = Path(folder) / "table.txt"
-        table.write_text(
-            "".join(f"{n} {' '.join(fields)}\n" for n, fields in rows.items()), "ascii", "replace"
-        )
-        try:
-            model = ASCII.load(str(table), format=" ".join(["name", *kept]))
-        except (TypeError, ValueError, ArithmeticError) as error:
-            raise InputError(
-                f"{catalogue.origin}: Tigger cannot read it ({error}). Check its #format: line."
-            ) from None
-    sources = {int(source.name): source for source in model.sources}
+        columns = (header[1].lower() if header else DefaultDMSFormatString).split()
+        sources = _load_table(rows, columns, catalogue.origin)
     for number, fields in rows.items():
+        row = dict(zip(columns, fields, strict=False))
+        values = {key: _number(key, row[key], number, catalogue) for key in row if _NUMERIC.fullmatch(key)}
         if number not in sources:
             raise catalogue.error(number, f"the row does not fit the columns {' '.join(columns)}. Correct it")
-        row = dict(zip(columns, fields, strict=False))
         source = sources[number]
-        source.name = row.get("name", f"line{number}")
-        if source.spectrum is None and any(float(row[key]) for key in row if re.fullmatch(r"spi\d?", key)):
+        source.name = row.get("name", "")
+        if source.spectrum is None and any(values[key] for key in values if re.fullmatch(r"spi\d?", key)):
             raise catalogue.error(number, "field spi needs a reference frequency. Add a column freq0, in Hz")
         _add_source(source, number, catalogue)
+
+
+def _load_table(rows: dict[int, list[str]], columns: list[str], origin: str) -> dict[int, Any]:
+    """Tigger's sources by line. It skips the rows that it cannot read, so lines stand in for the names."""
+    from Tigger.Models.Formats.ASCII import load
+
+    used = [key if _NUMERIC.fullmatch(key) or key in ("dec_sign", "pol_frac") else "-" for key in columns]
+    # Tigger ignores U and V without a Q, and the axes without an angle: supply zeros.
+    zeros = [
+        key for key in ("q", "pa_d") if not any(name.split("_")[0] == key.split("_")[0] for name in used)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder) / "table.txt"
+        lines = (" ".join([str(number), *"0" * len(zeros), *fields]) for number, fields in rows.items())
+        table.write_text("\n".join(lines), "ascii", "replace")
+        try:
+            model = load(str(table), format=" ".join(["name", *zeros, *used]))
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(f"{origin}: Tigger cannot read it ({error}). Check its #format: line.") from None
+    return {int(source.name): source for source in model.sources}
 
 
 @contextlib.contextmanager
@@ -138,20 +147,14 @@ def _literal(kind: type, text: str, line: int, catalogue: Catalogue) -> Any:
     try:
         return float(bare) if kind is float else kind(ast.literal_eval(bare))
     except (ValueError, TypeError, SyntaxError, OverflowError, RecursionError, MemoryError):
-        raise catalogue.error(
-            line, f"{text[:40]!r} is not a plain {kind.__name__}. Correct the value"
-        ) from None
+        raise catalogue.error(line, f"{text[:40]!r} is not a plain value. Correct the value") from None
 
 
-def _check_numbers(fields: list[str], numeric: list[str], line: int, catalogue: Catalogue) -> None:
-    for name, text in zip(numeric, fields, strict=False):
-        try:
-            if name != "-":
-                float(text)
-        except ValueError:
-            raise catalogue.error(line, f"field {name}, {text[:40]!r}, is not a number. Correct it") from None
-    if len(fields) <= max((numeric.index(name) for name in numeric if name == "i"), default=-1):
-        raise catalogue.error(line, "field i is missing. Give the source's flux")
+def _number(key: str, text: str, line: int, catalogue: Catalogue) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise catalogue.error(line, f"field {key}, {text[:40]!r}, is not a number. Correct it") from None
 
 
 def _add_source(source: Any, line: int, catalogue: Catalogue) -> None:
