@@ -79,7 +79,11 @@ def test_flags_and_weights(ms, dp3, tmp_path):
     for name, values in expected.items():
         np.testing.assert_array_equal(column(ms.path, name), values, err_msg=name)
     np.testing.assert_array_equal(read(ms.path, column="OUT").weight, read(ms.path).weight / 4)
-    dp3(f"msin={ms.path}", "msin.datacolumn=OUT", f"msout={tmp_path / 'copy.ms'}", "steps=[]")
+    chosen = "msin.datacolumn=OUT", "msin.weightcolumn=OUT_WEIGHT_SPECTRUM"
+    dp3(f"msin={ms.path}", *chosen, f"msout={tmp_path / 'copy.ms'}", "steps=[]")
+    np.testing.assert_array_equal(
+        column(tmp_path / "copy.ms", "WEIGHT_SPECTRUM"), expected["OUT_WEIGHT_SPECTRUM"]
+    )
     np.testing.assert_array_equal(column(tmp_path / "copy.ms", "DATA"), expected["OUT"])
     assert column(tmp_path / "copy.ms", "FLAG")[bad].all()
 

@@ -159,6 +159,12 @@ def test_the_index_of_a_sorted_file_has_one_run_a_step(ms, monkeypatch):
     assert (index.run_start.tolist(), index.run_length.tolist()) == ([0, 10, 20, 30], [10] * 4)
 
 
+def test_one_step_with_its_baselines_in_another_order(ms):
+    assert scan(ms.path).timeline.regular
+    rearrange(ms.path, np.r_[0:31, 32, 31, 33:40])
+    assert_same(read(ms.path), ms)
+
+
 def test_duplicate_rows_count_once(ms):
     rearrange(ms.path, np.r_[0:40, 5, 6])
     with changed(ms.path, "FLAG_ROW") as flag_row, changed(ms.path, "TIME") as time:

@@ -90,7 +90,7 @@ def test_b1950_centre_and_uvw_become_j2000(ms, info):
     found = read(ms.path)
     # Fifty years of precession, to first order.
     precessed = np.radians(50 / 3600) * np.array([46.1 + 20.04 * np.sin(1) * np.tan(0.9), 20.04 * np.cos(1)])
-    np.testing.assert_allclose(found.observation.phase_centre, [1.0, 0.9] + precessed, atol=1e-4)
+    np.testing.assert_allclose(found.observation.phase_centre, np.add([1.0, 0.9], precessed), atol=1e-4)
     # A source's geometric delay does not depend on the frame.
     converter = measures()
     source = converter.measure(converter.direction("B1950", "1.03rad", "0.92rad"), "J2000")

@@ -8,6 +8,7 @@ from kalcal_cli.observation import Planes
 
 CAUSES = ("flagged", "not finite", "zero weight", "exactly zero", "duplicate")
 _FLAGGED, _NOT_FINITE, _NO_WEIGHT, _ZERO, _DUPLICATE = range(len(CAUSES))
+_SMALLEST, _LARGEST = np.float32(1e-37), np.float32(1e38)  # beyond these, single precision fails
 
 _PLANE_HANDS: dict[Planes, list[list[int]]] = {
     "scalar": [[0, 3]],
@@ -35,6 +36,21 @@ def locate(
 
 
 @kernel
+def _mean(first: complex, second: complex, w0: float, w1: float, sign: np.float32) -> complex:
+    """The weighted mean of two values, conjugated if sign is -1. One without weight may be NaN."""
+    if w1 == 0:
+        return complex(first.real, sign * first.imag)
+    if w0 == 0:
+        return complex(second.real, sign * second.imag)
+    share = w1 / (w0 + w1)
+    real, imag = (
+        first.real + share * (second.real - first.real),
+        first.imag + share * (second.imag - first.imag),
+    )
+    return complex(real, sign * imag)
+
+
+@kernel
 def gather(
     data: Array,
     flag: Array,
@@ -58,53 +74,57 @@ def gather(
     averaged with the same weights. Where rows repeat a sample, the first usable one counts. `weight` may
     have a chan axis of length 1. `dropped` counts samples by CAUSES.
     """
-    per_channel = 1 if weight.shape[1] > 1 else 0
-    directions = len(models)
-    flagged = 0
+    # Unsigned indices spare the checks for negative ones, and single precision the conversions.
+    start, count, stride = np.uint64(offset), np.uint64(len(channels)), np.uint64(weight.shape[1] > 1)
+    zero, factor, members = np.float32(0), np.float32(scale), sources.shape[2]
+    usable = np.zeros((2, len(channels)), np.float32)  # each member's weight, or 0
     for row in range(len(data)):
-        b = baseline[row]
-        if b < 0:
+        if baseline[row] < 0:
             continue
-        side = 1 if flip[row] else 0
-        sign = 1.0 - 2.0 * side
+        b, side = np.uint64(baseline[row]), int(flip[row])
+        sign = np.float32(1 - 2 * side)
         for plane in range(sources.shape[1]):
-            for i in range(len(channels)):
-                chan, out = channels[i], offset + i
-                taken = weight_out[plane, b, out] > 0
-                total = real = imag = 0.0
-                for member in range(sources.shape[2]):
-                    c = sources[side, plane, member]
-                    if c < 0:
-                        continue
-                    if row_flag[row] or flag[row, chan, c]:
-                        flagged += 1
-                        continue
-                    v = data[row, chan, c]
-                    w = weight[row, chan * per_channel, c] * scale
-                    size = np.float64(abs(v.real)) + np.float64(abs(v.imag))
-                    check = size + abs(w)
-                    for d in range(directions):
-                        check += abs(models[d, row, chan, c].real) + abs(models[d, row, chan, c].imag)
-                    if not (check < np.inf and w < 1e38):
-                        dropped[_NOT_FINITE] += 1
-                    elif w < 1e-37:
-                        dropped[_NO_WEIGHT] += 1
-                    elif size == 0:
-                        dropped[_ZERO] += 1
-                    elif taken:
-                        dropped[_DUPLICATE] += 1
-                    else:
-                        total += w
-                        real += w * v.real
-                        imag += w * v.imag
-                        for d in range(directions):
-                            m, mean = models[d, row, chan, c], model_out[d, plane, b, out]
-                            share = w / total
-                            model_out[d, plane, b, out] = complex(
-                                mean.real + share * (m.real - mean.real),
-                                mean.imag + share * (sign * m.imag - mean.imag),
-                            )
-                if total > 0:
-                    vis_out[plane, b, out] = complex(real / total, sign * imag / total)
-                    weight_out[plane, b, out] = total
-    dropped[_FLAGGED] += flagged
+            for member in range(members):
+                present = sources[side, plane, member] >= 0
+                c = np.uint64(max(sources[side, plane, member], 0))
+                if row_flag[row] or not present:
+                    dropped[_FLAGGED] += len(channels) * present
+                    for i in range(count):
+                        usable[member, i] = 0
+                    continue
+                flagged = 0
+                for i in range(count):
+                    chan = np.uint64(channels[i])
+                    v, w = data[row, chan, c], weight[row, chan * stride, c] * factor
+                    size = abs(v.real) + abs(v.imag)
+                    sound = (size > 0) & (size < _LARGEST) & (w > _SMALLEST) & (w < _LARGEST)
+                    sound &= weight_out[plane, b, start + i] == 0
+                    masked = flag[row, chan, c]
+                    flagged += masked
+                    usable[member, i] = w if sound & ~masked else zero
+                    if not (sound | masked):
+                        finite = size < _LARGEST and abs(w) < _LARGEST
+                        cause = _NO_WEIGHT if w <= _SMALLEST else _ZERO if size == 0 else _DUPLICATE
+                        dropped[cause if finite else _NOT_FINITE] += 1
+                dropped[_FLAGGED] += flagged
+                for d in range(len(models)):
+                    for i in range(count):
+                        m = models[d, row, np.uint64(channels[i]), c]
+                        if usable[member, i] > 0 and not abs(m.real) + abs(m.imag) < _LARGEST:
+                            usable[member, i] = 0
+                            dropped[_NOT_FINITE] += 1
+
+            c0, c1 = np.uint64(max(sources[side, plane, 0], 0)), np.uint64(max(sources[side, plane, -1], 0))
+            for i in range(count):
+                w0, w1, chan = usable[0, i], usable[1, i], np.uint64(channels[i])
+                if w0 + w1 > 0:
+                    weight_out[plane, b, start + i] = w0 + w1
+                    vis_out[plane, b, start + i] = _mean(
+                        data[row, chan, c0], data[row, chan, c1], w0, w1, sign
+                    )
+            for d in range(len(models)):
+                for i in range(count):
+                    w0, w1, chan = usable[0, i], usable[1, i], np.uint64(channels[i])
+                    if w0 + w1 > 0:
+                        first, second = models[d, row, chan, c0], models[d, row, chan, c1]
+                        model_out[d, plane, b, start + i] = _mean(first, second, w0, w1, sign)

@@ -63,6 +63,7 @@ class _SubBand:
         self.antenna = antenna_index(scan.antennas, observation.antennas)
         self.scale = 1.0 if raw_weights else 1 / scan.weighting.scale
         self.windows: dict[int, tuple[Window, Array, int]] = {}  # by setup: plane sources, first channel
+        self.located: dict[int, tuple[Array, Array]] = {}  # by setup: baseline and flip of the rows last read
         self.files = len(storage.storage_files(Path(scan.folder))) + 2
         self.stays_open = True
         self.types: dict[str, Any] = {}
@@ -153,7 +154,7 @@ class StepReader:
             for step in range(*band.steps.searchsorted((index, index + 1))):
                 with band.opened() as main:
                     for setup, rows in band.scan.timeline.blocks(main, step):
-                        placement = self._place(band, rows)
+                        placement = self._place(band, setup, rows)
                         self._gather(band, setup, rows, placement, (vis, weight, model, dropped))
                         if not settled.all():
                             self._read_uvw(band, rows, placement, uvw, settled)
@@ -169,15 +170,18 @@ class StepReader:
             self.dropped = self.dropped | {k: self.dropped.get(k, 0) + n for k, n in counts.items() if n}
         return TimeStep(index, uvw, vis, weight, model if self._directions else None)
 
-    def _place(self, band: _SubBand, rows: RowSet) -> _Placement:
-        take, shape = self._buffers.take, (len(rows),)
-        ant1 = rows.get_into("ANTENNA1", take("ant1", shape, np.int32))
-        ant2 = rows.get_into("ANTENNA2", take("ant2", shape, np.int32))
-        baseline, flip = take("baseline", shape, np.int32), take("flip", shape, np.bool_)
-        locate(ant1, ant2, band.antenna, self._baseline_of, baseline, flip)
-        if "FLAG_ROW" not in band.types:
-            return np.zeros(shape, bool), baseline, flip
-        return rows.get_into("FLAG_ROW", take("row_flag", shape, np.bool_)), baseline, flip
+    def _place(self, band: _SubBand, setup: int, rows: RowSet) -> _Placement:
+        if not (band.scan.timeline.regular and setup in band.located):
+            band.located[setup] = np.empty(len(rows), np.int32), np.empty(len(rows), bool)
+            locate(
+                rows.get("ANTENNA1"),
+                rows.get("ANTENNA2"),
+                band.antenna,
+                self._baseline_of,
+                *band.located[setup],
+            )
+        row_flag = rows.get("FLAG_ROW") if "FLAG_ROW" in band.types else np.zeros(len(rows), bool)
+        return row_flag, *band.located[setup]
 
     def _gather(
         self,

@@ -24,6 +24,7 @@ class Timeline:
     run_length: Array  # (run,)
     setups: tuple[int, ...]  # the DATA_DESC_IDs that occur
     baselines: Array  # (baseline, 2) rows of ANTENNA, the lower first; no autocorrelations
+    regular: bool  # every step has the same baselines and setups, in the same order
     uneven_averaging: bool  # baselines differ in their integration time
 
     def rows(self, step: int) -> range | Array:
@@ -99,6 +100,23 @@ def _cadence(time: Array, interval: Array, series: Array) -> float:
     return float(gaps[gaps > repeat].min())
 
 
+class _Repetition:
+    """Watches whether a stream of keys, which comes in chunks, repeats one pattern throughout."""
+
+    def __init__(self) -> None:
+        self.pattern: Array = np.empty(0, np.int64)
+        self.unbroken = True
+        self._seen = 0
+
+    def add(self, keys: Array) -> None:
+        if not self._seen:
+            again = np.flatnonzero(keys == keys[0])[1:]
+            self.pattern = keys[: again[0] if again.size else None].copy()
+        if self.unbroken:
+            self.unbroken = np.array_equal(keys, np.resize(np.roll(self.pattern, -self._seen), len(keys)))
+        self._seen += len(keys)
+
+
 def _selected_rows(main: Table, fields: Collection[int], setups: Collection[int]) -> Iterator[list[Array]]:
     """Chunks of row number, TIME, INTERVAL, ANTENNA1, ANTENNA2 and DATA_DESC_ID."""
     for start, count in chunks(main.nrows()):
@@ -133,7 +151,7 @@ def build_timeline(
     """Index the rows of these fields and setups."""
     # The range of INTERVAL on each pair of antennas; the longest is negative for a pair without rows.
     shortest, longest = np.full(antennas**2, np.inf), np.full(antennas**2, -1.0)
-    runs, present, tolerance = [], set(), np.inf
+    runs, present, tolerance, order_of_rows = [], set(), np.inf, _Repetition()
     for row, time, interval, ant1, ant2, setup in _selected_rows(main, fields, setups):
         if min(ant1.min(), ant2.min()) < 0 or max(ant1.max(), ant2.max()) >= antennas:
             raise InputError(
@@ -145,7 +163,9 @@ def build_timeline(
         np.minimum.at(shortest, pair, interval)
         np.maximum.at(longest, pair, interval)
         present.update(np.unique(setup[_starts(setup)]).tolist())
-        tolerance = min(tolerance, STEP_SPAN * _cadence(time, interval, setup * np.int64(antennas**2) + pair))
+        series = setup * np.int64(antennas**2) + pair
+        order_of_rows.add(2 * series + (ant1 > ant2))
+        tolerance = min(tolerance, STEP_SPAN * _cadence(time, interval, series))
         # Exact runs first, then joined over jitter: the common case never sorts whole chunks.
         exact = _starts(time, row - np.arange(len(row)))
         length = np.diff(exact, append=len(row))
@@ -157,7 +177,7 @@ def build_timeline(
     if not runs:
         raise InputError(f"{path}: the chosen field and windows hold no rows. Check data.field and data.spw.")
     baselines = np.argwhere(np.triu(longest.reshape(antennas, antennas) >= 0, 1)).astype(np.int32)
-    pairs = baselines @ [antennas, 1]
+    pairs = np.ravel_multi_index(tuple(baselines.T), (antennas, antennas))
     uneven = bool(pairs.size and shortest[pairs].max() > 1.9 * longest[pairs].min() > 0)
     start, length, centre, interval = (np.concatenate(part) for part in zip(*runs, strict=True))
     tolerance = float(tolerance) if np.isfinite(tolerance) else 0.5
@@ -168,7 +188,19 @@ def build_timeline(
     step, start, length = step[order], start[order], length[order]
     joined = _starts(step, start - (np.cumsum(length) - length))  # runs that a chunk's end had cut
     first_run = np.searchsorted(step[joined], np.arange(len(times) + 1))
+    start, length = start[joined], np.add.reduceat(length, joined)
+    regular = (
+        order_of_rows.unbroken and len(start) == len(times) and (length == len(order_of_rows.pattern)).all()
+    )
     return Timeline(
-        times, intervals, tolerance, first_run, start[joined], np.add.reduceat(length, joined),
-        tuple(sorted(present)), baselines, uneven,
-    )  # fmt: skip
+        times,
+        intervals,
+        tolerance,
+        first_run,
+        start,
+        length,
+        tuple(sorted(present)),
+        baselines,
+        bool(regular),
+        uneven,
+    )
