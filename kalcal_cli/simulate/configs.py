@@ -53,6 +53,8 @@ def _terms(scene: Scene) -> dict[str, list[str]]:
         terms["phase"] = ["constant: true"]
     if scene.beam != "none":
         terms["pointing"] = []
+    if scene.sky_errors:
+        terms |= {name: ["sources: [source0]"] for name in ("position", "flux", "spectral_index")}
     return terms
 
 

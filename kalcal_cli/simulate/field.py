@@ -1,18 +1,16 @@
-"""A scene's stations, times, channels and sources."""
+"""A scene's stations, times and channels."""
 
 from importlib.resources import files
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.geometry import EARTH_ROTATION, local_frame, radec_from_lm
+from kalcal_cli.geometry import EARTH_ROTATION, local_frame
 from kalcal_cli.observation import Antennas, Channels, Observation
 from kalcal_cli.simulate.scenes import Scene
-from kalcal_cli.sky.model import Sky
 
 RIGHT_ASCENSION = np.radians(120.0)
 GREENWICH_TRANSIT = 56672 * 86400.0 + 1430.0  # MJD seconds at which that RA culminates at longitude 0
-SCATTERED_SOURCES = 20
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -48,32 +46,6 @@ def make_observation(scene: Scene) -> Observation:
         windows=("0",),
         feeds="linear",
         hands=(True, True, True, True),
-    )
-
-
-def make_sky(scene: Scene, phase_centre: tuple[float, float]) -> Sky:
-    """Unpolarised points with flat spectra, each a patch: equal ones on a grid, or unequal ones scattered."""
-    if scene.grid is None:
-        rng = random_stream(scene, "sky")
-        spot = np.sqrt(rng.random(SCATTERED_SOURCES)) * np.exp(2j * np.pi * rng.random(SCATTERED_SOURCES))
-        flux = rng.uniform(0.2, 1.0, SCATTERED_SOURCES)
-    else:
-        side = np.linspace(-1, 1, scene.grid) if scene.grid > 1 else np.zeros(1)
-        spot = (side + 1j * side[:, None]).ravel()
-        flux = np.ones(len(spot))
-    count = len(spot)
-    return Sky(
-        names=tuple(f"source{i}" for i in range(count)),
-        radec=radec_from_lm(np.radians(scene.radius) * np.c_[spot.real, spot.imag], phase_centre),
-        stokes=np.outer(scene.flux * flux / flux.sum(), [1, 0, 0, 0]),
-        reference_freq=np.full(count, np.mean(scene.band)),
-        spectrum=np.zeros((count, 1)),
-        logarithmic=np.ones(count, bool),
-        gaussian=np.zeros(count, bool),
-        shape=np.zeros((count, 3)),
-        absolute=np.zeros(count, bool),
-        patch=np.arange(count),
-        patch_names=tuple(f"P{i}" for i in range(count)),
     )
 
 

@@ -38,6 +38,9 @@ class Options:
         float, 0, 1e3, "TECU of each Legendre coefficient, or of the turbulent rms difference over 10 km."
     )
     phase_offsets: bool = _switch("Give each station a constant phase, anywhere on the circle.")
+    sky_errors: bool = _switch("Model the first source 10 arcsec off, 20% too faint and 0.3 too steep.")
+    leave_out: int | None = _number(int, 0, 1023, "A source to drop from sky and data; the truth keeps it.")
+    unmodelled: float | None = _number(float, 0, 1e12, "Jy of one more source, which the sky model lacks.")
     smearing: bool = _switch("Average the fringes over each channel and time step.")
 
     def __post_init__(self) -> None:

@@ -12,9 +12,10 @@ from typing import Any
 from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Observation
 from kalcal_cli.simulate.configs import best_config, paper_config
-from kalcal_cli.simulate.field import make_observation, make_sky
+from kalcal_cli.simulate.field import make_observation
 from kalcal_cli.simulate.options import Options
 from kalcal_cli.simulate.scenes import Scene, choose_scene
+from kalcal_cli.simulate.sources import make_sky, model_of
 from kalcal_cli.simulate.truth import write_truth
 from kalcal_cli.simulate.visibilities import write_visibilities
 from kalcal_cli.sky.write import format_sky
@@ -110,7 +111,7 @@ def _check_space(directory: Path, observation: Observation) -> None:
 
 def _write(files: Simulation, scene: Scene, observation: Observation, advance: Callable[[], None]) -> None:
     sky = make_sky(scene, observation.phase_centre)
-    files.skymodel.write_text(format_sky(sky), "utf-8")
+    files.skymodel.write_text(format_sky(model_of(scene, sky)), "utf-8")
     files.config.write_text(best_config(scene, files.skymodel.name), "utf-8")
     files.paper_config.write_text(paper_config(scene, files.skymodel.name), "utf-8")
     write_truth(files.truth, scene, observation, sky)

@@ -36,7 +36,15 @@ class Scene:
     stations: int | None = None
     subbands: int = 1
     phase_offsets: bool = False
+    sky_errors: bool = False
+    leave_out: int | None = None
+    unmodelled: float | None = None
     smearing: bool = False
+
+    @property
+    def sources(self) -> int:
+        """How many the scene has, before any is left out or added."""
+        return 20 if self.grid is None else self.grid**2
 
     @property
     def has_phase(self) -> bool:
@@ -108,5 +116,12 @@ def choose_scene(telescope: str, name: str | None, options: Options) -> Scene:
     if scene.subbands > scene.channels:
         raise InputError(
             f"{scene.channels} channels cannot fill {scene.subbands} sub-bands. Raise --channels."
+        )
+    if scene.leave_out is not None and not (
+        scene.sources > 1 and scene.sky_errors <= scene.leave_out < scene.sources
+    ):
+        raise InputError(
+            f"--leave-out {scene.leave_out}: the scene has the sources 0 to {scene.sources - 1}."
+            " Name one that is not the only one, nor that of --sky-errors."
         )
     return scene

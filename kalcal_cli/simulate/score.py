@@ -1,6 +1,7 @@
 """The errors of solutions against the truth of a simulation."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -59,9 +60,16 @@ def score(solutions: str | Path, truth: str | Path, first_step: int = 0) -> dict
     return errors | {"soltabs": soltabs}
 
 
+def _common(directions: Sequence[str], soltabs: Iterable[Soltab]) -> list[str]:
+    """The true directions that were solved for: the truth also holds those that the sky model lacks."""
+    axes = [tab.axes["dir"] for tab in soltabs if "ant" in tab.axes and "dir" in tab.axes]
+    return [name for name in directions if all(name in axis for axis in axes)] or list(directions)
+
+
 def _phase_error(solved: Solutions, true: Solutions, times: Array, freq: Array) -> float:
+    directions = _common(true.directions, solved.soltabs.values())
     found, real = (
-        Gains(file.soltabs.values(), true.antennas, true.directions, true.attrs["feeds"])
+        Gains(file.soltabs.values(), true.antennas, directions, true.attrs["feeds"])
         for file in (solved, true)
     )
     square = _Mean()
@@ -75,7 +83,7 @@ def _soltab_errors(
     solved: Solutions, true: Solutions, name: str, times: Array, freq: Array
 ) -> dict[str, float]:
     soltab, wanted = solved.soltabs[name], true.soltabs[name]
-    names = true.antennas, wanted.axes.get("dir", true.directions)
+    names = true.antennas, _common(wanted.axes.get("dir", true.directions), [soltab])
     found, real = Sampler(soltab, *names), Sampler(wanted, *names)
     sigma = None if soltab.sigma is None else Sampler(soltab, *names, values=soltab.sigma)
     reference = solved.attrs.get("reference")

@@ -16,6 +16,7 @@ from kalcal_cli.simulate import ionosphere
 from kalcal_cli.simulate.configs import best_config
 from kalcal_cli.simulate.field import distance_from_centre, random_stream
 from kalcal_cli.simulate.scenes import Scene
+from kalcal_cli.simulate.sources import FLUX_SHARE, INDEX_ERROR, POSITION_ERROR
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.sky.write import format_sky
@@ -57,7 +58,7 @@ def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: S
         "beam": scene.beam,
         "complete": True,
     }
-    labels = {
+    labels: dict[str, Any] = {
         "freq": observation.channels.freq,
         "ant": antennas.names,
         "dir": sky.patch_names,
@@ -72,6 +73,8 @@ def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: S
         for effect in effects:
             axes = {"time": [times.mean()] if "freq" in effect.axes else times}
             axes |= {axis: labels[axis] for axis in effect.axes}
+            if "ant" not in axes:  # a sky term, of the first source
+                axes["dir"] = sky.names[:1]
             writer.add_soltab(effect.name, effect.title, axes, effect.unit, effect.attrs)
         for start in range(0, len(times), BLOCK):
             for effect in effects:
@@ -93,6 +96,11 @@ def _effects(scene: Scene, observation: Observation, centres: Array) -> Iterator
         yield Effect("phase000", "phase", "rad", ("ant",), lambda _: wrap(phase - phase[0]))
     if scene.beam != "none":
         yield from (_pointing(scene, count, axis) for axis in "lm")
+    if scene.sky_errors:
+        yield Effect("position_l000", "position", "rad", ("dir",), lambda _: POSITION_ERROR[:1])
+        yield Effect("position_m000", "position", "rad", ("dir",), lambda _: POSITION_ERROR[1:])
+        yield Effect("flux000", "flux", "", ("dir",), lambda _: np.full(1, 1 / FLUX_SHARE))
+        yield Effect("spectral_index000", "spectralindex", "", ("dir",), lambda _: np.full(1, INDEX_ERROR))
 
 
 def _clock(scene: Scene, positions: Array) -> Effect:
@@ -119,11 +127,13 @@ def _ionosphere(scene: Scene, observation: Observation, centres: Array) -> Itera
         along_ray = screen(points, elapsed) * slant
         return along_ray - along_ray[0]
 
-    axes = ("ant", "dir")
-    yield Effect("tec000", "tec", "TECU", axes, tec, {"height": ionosphere.HEIGHT})
+    def scaled(factor: float) -> Callable[[float], Array]:
+        return lambda elapsed: factor * tec(elapsed).mean(axis=1)
+
+    yield Effect("tec000", "tec", "TECU", ("ant", "dir"), tec, {"height": ionosphere.HEIGHT})
     if scene.low_band:
-        yield Effect("tec3000", "tec3rd", "1e21 rad Hz^3", axes, lambda t: THIRD_ORDER_PER_TECU * tec(t))
-        yield Effect("faraday000", "rotationmeasure", "rad/m^2", axes, lambda t: ROTATION_PER_TECU * tec(t))
+        yield Effect("tec3000", "tec3rd", "1e21 rad Hz^3", ("ant",), scaled(THIRD_ORDER_PER_TECU))
+        yield Effect("faraday000", "rotationmeasure", "rad/m^2", ("ant",), scaled(ROTATION_PER_TECU))
 
 
 def _hands(scene: Scene, count: int) -> Iterator[Effect]:

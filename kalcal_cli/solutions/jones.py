@@ -45,11 +45,16 @@ class Jones:
                 matrix = _rotate(matrix, self.rotation.swapaxes(2, 3).conj(), 0, ant1, ant2)
         return matrix.reshape(vis.shape)
 
-    def matrices(self) -> Array:
-        """(ant, dir, 2, 2, chan): J in full."""
-        return self.diagonal[:, :, :, None] * (
-            np.eye(2)[..., None] if self.rotation is None else self.rotation
-        )
+    def weight_factor(self, ant1: Array, ant2: Array) -> Array | None:
+        """(4, row, chan) by which `correct` divides the noise variance; None where J holds only phases."""
+        power = np.abs(self.diagonal[:, :1]) ** 2
+        if not (np.abs(power - 1) > 1e-6).any():
+            return None
+        if self.rotation is not None:
+            with np.errstate(all="ignore"):
+                power = 1 / (np.abs(self.rotation[:, :1]) ** 2 / power[:, :, :, None]).sum(axis=2)
+        ones = np.ones((2, 2, 1, 1), np.float32)
+        return _scale(ones, power, 0, ant1, ant2).real.reshape(4, len(ant1), -1)
 
 
 def _matrix(vis: Array) -> Array:

@@ -49,7 +49,14 @@ class SolutionWriter:
         self.set_attrs({**attrs, "format_version": FORMAT_VERSION, "kalcal_version": __version__})
 
     def add_soltab(
-        self, name: str, title: str, axes: Mapping[str, Any], unit: str, attrs: Attrs | None = None
+        self,
+        name: str,
+        title: str,
+        axes: Mapping[str, Any],
+        unit: str,
+        attrs: Attrs | None = None,
+        *,
+        sigma: bool = True,
     ) -> None:
         """Adds a soltab that starts as NaN with weight 0. `axes` maps names to values, time first."""
         group = self._solset.create_group(name)
@@ -63,14 +70,16 @@ class SolutionWriter:
                 group[axis] = np.asarray(values, np.float64)
         shape = tuple(len(values) for values in axes.values())
         for part, dtype, fill in (("val", "f8", np.nan), ("sigma", "f4", np.nan), ("weight", "f4", 0.0)):
-            self._create(f"{name}/{part}", shape, dtype, fill).attrs["AXES"] = np.bytes_(",".join(axes))
+            if sigma or part != "sigma":
+                self._create(f"{name}/{part}", shape, dtype, fill).attrs["AXES"] = np.bytes_(",".join(axes))
 
-    def write(self, name: str, start: int, val: ArrayLike, sigma: ArrayLike) -> None:
+    def write(self, name: str, start: int, val: ArrayLike, sigma: ArrayLike | None = None) -> None:
         """Writes a block of times of a soltab. NaN in `val` means unsolved; `sigma` broadcasts to it."""
         solved = np.isfinite(val)
         self.write_dataset(f"{name}/val", start, np.where(solved, val, np.nan))
-        self.write_dataset(f"{name}/sigma", start, np.where(solved, sigma, np.nan))
         self.write_dataset(f"{name}/weight", start, solved)
+        if sigma is not None:
+            self.write_dataset(f"{name}/sigma", start, np.where(solved, sigma, np.nan))
 
     def add_dataset(
         self, name: str, shape: Sequence[int], dtype: DTypeLike, attrs: Attrs | None = None

@@ -1,0 +1,41 @@
+"""`kalcal apply`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command("apply")
+@click.argument("solutions", type=Path)
+@click.argument("ms", type=Path, nargs=-1, required=True)
+@click.option("--column", default="CORRECTED_DATA", show_default=True, help="The column to write.")
+@click.option("--direction", metavar="PATCH", help="Correct toward this direction.")
+@click.option("--subtract", is_flag=True, help="Write residuals: the data less the corrupted model.")
+@click.option("--keep", metavar="PATCH", multiple=True, help="Do not subtract this direction. Repeatable.")
+@click.option("--correct", is_flag=True, help="Correct the residuals too. --direction implies it.")
+@click.option("--soltab", "soltabs", metavar="NAME", multiple=True, help="Use only this soltab. Repeatable.")
+@click.option("--input-column", metavar="NAME", help="The column to read. Default: the run's.")
+@click.option("--field", help="Name or id of the field. Default: the run's, or the only one.")
+@click.option("--spw", help="Windows and channels, as in 0~15. Default: the run's.")
+@click.option(
+    "--interpolation",
+    type=click.Choice(["linear", "nearest"]),
+    default="linear",
+    show_default=True,
+    help="Between the solutions' times.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace the column if it exists.")
+def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) -> None:
+    """Write corrected data, or residuals, into a column.
+
+    The Measurement Sets need not be those that were solved: antennas match by name.
+    """
+    from kalcal_cli.apply import apply
+    from kalcal_cli.cli.bar import progress_bar
+
+    with progress_bar("Applying") as progress:
+        written = apply(solutions, ms, column=column, progress=progress, **options)
+    for path, done in written.items():
+        weights = f", with its weights in {done.weight_column}" if done.weight_column else ""
+        click.echo(f"Wrote {column} of {path}{weights}.", err=True)

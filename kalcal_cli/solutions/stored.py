@@ -1,0 +1,140 @@
+"""What a solution file holds of the run that made it: its terms, settings, sky and beam."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import yaml
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.beams.load import Beam, load_beam
+from kalcal_cli.config.units import parse_quantity
+from kalcal_cli.errors import InputError
+from kalcal_cli.ms.selection import listing
+from kalcal_cli.observation import Antennas, Channels, Feeds, Observation
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import select_patches
+from kalcal_cli.sky.read import parse_sky
+from kalcal_cli.solutions.gains import station_soltabs
+from kalcal_cli.solutions.reader import Soltab, Solutions
+
+log = logging.getLogger(__name__)
+
+
+class StoredRun:
+    """An open solution file as a model of the instrument. `names` keeps only those soltabs.
+
+    A peer's H5parm has no config: it stands for a run with every default and no sky.
+    """
+
+    def __init__(self, solutions: Solutions, names: Sequence[str] = ()) -> None:
+        self.solutions = solutions
+        self.path = solutions.path
+        self._config = yaml.safe_load(solutions.attrs.get("config", "")) or {}
+        chosen = dict.fromkeys(self._soltab_name(name) for name in names) or solutions.soltabs
+        self.soltabs: list[Soltab] = station_soltabs(solutions.soltabs[name] for name in chosen)
+        if not solutions.attrs.get("complete", True):
+            log.warning("%s is of an unfinished run: its later steps have no solutions.", self.path)
+
+    def _soltab_name(self, name: str) -> str:
+        known = self.solutions.soltabs
+        for candidate in (name, f"{name}000"):
+            if candidate in known:
+                return candidate
+        raise InputError(f"{self.path}: no soltab '{name}'. Choose from {listing(list(known))}.")
+
+    def setting(self, section: str, key: str, default: Any = None) -> Any:
+        """A value of the run's config."""
+        value = (self._config.get(section) or {}).get(key)
+        return default if value is None else value
+
+    def direction(self, name: str) -> str:
+        """One of the file's directions, which may be given in H5parm's brackets."""
+        known = self.solutions.directions
+        for candidate in (name, name.removeprefix("[").removesuffix("]")):
+            if candidate in known:
+                return candidate
+        raise InputError(f"{self.path}: no direction '{name}'. Choose from {listing(known) or 'none'}.")
+
+    def radec(self, directions: Sequence[str]) -> Array:
+        """(dir, 2) rad."""
+        return self.solutions.direction_radec[[self.solutions.directions.index(name) for name in directions]]
+
+    @property
+    def times(self) -> Array:
+        """(time,) MJD seconds of the solved steps."""
+        return self._axis("time", "time")
+
+    @property
+    def freq(self) -> Array:
+        """(chan,) Hz of the solved channels, ascending; empty if a peer's file does not tell."""
+        return self._axis("frequency", "freq")
+
+    def _axis(self, dataset: str, axis: str) -> Array:
+        if self.solutions.has(dataset):
+            return np.unique(self.solutions.dataset(dataset)[:])
+        return np.unique(max((soltab.axes.get(axis, ()) for soltab in self.soltabs), key=len, default=()))
+
+    @property
+    def feeds(self) -> Feeds | None:
+        """None if a peer's file does not tell."""
+        names = {name for soltab in self.soltabs for name in soltab.axes.get("pol", ())}
+        named = "circular" if names & {"RR", "LL"} else "linear" if names & {"XX", "YY"} else None
+        return self.solutions.attrs.get("feeds", named)
+
+    @property
+    def model_columns(self) -> tuple[str, ...]:
+        """One for each direction, if the sky came from columns."""
+        columns = self.setting("sky", "column", ())
+        return (columns,) if isinstance(columns, str) else tuple(columns)
+
+    def sky(self, directions: Sequence[str]) -> Sky:
+        """The sky model, with these directions as its patches."""
+        return select_patches(parse_sky(self.solutions.text("sky_model"), str(self.path)), directions)
+
+    @property
+    def antennas(self) -> Antennas:
+        file, count = self.solutions, len(self.solutions.antennas)
+        diameters = file.dataset("antenna_diameter")[:] if file.has("antenna_diameter") else np.zeros(count)
+        mounts = tuple(file.dataset("antenna_mount")) if file.has("antenna_mount") else ("",) * count
+        return Antennas(file.antennas, file.positions, diameters, mounts)
+
+    def beam(self, observation: Observation, radec: Array, ms_path: str) -> Beam | None:
+        """The run's beam on the antennas of an MS, toward (dir, 2) directions."""
+        if len(self.freq):  # a FWHM refers to the middle of the band that was solved
+            observation = replace(observation, channels=self._channels())
+        fwhm, diameter = self.setting("sky", "beam_fwhm"), self.setting("sky", "dish_diameter")
+        return load_beam(
+            self.solutions.attrs.get("beam", "none"),
+            observation,
+            radec,
+            ms_path,
+            fwhm=fwhm and parse_quantity(fwhm, "rad"),
+            diameter=diameter and parse_quantity(diameter, "m"),
+        )
+
+    def dish_beam(self, radec: Array) -> Beam | None:
+        """The run's beam on its own antennas. A dish's needs no MS."""
+        attrs, antennas, none = self.solutions.attrs, self.antennas, np.zeros(0, int)
+        observation = Observation(
+            telescope=attrs["telescope"],
+            field=attrs["field"],
+            phase_centre=(attrs["phase_centre"][0], attrs["phase_centre"][1]),
+            antennas=antennas,
+            all_antennas=antennas,
+            ant1=none,
+            ant2=none,
+            times=self.times,
+            intervals=np.zeros(len(self.times)),
+            channels=self._channels(),
+            windows=("",),
+            feeds=attrs["feeds"],
+            hands=(True, True, True, True),
+        )
+        return self.beam(observation, radec, "")
+
+    def _channels(self) -> Channels:
+        freq = self.freq
+        return Channels(freq, np.zeros(len(freq)), np.zeros(len(freq), int))
