@@ -16,6 +16,8 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+# For the bytes that are no UTF-8: a file edited on two systems may mix both encodings.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -30,7 +32,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
             raise InputError(
                 f"{path} is not a text file, or is damaged {encoding.upper()}. Save it as UTF-8 text."
             ) from None
-        text, guessed = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+        text, guessed = raw.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if _CONTROL.search(text):

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from casacore.tables import table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -98,6 +99,31 @@ def test_lsmtool_reads_what_is_written(tmp_path):
     assert_as_lsmtool(sky, tmp_path / "out.skymodel")
 
 
+def test_dp3_sees_the_same_sky_in_the_original_and_the_rewritten_text(dp3, real_ms, tmp_path):
+    """The written text spells out every default, so this holds only if ours are DP3's."""
+    original = """# (Name, Type, Patch, Ra, Dec, I, Q, MajorAxis, MinorAxis, Orientation, \
+ReferenceFrequency, SpectralIndex='[]', LogarithmicSI) = format
+, , 'A B', 01:37:00, +33.00.00
+a, POINT, 'A B', 01:37:41.3, +33.09.35, 2.5, 0.3, , , , 150e6, [-0.7, 0.1]
+b, GAUSSIAN, 'A B', 24.10.00, 33d30m00, -1.5, , 360, 90, , 60e6, [0.4], false
+c, GAUSSIAN, , 0.43, -00.30.00
+"""
+    ms = real_ms("lofar_hba")
+    predictions = []
+    for index, text in enumerate([original, format_sky(parse(original))]):
+        model, out = tmp_path / f"{index}.skymodel", tmp_path / f"{index}.ms"
+        model.write_text(text)
+        dp3(f"msin={ms}", f"msout={out}", "steps=[predict]", f"predict.sourcedb={model}", "numthreads=1")
+        with table(str(out), ack=False) as main:
+            predictions.append(main.getcol("DATA"))
+    assert np.abs(predictions[0]).max() > 1
+    assert_allclose(*predictions, atol=1e-5)
+
+
+def test_written_positions_stay_short():
+    assert "08:06:01.25, -63.42.45.626," in format_sky(parse("s, POINT, 8:06:01.25, -63.42.45.626, 1"))
+
+
 def test_values(caplog):
     sky = parse(MODEL)
     assert sky.names == ("a", "b", "c")
@@ -123,6 +149,7 @@ def test_values(caplog):
         "# format = Name, Ra, Dec, I\ns, 08:06:00, +51.30.00, 2.5  # the calibrator",
         "Name,Ra,Dec,I,,\ns,08:06:00,+51.30.00,2.5,,\n,,,,,",
         "format = Name Type Ra Dec I SpectralIndex\n  s   POINT\t08:06:00 +51.30.00 2.5 [0, 0]",
+        '"Format = Name"," Ra"," Dec"," I"\n"s","08:06:00","+51.30.00","2.5"',
         "format = Name; Ra; Dec; I\ns; 08:06:00; +51.30.00; 2.5",
         "format = Name, Type=fixed'POINT', dummy, Ra, dummy, Dec, I='2.5'\n's', x, 08:06:00, y, +51.30.00",
         'format = Name, Ra, Dec, I=2.5, RefType="J2000", Category\n"s", "08:06:00", +51.30.00, , , 2',

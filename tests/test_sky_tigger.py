@@ -61,7 +61,7 @@ def test_values_in_both_formats(html, tmp_path, capsys):
 
 
 def test_default_columns_and_rotation_measure(caplog):
-    sky = parse_sky("s 8 6 0 -51 30 0 2.5 0.1 0.2 0 -0.7 12 0 0 0 1.4e9", "model")
+    sky = parse_sky("# no format\ns 8 6 0 -51 30 0 2.5 0.1 0.2 0 -0.7 12 0 0 0 1.4e9", "model")
     assert_allclose(np.degrees(sky.radec), [[121.5, -51.5]])
     assert_allclose(sky.stokes, [[2.5, 0, 0, 0]])
     assert "RotationMeasure is not modelled" in caplog.text

@@ -34,6 +34,11 @@ def test_encodings_and_line_ends(tmp_path, caplog, mark, encoding, end):
     assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
 
 
+def test_a_stray_byte_leaves_the_rest_as_utf8(tmp_path):
+    (tmp_path / "file").write_bytes(TEXT.encode() + b"# 5 \xb5Jy")
+    assert read_text(tmp_path / "file") == TEXT + "# 5 \N{MICRO SIGN}Jy"
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -17,7 +17,8 @@ _SEXAGESIMAL = (
     (re.compile(rf"(\d+)h ?{_PART}(?:m ?(?:{_PART}s?)?)?"), HOUR),
     (re.compile(rf"(\d+)[d°] ?{_PART}(?:[m'] ?(?:{_PART}[s\"]?)?)?"), DEGREE),
 )
-_DECIMALS = 12  # of a second: finer than a float64 angle
+# Decimals of a second: enough for what catalogues give, and finer than a float64 angle.
+_SHORT, _FULL = 6, 12
 
 
 def parse_ra(text: str) -> float:
@@ -53,19 +54,22 @@ def _parse(text: str, customary: float, limit: float, example: str) -> float:
 
 def format_ra(ra: float) -> str:
     """`hh:mm:ss.s`, at full precision."""
-    return _sexagesimal(ra % (2 * math.pi) / HOUR, ":")
+    ra %= 2 * math.pi
+    short = _sexagesimal(ra / HOUR, ":", _SHORT)
+    return short if parse_ra(short) == ra else _sexagesimal(ra / HOUR, ":", _FULL)
 
 
 def format_dec(dec: float) -> str:
     """`+dd.mm.ss.s`, at full precision."""
-    return ("-" if dec < 0 else "+") + _sexagesimal(abs(dec) / DEGREE, ".")
+    sign = "-" if dec < 0 else "+"
+    short = sign + _sexagesimal(abs(dec) / DEGREE, ".", _SHORT)
+    return short if parse_dec(short) == dec else sign + _sexagesimal(abs(dec) / DEGREE, ".", _FULL)
 
 
-def _sexagesimal(value: float, separator: str) -> str:
+def _sexagesimal(value: float, separator: str, places: int) -> str:
     """Counts in integers, so that rounding carries into the minutes and never leaves 60 seconds."""
-    tick = 10**_DECIMALS
-    seconds, fraction = divmod(round(value * 3600 * tick), tick)
+    seconds, fraction = divmod(round(value * 3600 * 10**places), 10**places)
     minutes, seconds = divmod(seconds, 60)
     whole, minutes = divmod(minutes, 60)
-    decimals = f"{fraction:0{_DECIMALS}d}".rstrip("0") or "0"
+    decimals = f"{fraction:0{places}d}".rstrip("0") or "0"
     return f"{whole:02d}{separator}{minutes:02d}{separator}{seconds:02d}.{decimals}"

@@ -53,6 +53,8 @@ def read_makesourcedb(text: str, catalogue: Catalogue) -> None:
 
 def _header(line: str, declared: bool) -> list[Column] | None:
     """The columns that a line declares. A plain list of them counts while there is no format line."""
+    if line.startswith('"'):  # a spreadsheet quotes every cell
+        line = line.replace('"', "")
     listed = format_of(line)
     if listed is None and declared:
         return None

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kalcal_cli.sky import tigger
 from kalcal_cli.sky.catalogue import Catalogue
+from kalcal_cli.sky.columns import format_of
 from kalcal_cli.sky.makesourcedb import read_makesourcedb
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.text import read_text
@@ -21,14 +22,22 @@ def read_sky(path: str | Path) -> Sky:
 def parse_sky(text: str, origin: str) -> Sky:
     """As read_sky, for text at hand. `origin` names it in messages."""
     catalogue = Catalogue(origin)
-    first_row = next((line for line in map(str.strip, text.split("\n")) if line[:1] not in ("", "#")), "")
     if tigger.HTML_MARK.search(text):
         tigger.read_html(text, catalogue)
-    elif tigger.ASCII_HEADER.search(text) or (_TIGGER_ROW.match(first_row) and "format" not in text.lower()):
+    elif tigger.ASCII_HEADER.search(text) or _is_bare_tigger_table(text):
         tigger.read_ascii(text, catalogue)
     else:
         read_makesourcedb(text, catalogue)
     return catalogue.sky()
+
+
+def _is_bare_tigger_table(text: str) -> bool:
+    for line in map(str.strip, text.split("\n")):
+        if format_of(line):
+            break
+        if line and not line.startswith("#"):
+            return bool(_TIGGER_ROW.match(line))
+    return False
 
 
 def summarise(path: str | Path) -> dict[str, object]:
