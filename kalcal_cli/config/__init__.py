@@ -1,0 +1,1 @@
+"""The config: its schema, its units and its loader."""

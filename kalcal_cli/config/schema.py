@@ -1,0 +1,155 @@
+"""The options, each declared once with its unit, default and help."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
+
+from kalcal_cli.config.base import AnyCase, File, Names, Section
+from kalcal_cli.config.units import Jansky, Metres, Radians, Seconds, format_quantity, parse_quantity
+
+
+def _noise(given: Any) -> Any:
+    word = str(given).strip().lower()
+    if word in ("auto", "weights"):
+        return word
+    try:
+        return parse_quantity(given, "Jy")
+    except ValueError as error:
+        raise ValueError(f"{error}, or `auto`, or `weights`") from error
+
+
+def _label(given: Any) -> Any:
+    return str(given) if isinstance(given, int | float) else given
+
+
+Noise = Annotated[
+    float | Literal["auto", "weights"],
+    BeforeValidator(_noise),
+    PlainSerializer(lambda noise: noise if isinstance(noise, str) else format_quantity(noise, "Jy")),
+]
+Representation = Literal["auto", "complex", "float", "real", "phase", "image", "image_real", "image_abs"]
+FACTORED_REPRESENTATIONS = ("auto", "complex", "float")
+
+
+class SkyConfig(Section):
+    """The sky. Give exactly one of `model`, `column` and `flux`."""
+
+    model: File | None = Field(None, description="A makesourcedb, WSClean or Tigger sky model.")
+    column: Names | None = Field(None, description="Model columns of the MS, one for each direction.")
+    flux: Jansky | None = Field(None, description="A point source of this flux at the phase centre.")
+    patches: Names | None = Field(None, description="Use only these patches of the model.")
+    directions: int = Field(
+        25, ge=1, le=1000, description="Sources without a patch are grouped into at most so many directions."
+    )
+    smearing: bool = Field(False, description="Predict time and bandwidth smearing.")
+    beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy"], AnyCase] = Field(
+        "none", description="The station beam, taken at the centre of each direction."
+    )
+    beam_fwhm: Radians | None = Field(None, description="Dishes: the power FWHM at the band centre.")
+    dish_diameter: Metres | None = Field(None, description="Dishes: replaces the MS's diameter.")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "SkyConfig":
+        if (self.model is not None) + bool(self.column) + (self.flux is not None) != 1:
+            raise ValueError("give exactly one of `model: FILE`, `column: MODEL_DATA` and `flux: 1 Jy`")
+        return self
+
+
+class DataConfig(Section):
+    """Which data to read."""
+
+    column: str = Field("DATA", description="The column to calibrate.")
+    field: int | str | None = Field(None, description="Name or id. Needed if the MS has several.")
+    spw: int | str | tuple[int, ...] | None = Field(
+        None, description="Windows and channels, CASA-style (`0~15`, `0:4~59`) or as a list. Default: all."
+    )
+    noise: Noise = Field(
+        "auto", description="`auto` (measured), `weights` (1 / variance), or per real component (`2 Jy`)."
+    )
+    flip_uvw: bool = Field(False, description="Negate UVW, for files with the opposite sign convention.")
+
+
+class EvolutionConfig(Section):
+    """How the state moves between steps."""
+
+    operator: Annotated[Literal["stochastic", "polynomial", "kinematic"], AnyCase] = Field(
+        "kinematic", description="The evolution operator."
+    )
+    stochastic_for: Annotated[
+        float,
+        BeforeValidator(lambda given: max(0.0, parse_quantity(given, "s", positive=False))),
+        PlainSerializer(lambda number: format_quantity(number, "s")),
+    ] = Field(360.0, description="`polynomial`: the identity operator runs this long first.")
+    adaptive: Annotated[Literal["auto", "learned", "kappa", "none"], AnyCase] = Field(
+        "auto",
+        description="Process noise: `learned` per station or mode, one factor `kappa`, or fixed. "
+        "`auto` is `kappa` for `polynomial`, else `learned`.",
+    )
+    kappa_memory: Seconds = Field(60.0, description="The time scale over which kappa is averaged.")
+
+    @model_validator(mode="after")
+    def _can_learn(self) -> "EvolutionConfig":
+        if self.operator == "polynomial" and self.adaptive == "learned":
+            raise ValueError("`polynomial` cannot learn its noise; use `adaptive: kappa`, or `kinematic`")
+        return self
+
+    @property
+    def adaptation(self) -> str:
+        """`adaptive`, with `auto` resolved."""
+        default = "kappa" if self.operator == "polynomial" else "learned"
+        return default if self.adaptive == "auto" else self.adaptive
+
+
+class SigmaPointConfig(Section):
+    """The scaled sigma points of the `full` transform."""
+
+    w0: float = Field(0.0, lt=1, ge=-1e6, description="The weight of the central point before scaling.")
+    alpha: float | None = Field(
+        None, ge=1e-3, le=1, description="Scales the spread. Default: the points lie 1.7 sigma out."
+    )
+    beta: float = Field(2.0, ge=1, le=1e6, description="Fourth-order knowledge; 2 suits a Gaussian.")
+
+
+class OutputConfig(Section):
+    """What the run writes."""
+
+    covariance_every: int | None = Field(
+        None, ge=1, description="Store the covariance at every k-th step. Default: about 100 MB in all."
+    )
+    checkpoint_every: Seconds = Field(5.0, description="The least wall-clock time between checkpoints.")
+    max_parameters: int = Field(4000, ge=1, description="A larger state is refused.")
+
+
+class Config(Section):
+    """A whole config."""
+
+    sky: SkyConfig = Field(description="The sky model.")
+    data: DataConfig = Field(default_factory=lambda: DataConfig(), description="The data selection.")
+    reference: Annotated[str | None, BeforeValidator(_label)] = Field(
+        None, description="The reference station. Default: a well-observed one near the centre."
+    )
+    process: dict[str, Any] = Field(min_length=1, description="The terms, as `name: {options}`.")
+    evolution: EvolutionConfig = Field(default_factory=lambda: EvolutionConfig(), description="The dynamics.")
+    representation: Annotated[Representation, AnyCase] = Field(
+        "auto", description="The domain in which data and model are compared."
+    )
+    transform: Annotated[Literal["auto", "full", "factored"], AnyCase] = Field(
+        "auto", description="`auto` is `factored` for `auto`, `complex` and `float`, else `full`."
+    )
+    acquisition: bool = Field(True, description="Search for stations that are not locked.")
+    smoother: bool = Field(True, description="Smooth the solutions in a backward pass.")
+    sigma_points: SigmaPointConfig = Field(
+        default_factory=lambda: SigmaPointConfig(), description="The unscented transform."
+    )
+    output: OutputConfig = Field(default_factory=lambda: OutputConfig(), description="The output.")
+
+    @model_validator(mode="after")
+    def _valid_transform(self) -> "Config":
+        if self.transform == "factored" and self.representation not in FACTORED_REPRESENTATIONS:
+            raise ValueError(f"the `{self.representation}` representation needs `transform: full`")
+        return self
+
+    @property
+    def factored(self) -> bool:
+        """Whether the factored transform serves."""
+        return self.transform != "full" and self.representation in FACTORED_REPRESENTATIONS

@@ -1,0 +1,1 @@
+"""Kalman filtering and smoothing. Nothing here knows of radio astronomy."""

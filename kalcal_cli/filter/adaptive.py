@@ -1,0 +1,74 @@
+"""Noise levels learned from the data.
+
+Both rules compare how far the smoothed state was pushed with how far the model expects, and scale the noise
+by the ratio. Their fixed point maximises the evidence (MacKay's rule), and they reach it far sooner than
+expectation-maximisation does.
+"""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter import linalg
+from kalcal_cli.filter.evolution import Process
+from kalcal_cli.filter.smoother import Hindsight
+from kalcal_cli.filter.update import Belief
+
+_POOLING = 2.0  # the rest of its block counts as so many observations of a driver
+_HASTE = 1.5  # falling levels converge slowest, so they take longer strides
+_MAX_CHANGE = 1e3
+_KAPPA_RANGE = (1e-4, 1e4)
+
+
+class Pushes:
+    """The evidence on one process's noise, summed over a backward pass."""
+
+    def __init__(self, process: Process) -> None:
+        self.process = process
+        self.seen = np.zeros(len(process.levels))
+        self.expected = np.zeros_like(process.density)
+
+    def add(self, hindsight: Hindsight, dt: float) -> None:
+        """Counts the noise that entered in the dt seconds before the update just absorbed."""
+        parts, profile = self.process.parts, self.process.profile(dt)
+        slopes = np.array([hindsight.slope[part] for part in parts]) @ self.process.drivers
+        self.seen += np.einsum("ad,ad->d", profile @ slopes, slopes)
+        for (row, column), weight in np.ndenumerate(profile):
+            self.expected += weight * hindsight.curvature[parts[row], parts[column]]
+
+    def levels(self) -> Array:
+        """Better noise levels. A driver that the data say little of follows the others."""
+        levels, drivers = self.process.levels, self.process.drivers
+        seen = levels * self.seen
+        count = np.maximum(levels * np.einsum("vd,vd->d", linalg.product(self.expected, drivers), drivers), 0)
+        own = (seen + 1) / (count + 1)
+        calm = np.minimum(seen, 10 * np.median(own) * (count + 1e-3))  # one wild driver must not sway all
+        shared = (calm.sum() + 1) / (count.sum() + 1)
+        typical = np.exp(np.average(np.log(levels), weights=np.minimum(count, 1) + 1e-9)) * shared
+        # Pooling towards the smaller of the two would starve a weak driver; towards the larger, flood it.
+        target = np.where(levels * shared > typical, np.sqrt(levels * shared * typical), levels * shared)
+        ratio = (seen + _POOLING * target / levels) / (count + _POOLING)
+        return levels * np.clip(np.where(ratio < 1, ratio**_HASTE, ratio), 1 / _MAX_CHANGE, _MAX_CHANGE)
+
+
+def prior_strengths(shapes: list[Array], strengths: Array, smoothed: Belief, rounds: int = 20) -> Array:
+    """Better strengths for a prior of mean zero and covariance sum(strengths x shapes).
+
+    `smoothed` is the posterior under that prior.
+    """
+    stacked = np.array(shapes)
+    before = np.linalg.inv(np.tensordot(strengths, stacked, 1))
+    precision = np.linalg.inv(smoothed.covariance)
+    matrix, vector = precision - before, precision @ smoothed.mean  # the likelihood alone
+    for _ in range(rounds if len(shapes) > 1 else 2):
+        mixing = np.eye(len(vector)) + matrix @ np.tensordot(strengths, stacked, 1)
+        solved = np.linalg.solve(mixing, np.column_stack([matrix, vector]))
+        seen = strengths * (stacked @ solved[:, -1] @ solved[:, -1])
+        count = np.maximum(strengths * np.einsum("sij,ji->s", stacked, solved[:, :-1]), 0)
+        strengths = strengths * np.clip((seen + 1) / (count + 1), 1 / _MAX_CHANGE, _MAX_CHANGE)
+    return strengths
+
+
+def next_kappa(kappa: float, surprise: float, dt: float, memory: float) -> float:
+    """The paper's single factor on Q: a normalised, exponentially weighted mean that stays positive."""
+    share = 1 - np.exp(-dt / memory)
+    return float(np.clip(kappa * (1 - share + share * min(surprise, 10.0)), *_KAPPA_RANGE))

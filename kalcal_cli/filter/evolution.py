@@ -1,0 +1,111 @@
+"""How the state moves between measurements."""
+
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter import linalg
+from kalcal_cli.filter.update import Belief
+
+_MEMORIES = 8  # older estimates have no weight to speak of
+_MAX_HISTORY = 1000
+
+
+def noise_profile(order: int, dt: float) -> Array:
+    """(order + 1, order + 1) covariance of a value and its derivatives, from unit white noise on the last."""
+    power = order - np.arange(order + 1)
+    scale = np.array([1 / factorial(p) for p in power])
+    total = power[:, None] + power + 1
+    return np.outer(scale, scale) * dt**total / total
+
+
+@dataclass
+class Process:
+    """A block of parameters that move alike. Its noise density is drivers @ diag(levels) @ drivers'."""
+
+    parts: list[slice]  # where the state holds its values, then each derivative
+    drivers: Array  # (value, driver)
+    levels: Array  # (driver,)
+    learns: bool = False
+
+    def __post_init__(self) -> None:
+        self.set_levels(self.levels)
+
+    def set_levels(self, levels: Array) -> None:
+        """Changes the noise."""
+        self.levels = levels
+        self.density = linalg.square(self.drivers * np.sqrt(levels))
+
+    def profile(self, dt: float) -> Array:
+        """How noise spreads over `parts` in dt seconds."""
+        return noise_profile(len(self.parts) - 1, dt)
+
+
+def _moves(processes: list[Process], dt: float) -> list[tuple[slice, slice, float]]:
+    """The transition's entries above the diagonal, in an order that allows working in place."""
+    return [
+        (process.parts[low], process.parts[high], dt ** (high - low) / factorial(high - low))
+        for process in processes
+        for low in range(len(process.parts))
+        for high in range(low + 1, len(process.parts))
+    ]
+
+
+def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 1.0) -> Belief:
+    """The belief dt seconds later: F x, and F P F' + kappa Q. Without derivatives, F is the identity."""
+    mean, covariance = belief.mean.copy(), belief.covariance.copy()
+    for array in (mean, covariance, covariance.T):
+        for low, high, factor in _moves(processes, dt):
+            array[low] += factor * array[high]
+    for process in processes:
+        for (row, column), weight in np.ndenumerate(kappa * process.profile(dt)):
+            covariance[process.parts[row], process.parts[column]] += weight * process.density
+    return Belief(mean, covariance)
+
+
+def retreat(vector: Array, matrix: Array, processes: list[Process], dt: float) -> None:
+    """F' vector and F' matrix F, in place."""
+    for array in (vector, matrix, matrix.T):
+        for low, high, factor in reversed(_moves(processes, dt)):
+            array[high] += factor * array[low]
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Parameters that the paper's operator extrapolates alike."""
+
+    values: slice
+    order: int
+    memory: float  # s
+
+
+def history_length(trends: list[Trend], times: Array) -> int:
+    """How many of the latest times matter to `extrapolate`."""
+    memory = max((trend.memory for trend in trends), default=0.0)
+    return min(_MAX_HISTORY, max(8, int(np.count_nonzero(times >= times[-1] - _MEMORIES * memory))))
+
+
+def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, variances: Array) -> Belief:
+    """The paper's operator: a weighted polynomial through past estimates (step, value), `ages` s old.
+
+    The covariance is carried over, and gains the scatter of those estimates about the polynomial, which
+    measures the extrapolation's own error.
+    """
+    mean, covariance = belief.mean.copy(), belief.covariance.copy()
+    for trend in trends:
+        own, taper = trend.values, np.exp(-(ages - ages.min()) / trend.memory)
+        if np.count_nonzero(taper > 1e-3) < trend.order + 3 or ages.min() > trend.memory:
+            continue  # too little to fit, or too long a gap to bridge
+        weight = (taper[:, None] / variances[:, own]).T  # (value, step)
+        weight /= weight.sum(axis=1, keepdims=True)
+        powers = (ages[:, None] / trend.memory) ** np.arange(trend.order + 1)
+        weighted = weight[:, None] * powers.T
+        solver = np.linalg.pinv(weighted @ powers, hermitian=True) @ weighted
+        fit = np.einsum("vks,sv->vk", solver, means[:, own])
+        scatter = (means[:, own].T - fit @ powers.T) * np.sqrt(weight)
+        miss = (means[-1, own] - fit @ powers[-1])[:, None]
+        mean[own] = fit[:, 0]
+        covariance[own, own] += scatter @ scatter.T + miss @ miss.T
+    return Belief(mean, covariance)

@@ -1,0 +1,41 @@
+"""The backward pass, in the Bryson-Frazier form.
+
+It gives the Rauch-Tung-Striebel result without inverting a covariance, and without knowing the process
+noise, which may therefore change from step to step.
+"""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter import linalg
+from kalcal_cli.filter.evolution import Process, retreat
+from kalcal_cli.filter.update import Belief, Information
+
+
+class Hindsight:
+    """What later data say of the state: minus the curvature, and the slope, of their log evidence."""
+
+    def __init__(self, size: int) -> None:
+        self.slope = np.zeros(size)
+        self.curvature = np.zeros((size, size))
+
+    def absorb(self, mean: Array, rows: Array, information: Information) -> Belief:
+        """Moves to before a step's update, and returns that step's smoothed values.
+
+        `mean` (value,) and `rows` (value, state) are the values' part of that step's filtered belief.
+        """
+        size, matrix = len(mean), information.matrix
+        reach = linalg.product(rows, self.curvature)
+        covariance = rows[:, :size] - linalg.product(reach, rows.T)
+        smoothed = Belief(mean + rows @ self.slope, 0.5 * (covariance + covariance.T))
+        self.slope[:size] += information.gradient_at(smoothed.mean)
+        cross = linalg.product(matrix, reach)
+        own = linalg.product(matrix, linalg.product(smoothed.covariance, matrix))
+        self.curvature[:size] -= cross
+        self.curvature[:, :size] -= cross.T
+        self.curvature[:size, :size] += matrix - 0.5 * (own + own.T)
+        return smoothed
+
+    def retreat(self, processes: list[Process], dt: float) -> None:
+        """Moves back dt seconds, to after the previous update."""
+        retreat(self.slope, self.curvature, processes, dt)

@@ -1,0 +1,196 @@
+"""The two hot loops: the RIME, and the factored transform's sums. Spectra are packed (see `lanes`).
+
+Neither knows any term. `measurement.plan` writes the tables that tell them what to multiply.
+"""
+
+# mypy: disable-error-code="call-arg"
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.jit import kernel
+from kalcal_cli.measurement.lanes import (
+    WIDTH,
+    inner,
+    least,
+    load,
+    ratio,
+    scale,
+    scale_by_root,
+    splat,
+    store,
+    times_conj,
+    total,
+)
+
+# A sample is an outlier beyond this |residual|^2 / 2 sigma^2, which noise reaches once in 160,000.
+OUTLIER = 12.0
+
+
+@kernel
+def _corrupt(
+    coherency: Array, jones: Array, products: Array, b: int, p: int, q: int, turn: complex, parts: Array
+) -> None:
+    """parts[group, plane] = turn J_p C J_q^H on baseline b; the last of `parts` is their sum."""
+    groups, planes, blocks = parts.shape[0] - 1, parts.shape[1], parts.shape[2]
+    factor, zero = splat(turn.real, turn.imag), splat(0, 0)
+    for plane in range(planes):
+        for block in range(blocks):
+            store(parts, (groups, plane, block), zero)
+        for group in range(groups):
+            for k in range(products.shape[1]):
+                left, sky, right = products[plane, k, 0], products[plane, k, 1], products[plane, k, 2]
+                for block in range(blocks):
+                    gain = times_conj(load(jones, (p, group, left, block)), load(jones, (q, group, right, block)))
+                    part = gain * load(coherency, (group, sky, b, block)) * factor
+                    store(parts, (groups, plane, block), load(parts, (groups, plane, block)) + part)
+                    if k:
+                        part += load(parts, (group, plane, block))
+                    store(parts, (group, plane, block), part)
+
+
+@kernel
+def corrupt(
+    coherency: Array,
+    jones: Array,
+    products: Array,
+    ends: Array,
+    turn: Array,
+    first: int,
+    parts: Array,
+    model: Array,
+) -> None:
+    """model[point, plane, row] for the Jones matrices jones[point], on the baselines from `first` on."""
+    for point in range(model.shape[0]):
+        for row in range(model.shape[2]):
+            b = first + row
+            _corrupt(coherency, jones[point], products, b, ends[b, 0], ends[b, 1], turn[b], parts)
+            for plane in range(model.shape[1]):
+                for block in range(model.shape[3]):
+                    store(model, (point, plane, row, block), load(parts, (len(parts) - 1, plane, block)))
+
+
+@kernel
+def reduce_baselines(
+    frame: tuple[Array, Array, Array],
+    jones: Array,
+    plan: tuple[Array, Array, Array, Array, Array],
+    baselines: tuple[Array, Array, Array],
+    precision: Array,
+    first: int,
+    last: int,
+    scratch: tuple[Array, Array, Array],
+    samples: tuple[Array, Array, Array],
+    totals: Array,
+    gram: Array,
+) -> None:
+    """For each baseline: its residuals, their robust weights, and the Gram matrix of the model's slopes.
+
+    samples: the model, the weights used, and weight x |residual|^2 / 2 before any down-weighting.
+    totals[b]: weighted sums of data x conj(model) (two numbers), |model|^2 and |residual|^2 / 2; the count.
+    gram[b]: the lower triangle, with the residual as the last column. Left out if it has no columns.
+    """
+    coherency, vis, weight = frame
+    products, recipes, coefficients, slopes, spans = plan
+    ends, turn, emphasis = baselines
+    parts, columns, wide = scratch
+    model, used, power = samples
+    whole, planes, blocks = parts.shape[0] - 1, parts.shape[1], parts.shape[2]
+    size = gram.shape[1]
+    flat = wide.reshape(wide.shape[0], -1)
+    zero, one, half, huge, tiny = splat(0, 0), splat(1, 1), splat(0.5, 0.5), splat(1e20, 1e20), splat(1e-9, 1e-9)
+    for b in range(first, last):
+        p, q = ends[b, 0], ends[b, 1]
+        _corrupt(coherency, jones, products, b, p, q, turn[b], parts)
+        stress, present = splat(emphasis[b], emphasis[b]), zero
+        for plane in range(planes):
+            for block in range(blocks):
+                predicted = load(parts, (whole, plane, block))
+                residual = load(vis, (plane, b, block)) - predicted
+                w = scale(scale(load(weight, (plane, b, block)), load(precision, (block,))), stress)
+                store(model, (plane, b, block), predicted)
+                store(used, (plane, b, block), w)
+                store(power, (plane, b, block), least(scale(scale(inner(residual, residual), w), half), huge))
+                present += least(scale(w, huge), one)
+        count = total(present).real
+
+        # Outliers are judged against the baseline's own level, so a model still far off can be corrected.
+        level = 1e20
+        for _ in range(4):
+            limit, clipped = splat(4 * level, 4 * level), zero
+            for plane in range(planes):
+                for block in range(blocks):
+                    clipped += least(load(power, (plane, b, block)), limit)
+            level = total(clipped).real / max(count, 1.0)
+            if level < 2:
+                break
+        cap = OUTLIER * max(1.0, level / 2)
+        limit, cross, energy, misfit = splat(cap, cap), zero, zero, zero
+        for plane in range(planes):
+            for block in range(blocks):
+                excess = load(power, (plane, b, block))
+                taper = least(ratio(limit, excess + tiny), one)
+                taper = scale(taper, taper)
+                w, predicted = scale(load(used, (plane, b, block)), taper), load(model, (plane, b, block))
+                store(used, (plane, b, block), w)
+                cross += scale(times_conj(load(vis, (plane, b, block)), predicted), w)
+                energy += scale(inner(predicted, predicted), w)
+                misfit += scale(excess, taper)
+        correlation = total(cross)
+        totals[b, 0], totals[b, 1] = correlation.real, correlation.imag
+        totals[b, 2], totals[b, 3], totals[b, 4] = total(energy).real, total(misfit).real, count
+        if size == 0 or count == 0:
+            continue
+
+        for r in range(len(recipes)):
+            column, plane, group, source = recipes[r, 0], recipes[r, 1], recipes[r, 2], recipes[r, 3]
+            row = recipes[r, 4] + recipes[r, 5] * p + recipes[r, 6] * q
+            coefficient = coefficients[r, 0, p] + coefficients[r, 1, q]
+            factor = splat(coefficient, coefficient)
+            for block in range(spans[column, 0], spans[column, 1]):
+                part = scale(load(slopes, (row, block)) * load(parts, (group, source, block)), factor)
+                store(columns, (column, block, plane), load(columns, (column, block, plane)) + part)
+        for block in range(blocks):
+            for plane in range(planes):
+                root = scale_by_root(one, load(used, (plane, b, block)))
+                residual = load(vis, (plane, b, block)) - load(model, (plane, b, block))
+                store(wide, (size - 1, block, plane), scale(residual, root))
+                for column in range(size - 1):
+                    store(wide, (column, block, plane), scale(load(columns, (column, block, plane)), root))
+                    store(columns, (column, block, plane), zero)
+        # In double precision the sums stay positive definite, however alike two columns are.
+        stride = planes * 2 * WIDTH
+        for i in range(size):
+            for j in range(min(i + 1, size - 1)):
+                start, stop = max(spans[i, 0], spans[j, 0]) * stride, min(spans[i, 1], spans[j, 1]) * stride
+                dot = 0.0
+                for k in range(np.uint64(start), np.uint64(max(start, stop))):
+                    dot += flat[i, k] * flat[j, k]
+                gram[b, i, j] = dot
+
+
+@kernel
+def scatter(
+    gram: Array, trust: Array, ends: Array, slots: Array, signs: Array, matrix: Array, gradient: Array
+) -> None:
+    """Adds each baseline's Gram matrix, times its trust, to half of a symmetric matrix over the slots.
+
+    Column c acts on slots[c, end, ant] with signs[c, end] at each end of a baseline; -1 is no slot.
+    """
+    size = len(slots)
+    target, sign, column = np.empty(2 * size, np.int64), np.empty(2 * size), np.empty(2 * size, np.int64)
+    for b in range(len(gram)):
+        if trust[b] == 0:
+            continue
+        count = 0
+        for c in range(size):
+            for end in range(2):
+                slot = slots[c, end, ends[b, end]]
+                if slot >= 0:
+                    target[count], sign[count], column[count] = slot, signs[c, end], c
+                    count += 1
+        for i in range(count):
+            weight, row = trust[b] * sign[i], target[i]
+            gradient[row] += weight * gram[b, size, column[i]]
+            matrix[row, row] += 0.5 * weight * sign[i] * gram[b, column[i], column[i]]
+            for j in range(i):
+                matrix[row, target[j]] += weight * sign[j] * gram[b, column[i], column[j]]

@@ -1,0 +1,193 @@
+"""Eight complex numbers at a time, as one value inside compiled kernels.
+
+Spectra are often too short for the compiler's own vectoriser. Kernels therefore keep them *packed*, as
+(..., block, 2, 8) float32 with real parts before imaginary ones, and real spectra as (..., block, 8).
+An index tuple names one block. The code is LLVM's portable vector code, so it runs on any processor.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from kalcal_cli.arrays import Array
+
+WIDTH = 8
+_HALF = ir.VectorType(ir.FloatType(), WIDTH)
+_FAST = ("contract", "reassoc", "nsz")
+
+
+def pack(spectra: Array) -> Array:
+    """(..., chan), real or complex -> packed, and padded with zeros."""
+    *lead, count = spectra.shape
+    whole, rest = divmod(count, WIDTH)
+    parts = (spectra.real, spectra.imag) if np.iscomplexobj(spectra) else (spectra,)
+    packed = np.empty((*lead, whole + bool(rest), len(parts), WIDTH), np.float32)
+    packed[..., whole:, :, :] = 0
+    for index, part in enumerate(parts):
+        packed[..., :whole, index, :] = part[..., : whole * WIDTH].reshape(*lead, whole, WIDTH)
+        packed[..., whole:, index, :rest] = part[..., None, whole * WIDTH :]
+    return packed if len(parts) == 2 else packed[..., 0, :]
+
+
+def unpack_real(packed: Array, count: int) -> Array:
+    """(..., block, 8) -> (..., chan)."""
+    return packed.reshape(*packed.shape[:-2], packed.shape[-2] * WIDTH)[..., :count]
+
+
+def unpack(packed: Array, count: int) -> Array:
+    """(..., block, 2, 8) -> (..., chan) complex64."""
+    spectra = np.empty((*packed.shape[:-2], WIDTH), np.complex64)
+    spectra.real, spectra.imag = packed[..., 0, :], packed[..., 1, :]
+    return unpack_real(spectra, count)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, ir.ArrayType(_HALF, 2))
+
+
+def _halves(builder: Any, value: Any) -> list[Any]:
+    return [builder.extract_value(value, half) for half in range(2)]
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Pointers to the halves of one block: one for a real array, two for a complex one."""
+    kind, index_kind = signature.args[:2]
+    array = context.make_array(kind)(context, builder, arguments[0])
+    index = [
+        context.cast(builder, item, item_kind, types.intp)
+        for item, item_kind in zip(cgutils.unpack_tuple(builder, arguments[1]), index_kind, strict=True)
+    ]
+    inner = kind.ndim - len(index)
+    index += [context.get_constant(types.intp, 0)] * inner
+    first = cgutils.get_item_pointer(context, builder, kind, array, index)
+    vector = ir.VectorType(context.get_value_type(kind.dtype), WIDTH).as_pointer()
+    offsets = [context.get_constant(types.intp, half * WIDTH) for half in range(inner)]
+    return [builder.bitcast(builder.gep(first, [offset]), vector) for offset in offsets]
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """One block. That of a real array fills both halves, as `scale` wants."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = [builder.load(at, align=4) for at in _addresses(context, builder, signature, arguments)]
+        return cgutils.pack_array(builder, [halves[0], halves[-1]])
+
+    return _LANES(array, index), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Writes one block, of which a real array takes the first half. The array may be float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = _addresses(context, builder, signature, arguments)
+        for at, half in zip(addresses, _halves(builder, arguments[2]), strict=False):
+            if array.dtype == types.float64:
+                half = builder.fpext(half, ir.VectorType(ir.DoubleType(), WIDTH))
+            builder.store(half, at, align=4)
+
+    return types.none(array, index, value), generate
+
+
+@intrinsic
+def splat(_: Any, real: Any, imaginary: Any) -> Any:
+    """One complex number in all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+        firsts = [builder.insert_element(ir.Constant(_HALF, None), a, ir.IntType(32)(0)) for a in arguments]
+        return cgutils.pack_array(builder, [builder.shuffle_vector(v, v, everywhere) for v in firsts])
+
+    return _LANES(types.float32, types.float32), generate
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The complex sum of all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = context.make_complex(builder, types.complex128)
+        for name, half in zip(("real", "imag"), _halves(builder, arguments[0]), strict=True):
+            for stride in (4, 2, 1):
+                swap = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [i ^ stride for i in range(WIDTH)])
+                half = builder.fadd(half, builder.shuffle_vector(half, half, swap))
+            setattr(result, name, builder.fpext(builder.extract_element(half, ir.IntType(32)(0)), ir.DoubleType()))
+        return result._getvalue()
+
+    return types.complex128(value), generate
+
+
+def _binary(rule: Callable[..., Any]) -> Any:
+    """An operation on two values, from a rule on their halves a + ib and c + id."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            halves = _halves(builder, arguments[0]) + _halves(builder, arguments[1])
+            return cgutils.pack_array(builder, list(rule(_Arithmetic(builder), *halves)))
+
+        return _LANES(left, right), generate
+
+    return operation
+
+
+class _Arithmetic:
+    """Short names for instructions on halves."""
+
+    def __init__(self, builder: Any) -> None:
+        self.add, self.sub, self.mul, self.div = (
+            (lambda a, b, make=make: make(a, b, flags=_FAST))
+            for make in (builder.fadd, builder.fsub, builder.fmul, builder.fdiv)
+        )
+        self.min = lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_HALF, [_HALF]), "llvm.sqrt.v8f32")
+        self.root = lambda a: builder.call(root, [a])
+
+
+# Complex products.
+_times = _binary(lambda f, a, b, c, d: (f.sub(f.mul(a, c), f.mul(b, d)), f.add(f.mul(b, c), f.mul(a, d))))
+times_conj = _binary(lambda f, a, b, c, d: (f.add(f.mul(a, c), f.mul(b, d)), f.sub(f.mul(b, c), f.mul(a, d))))
+inner = _binary(lambda f, a, b, c, d: [f.add(f.mul(a, c), f.mul(b, d))] * 2)  # Re(x conj y), in both halves
+# Half by half.
+scale = _binary(lambda f, a, b, c, d: (f.mul(a, c), f.mul(b, d)))
+scale_by_root = _binary(lambda f, a, b, c, d: (f.mul(a, f.root(c)), f.mul(b, f.root(c))))
+ratio = _binary(lambda f, a, b, c, d: (f.div(a, c), f.div(b, d)))
+least = _binary(lambda f, a, b, c, d: (f.min(a, c), f.min(b, d)))
+_plus = _binary(lambda f, a, b, c, d: (f.add(a, c), f.add(b, d)))
+_minus = _binary(lambda f, a, b, c, d: (f.sub(a, c), f.sub(b, d)))
+
+
+def _install(operation: Any, *symbols: Any) -> None:
+    def typed(left: Any, right: Any) -> Any:
+        return (lambda left, right: operation(left, right)) if left == right == _LANES else None
+
+    for symbol in symbols:
+        overload(symbol)(_unannotated(typed))
+
+
+def _unannotated(function: Any) -> Any:
+    """Numba compares an overload's signature with its implementation's, annotations and all."""
+    function.__annotations__ = {}
+    return function
+
+
+_install(_times, operator.mul)
+_install(_plus, operator.add, operator.iadd)
+_install(_minus, operator.sub)

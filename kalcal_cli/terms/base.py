@@ -1,0 +1,202 @@
+"""What a term is.
+
+A term maps its parameters, linearly, to a few *quantities* on each station's line of sight (a delay,
+the TEC towards each direction, a beam offset), and those to a Jones factor.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.observation import Channels, Feeds, Observation
+from kalcal_cli.terms.options import BaseOptions, TermOptions
+
+if TYPE_CHECKING:
+    from kalcal_cli.beams.load import Beam
+
+ALL = -1
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources that sky terms solve for. Each is a group of its own, after those of the directions."""
+
+    names: tuple[str, ...] = ()
+    radec: Array = field(default_factory=lambda: np.zeros((0, 2)))  # (source, 2) rad
+    reference_freq: Array = field(default_factory=lambda: np.zeros(0))  # (source,) Hz
+    direction: Array = field(default_factory=lambda: np.zeros(0, int))  # (source,) its direction
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that terms may know. The sky is predicted in *groups*: the directions, then the solved sources."""
+
+    observation: Observation
+    process: dict[str, Any]  # the options of all terms, by name
+    direction_names: tuple[str, ...]
+    direction_radec: Array  # (dir, 2) rad
+    sources: Sources = field(default_factory=Sources)
+    beam: "Beam | None" = None
+    reference: int = 0  # ant
+    best_window: int = 0
+
+    @property
+    def group_direction(self) -> Array:
+        """(group,) the direction of each group."""
+        return np.concatenate([np.arange(len(self.direction_names)), self.sources.direction])
+
+
+@dataclass(frozen=True)
+class Support:
+    """The part of the data that one quantity acts on."""
+
+    window: int = ALL
+    dir: int = ALL
+    pol: int = ALL
+    source: int = ALL
+
+    def groups(self, setting: Setting) -> Array:
+        """(group,) bool."""
+        direction = setting.group_direction
+        if self.source != ALL:
+            return np.arange(len(direction)) == len(setting.direction_names) + self.source
+        return (direction == self.dir) | (self.dir == ALL)
+
+    def channels(self, channels: Channels) -> Array:
+        """(chan,) bool."""
+        return (channels.window == self.window) | (self.window == ALL)
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What is assumed of a term before data arrive, in the term's unit."""
+
+    sigma: float  # rms of the value
+    rate: float  # rms of its rate, per second
+    process_noise: float  # rms departure from its extrapolation after a minute
+    order: int = 1
+    constant: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """The layout of one soltab."""
+
+    name: str
+    title: str
+    unit: str
+    axes: dict[str, Any]  # those after time; `ant` lists the stations that have data
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+class Effect:
+    """Anything that the config's `process` can name."""
+
+    unit: ClassVar[str]  # of the parameters, and the kind of unit that its options take
+    title: ClassVar[str] = ""  # the soltab's TITLE
+    Options: ClassVar[type[BaseOptions]] = TermOptions
+
+    @classmethod
+    def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
+        """The Jones factor of soltab values (..., pol, chan), or None if they are none by themselves."""
+        return None
+
+    @classmethod
+    def needs_directions(cls, options: Any) -> bool:
+        """Whether the sky must be kept in separate directions."""
+        return False
+
+
+class Term(Effect):
+    """An effect whose parameters are in the filter's state."""
+
+    file_unit: ClassVar[str] = ""
+    to_file: ClassVar[float] = 1.0  # one unit, in the file's unit
+    defaults: Defaults
+
+    labels: list[str]  # (parameter,)
+    supports: list[Support]  # (quantity,)
+    slots: Array  # (ant, quantity) index into basis(time) @ parameters; -1 for one pinned at zero
+    strengths: Array  # of the `prior_shapes`, once the filter has learned them
+
+    def __init__(self, name: str, options: Any, setting: Setting) -> None:
+        self.name, self.options, self.setting = name, options, setting
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.labels)
+
+    @property
+    def sigma(self) -> float:
+        """The prior rms."""
+        return self.options.sigma or self.defaults.sigma
+
+    @property
+    def constant(self) -> bool:
+        """Whether it never changes."""
+        return self.defaults.constant if self.options.constant is None else self.options.constant
+
+    def basis(self, time: float) -> Array | None:
+        """(slot, parameter), or None if the slots are the parameters."""
+        return None
+
+    def quantities(self, parameters: Array, time: float) -> Array:
+        """(..., parameter) -> (..., ant, quantity)."""
+        basis = self.basis(time)
+        values = parameters if basis is None else parameters @ basis.T
+        return np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)[..., self.slots]
+
+    def rows(self, weights: Array, time: float) -> Array:
+        """The gradient (ant, ..., parameter) of quantities summed with weights (..., quantity)."""
+        basis = self.basis(time)
+        if basis is not None:
+            return weights @ np.vstack([basis, np.zeros(self.size)])[self.slots]
+        rows = np.zeros((len(self.slots), *weights.shape[:-1], self.size + 1))
+        for slots, weight in zip(self.slots.T, np.moveaxis(weights, -1, 0), strict=True):
+            rows[np.arange(len(slots)), ..., slots] += weight
+        return rows[..., :-1]
+
+    def spread(self) -> Array:
+        """(parameter, cause): the effect of independent causes of unit size, such as one station's clock."""
+        return np.eye(self.size)
+
+    def drivers(self, time: float) -> Array:
+        """(parameter, driver): the patterns whose process noise is learned separately."""
+        return self.spread()
+
+    def prior_shapes(self) -> list[Array]:
+        """Covariances (parameter, parameter) whose strengths are learned; none if the prior is fixed."""
+        return []
+
+    def pull_sigma(self) -> Array:
+        """(parameter,) the sigma of the Tikhonov prior, before gamma."""
+        return np.full(self.size, self.options.prior.sigma)
+
+    def spectra(self, channels: Channels) -> Array | None:
+        """(quantity, chan) log gain per unit, all real or all imaginary; None if it is not linear."""
+        return None
+
+    def gain(self, quantities: Array, time: float, channels: Channels) -> Array:
+        """A term without `spectra`: (..., ant, quantity) -> its gain (..., ant, dir, 1, chan)."""
+        raise TypeError(f"the term {self.name} must define `spectra` or `gain`")
+
+    def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
+        """Value and sigma (ant, quantity) to report, in the term's unit."""
+        variance = np.append(np.diag(covariance), 0.0)[self.slots]
+        return self.quantities(mean, time), np.sqrt(np.maximum(variance, 0))
+
+    def tables(self) -> list[Table]:
+        """Its soltabs."""
+        raise TypeError(f"the term {self.name} must define `tables`")
+
+    def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
+        """For each soltab, val and sigma on its axes, from those on (time, ant, quantity)."""
+        raise TypeError(f"the term {self.name} must define `table_values`")
+
+    def from_file(self, values: Array) -> Array:
+        """Soltab values in the term's unit."""
+        return values / self.to_file

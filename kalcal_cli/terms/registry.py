@@ -1,0 +1,83 @@
+"""The term types by name."""
+
+from typing import Any, TypeVar
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.config.base import suggestion
+from kalcal_cli.errors import InputError
+from kalcal_cli.observation import Feeds
+from kalcal_cli.terms.amplitude import Amplitude
+from kalcal_cli.terms.bandpass import Bandpass
+from kalcal_cli.terms.base import Effect, Setting, Term
+from kalcal_cli.terms.clock import Clock
+from kalcal_cli.terms.faraday import Faraday
+from kalcal_cli.terms.kolmogorov import KolmogorovScreen
+from kalcal_cli.terms.legendre import LegendreScreen
+from kalcal_cli.terms.phase import Phase
+from kalcal_cli.terms.pointing import Pointing
+from kalcal_cli.terms.sky import Flux, Position, SpectralIndex
+from kalcal_cli.terms.tec import Tec
+from kalcal_cli.terms.tec3 import ThirdOrder
+
+T = TypeVar("T", bound=type[Effect])
+
+TYPES: dict[str, type[Effect]] = {
+    "clock": Clock,
+    "tec": Tec,
+    "tec3": ThirdOrder,
+    "faraday": Faraday,
+    "phase": Phase,
+    "amplitude": Amplitude,
+    "bandpass": Bandpass,
+    "pointing": Pointing,
+    "position": Position,
+    "flux": Flux,
+    "spectral_index": SpectralIndex,
+}
+SCREENS: dict[str, Any] = {"legendre": LegendreScreen, "kolmogorov": KolmogorovScreen}
+
+
+def register_term(name: str, term: T) -> T:
+    """Makes `term` a type that configs can name."""
+    if TYPES.setdefault(name.lower(), term) is not term:
+        raise InputError(f"the term type `{name}` exists already; choose another name")
+    return term
+
+
+def _load_plugins() -> None:
+    from importlib.metadata import entry_points
+
+    for plugin in entry_points(group="kalcal.terms"):
+        register_term(plugin.name, plugin.load())
+
+
+def term_type(name: str) -> type[Effect]:
+    """The class behind a type's name."""
+    if name not in TYPES:
+        _load_plugins()
+    if name not in TYPES:
+        raise InputError(f"there is no term of type `{name}`; {suggestion(name, TYPES)} (or give `type`)")
+    return TYPES[name]
+
+
+def make_terms(setting: Setting) -> tuple[list[Term], Bandpass | None]:
+    """The terms in the state, in the config's order, and the bandpass, which is not."""
+    kinds = {
+        name: SCREENS.get(getattr(options, "screen", "")) or term_type(options.type)
+        for name, options in setting.process.items()
+    }
+    for single in (Bandpass, Pointing, Faraday):
+        names = [name for name, kind in kinds.items() if kind is single]
+        if len(names) > 1:
+            raise InputError(f"process: {' and '.join(names)} are of a type that can occur once; keep one")
+    made = [kind(name, setting.process[name], setting) for name, kind in kinds.items()]  # type: ignore[call-arg]
+    bandpass = next((effect for effect in made if isinstance(effect, Bandpass)), None)
+    return [effect for effect in made if isinstance(effect, Term)], bandpass
+
+
+def soltab_jones(title: str, values: Array, freq: Array, feeds: Feeds) -> Array | None:
+    """Soltab values (..., pol, chan) -> gains of that shape, or rotations (..., 2, 2, chan), or None."""
+    if all(kind.title != title for kind in TYPES.values()):
+        _load_plugins()
+    kind = next((kind for kind in TYPES.values() if kind.title == title), Effect)
+    return kind.soltab_jones(values, freq, feeds)

@@ -1,0 +1,122 @@
+"""Terms with one value for each station, and maybe for each window, direction or polarization."""
+
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
+from kalcal_cli.observation import Channels, Feeds
+from kalcal_cli.terms.base import ALL, Setting, Support, Table, Term
+from kalcal_cli.terms.options import StationOptions
+
+_AXES = ("window", "direction", "polarization")
+
+
+def matching(names: tuple[str, ...], patterns: tuple[str, ...], where: str) -> Array:
+    """(name,) bool: which names match any of the shell patterns, each of which must match one."""
+    hits = np.array([[name == p or fnmatchcase(name, p) for name in names] for p in patterns], bool)
+    for pattern, hit in zip(patterns, hits, strict=True):
+        if not hit.any():
+            raise InputError(f"{where}: `{pattern}` matches nothing; the names begin {', '.join(names[:8])}")
+    return hits.reshape(-1, len(names)).any(axis=0)
+
+
+class StationTerm(Term):
+    """A gain exp(value x spectrum). Subclass it, and give `title`, `unit`, `defaults` and `spectrum`."""
+
+    Options: ClassVar[Any] = StationOptions
+    relative: ClassVar[bool] = True  # only differences between stations can be seen
+    always_has_dir: ClassVar[bool] = False
+
+    @staticmethod
+    def spectrum(freq: Array) -> Array:
+        """(chan,) log gain per unit at frequencies in Hz: imaginary for a phase, real for an amplitude."""
+        raise TypeError("a StationTerm must define `spectrum`")
+
+    @classmethod
+    def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
+        return np.exp(values / cls.to_file * cls.spectrum(freq))
+
+    @classmethod
+    def needs_directions(cls, options: Any) -> bool:
+        return "direction" in options.per
+
+    def __init__(self, name: str, options: Any, setting: Setting) -> None:
+        super().__init__(name, options, setting)
+        observation = setting.observation
+        names = (observation.windows, setting.direction_names, observation.polarizations)
+        ranges = [range(len(n)) if axis in options.per else [ALL] for axis, n in zip(_AXES, names, strict=True)]
+        self.supports = [Support(*index) for index in product(*ranges)]
+        self.shape = tuple(map(len, ranges))
+        self.leader = self._leaders()
+        free = np.outer(self.leader == np.arange(len(self.leader)), ~self._pinned())
+        if self.relative:
+            free[self.leader[setting.reference]] = False
+        self.slots = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[self.leader]
+        parts = [[n[i] for n, i in zip(names, index, strict=True) if i != ALL] for index in product(*ranges)]
+        self.labels = [", ".join([observation.antennas.names[a], *parts[k]]) for a, k in np.argwhere(free)]
+
+    def _leaders(self) -> Array:
+        """(ant,) the first station of each one's tied group."""
+        names = self.setting.observation.antennas.names
+        leader = np.arange(len(names))
+        for patterns in self.options.tie:
+            tied = np.isin(leader, leader[matching(names, patterns, f"process.{self.name}.tie")])
+            leader[tied] = np.argmax(tied)
+        return leader
+
+    def _pinned(self) -> Array:
+        """(quantity,) bool: held at zero, because a coarser term of the same type takes its place."""
+        first_hand = 0 if self.setting.observation.hands[0] else 1
+        first = dict(zip(_AXES, (self.setting.best_window, 0, first_hand), strict=True))
+        pinned = np.zeros(len(self.supports), bool)
+        for other in self.setting.process.values():
+            if other.type != self.options.type or getattr(other, "screen", "none") != "none" or other.tie:
+                continue
+            if set(other.per) < set(self.options.per) and (self.constant or not other.constant):
+                extra = set(self.options.per) - set(other.per)
+                for k, support in enumerate(self.supports):
+                    index = dict(zip(_AXES, (support.window, support.dir, support.pol), strict=True))
+                    pinned[k] |= all(index[axis] == first[axis] for axis in extra)
+        return pinned
+
+    def spread(self) -> Array:
+        own = np.eye(self.size)
+        if not self.relative:
+            return own
+        # What happens at the reference shows, negated, at all the others.
+        common = [-np.isin(np.arange(self.size), slots).astype(float) for slots in self.slots.T]
+        return np.column_stack([own, *filter(np.any, common)])
+
+    def spectra(self, channels: Channels) -> Array | None:
+        return np.tile(self.spectrum(channels.freq), (len(self.supports), 1))
+
+    def tables(self) -> list[Table]:
+        observation, per = self.setting.observation, self.options.per
+        axes: dict[str, Any] = {}
+        if "window" in per:
+            axes["freq"] = np.unique(observation.channels.freq)
+        axes["ant"] = observation.antennas.names
+        if "direction" in per or self.always_has_dir:
+            axes["dir"] = self.setting.direction_names
+        if "polarization" in per:
+            axes["pol"] = observation.polarizations
+        attrs = {"direction_dependent": "direction" in per}
+        return [Table(f"{self.name}000", self.title, self.file_unit, axes, attrs)]
+
+    def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
+        yield self._on_axes(value * self.to_file), self._on_axes(sigma * self.to_file)
+
+    def _on_axes(self, values: Array) -> Array:
+        """(time, ant, quantity) -> the soltab's axes."""
+        channels = self.setting.observation.channels
+        values = values.reshape(*values.shape[:2], *self.shape).swapaxes(1, 2)  # (time, window, ant, dir, pol)
+        if "window" in self.options.per:
+            values = values[:, channels.window[np.unique(channels.freq, return_index=True)[1]]]
+        if self.always_has_dir and "direction" not in self.options.per:
+            values = values.repeat(len(self.setting.direction_names), axis=3)
+        return values.reshape(len(values), *map(len, self.tables()[0].axes.values()))
