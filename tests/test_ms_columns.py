@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from casacore.tables import table
-from ms_samples import changed, column, column_names, make, read, rearrange, writable
+from ms_samples import changed, column, column_names, make, read, rearrange, snapshot, writable
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.ms import columns
@@ -23,6 +23,12 @@ def ms(tmp_path):
 
 def times(factor):
     return lambda rows: (factor * rows.vis, None)
+
+
+def files(path, pattern="*"):
+    return {
+        entry: state for entry, state in snapshot(path).items() if entry.is_file() and entry.match(pattern)
+    }
 
 
 def without_station_4(rows):
@@ -109,7 +115,7 @@ def test_refusals(ms):
 
 def test_a_failure_changes_nothing(ms):
     rewrite(ms.path, scan(ms.path), "OUT", times(4))
-    names = column_names(ms.path)
+    before = files(ms.path)
 
     def interrupted(rows):
         if rows.time == ms.observation.times[-1]:
@@ -118,8 +124,20 @@ def test_a_failure_changes_nothing(ms):
 
     with pytest.raises(KeyboardInterrupt):
         rewrite(ms.path, scan(ms.path), "OUT", interrupted, overwrite=True)
-    assert column_names(ms.path) == names
+    assert files(ms.path) == before
     np.testing.assert_array_equal(read(ms.path, column="OUT").vis, 4 * ms.vis)
+
+
+def test_a_full_disk_changes_nothing(tmp_path):
+    ms = make(tmp_path / "a.ms")
+    rewrite(ms.path, scan(ms.path), "OUT", times(4))
+    before = files(ms.path)
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))"
+    script = limit + KILLED.replace("os.kill(os.getpid(), 9)", "pass")
+    done = subprocess.run([sys.executable, "-B", "-c", script, ms.path], capture_output=True, text=True)
+    assert "InputError" in done.stderr
+    assert "Check the free space" in done.stderr
+    assert files(ms.path) == before
 
 
 KILLED = """
@@ -139,13 +157,12 @@ rewrite(sys.argv[1], found, "OUT", transform, overwrite=True)
 def test_a_killed_run_is_cleared_away_by_the_next(tmp_path, windows):
     ms = make(tmp_path / "a.ms", windows=windows)
     rewrite(ms.path, scan(ms.path), "OUT", times(4))
-    names = column_names(ms.path)
+    names, entries = column_names(ms.path), len(os.listdir(ms.path))
     assert subprocess.run([sys.executable, "-c", KILLED, ms.path]).returncode == -9
     np.testing.assert_array_equal(read(ms.path, column="OUT").vis, 4 * ms.vis)
-    with pytest.raises(InputError, match=r"It has DATA, OUT\."):
-        scan(ms.path, column="KALCAL_UNFINISHED_OUT")
-    rewrite(ms.path, scan(ms.path), "OUT", times(8), overwrite=True)
     assert column_names(ms.path) == names
+    rewrite(ms.path, scan(ms.path), "OUT", times(8), overwrite=True)
+    assert len(os.listdir(ms.path)) == entries
     np.testing.assert_array_equal(read(ms.path, column="OUT").vis, 8 * ms.vis)
 
 
@@ -187,8 +204,12 @@ def test_dysco_input_replaced_in_place(ms, dp3, tmp_path):
 )
 def test_real_files(real_ms, name, field):
     path = real_ms(name)
+    before = files(path, "table.f*")
     with np.errstate(invalid="ignore"):
         rewrite(path, scan(path, field=field), "CORRECTED_DATA", times(2))
+    assert before.items() <= files(path, "table.f*").items()
+    with table(str(path), ack=False) as main:
+        assert main.getkeyword("ANTENNA") == f"Table: {path}/ANTENNA"
     corrected = read(path, field=field, column="CORRECTED_DATA")
     np.testing.assert_array_equal(corrected.vis, 2 * read(path, field=field).vis)
 

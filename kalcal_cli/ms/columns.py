@@ -12,7 +12,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.ms.editing import draft_name, editing, free_name, publish
 from kalcal_cli.ms.frames import turn_uvw
 from kalcal_cli.ms.layout import add_cube_column
-from kalcal_cli.ms.metadata import DRAFT_PREFIX, Setup, data_columns, read_setups
+from kalcal_cli.ms.metadata import Setup, data_columns, read_setups
 from kalcal_cli.ms.records import Scan, Window
 from kalcal_cli.ms.tables import PathLike, RowSet, Table, chunks, open_table
 from kalcal_cli.ms.timeline import split_by_setup
@@ -54,7 +54,7 @@ class Rewritten:
 
 def check_writable(path: PathLike, scan: Scan, column: str, *, overwrite: bool) -> None:
     """Raise what `rewrite` would, about the column, without writing: for checking many MSs first."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", column) or column.startswith(DRAFT_PREFIX):
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", column):
         raise InputError(f"{path}: {column!r} cannot name a column. Use letters, digits and underscores.")
     if any({"Q", "U", "V"} & set(window.setup.correlations) for window in scan.windows):
         raise InputError(
@@ -87,6 +87,7 @@ def rewrite(
     - Rows and channels outside the selection keep what `column` held, or else get the input's values.
     - An existing column, the input included, is refused unless `overwrite`. Nothing changes, flags
       included, until everything is written.
+    - This process must not hold the MS open meanwhile: casacore would go on showing it the old columns.
     """
     check_writable(path, scan, column, overwrite=overwrite)
     with open_table(path) as main:
@@ -174,7 +175,6 @@ class _Rewrite:
             return name
         fixed = len({setup.shape for setup in self.setups.values()}) == 1
         add_cube_column(self.main, name, value_type, self.scan.windows[0].setup.shape, fixed=fixed)
-        self.main.flush()  # so that the next run knows what to clear away if this one is killed
         self.drafts.append(column)
         if content is not None:
             for start, count in chunks(self.main.nrows()):

@@ -1,31 +1,36 @@
-"""Changing the columns of a Measurement Set so that a failure leaves it as it was.
+"""Changing the columns of a Measurement Set so that a failure at any moment leaves it as it was.
 
-New content goes into draft columns. They take their real names together, in one write of the table's
-description, once all of them are complete.
+casacore rewrites its files in place, and a table with one half-written file does not open at all. So it
+works on a stand-in: a hidden folder in the MS with links to the existing files and a `table.dat` of its own.
+When that is complete its new files move into the MS, where they mean nothing until one atomic rename of
+`table.dat` makes them part of the table.
 """
 
+import errno
+import fcntl
 import logging
 import os
-import signal
-import threading
+import re
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
 
 from casacore.tables import table
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.ms import storage
-from kalcal_cli.ms.metadata import DRAFT_PREFIX
-from kalcal_cli.ms.tables import PathLike, Table, table_folder
+from kalcal_cli.ms.tables import PathLike, Table, close_table, table_folder
 
 log = logging.getLogger(__name__)
 
-_SHARING_MANAGERS = ("StandardStMan", "IncrementalStMan")  # these can drop one column and keep the rest
+_WORKSHOP = ".kalcal-unfinished"
 
 
 def draft_name(column: str) -> str:
-    """What a column is called until it is complete."""
-    return DRAFT_PREFIX + column
+    """What a new column is called while the one that it replaces is still in use."""
+    return f"KALCAL_DRAFT_{column}"
 
 
 def free_name(main: Table, name: str) -> str:
@@ -36,33 +41,11 @@ def free_name(main: Table, name: str) -> str:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM while the table's description and its files disagree."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    received: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda caught, _: received.append(caught))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        if received:
-            signal.raise_signal(received[0])
+def editing(path: PathLike) -> Iterator[Table]:
+    """A stand-in for the MS, whose changes reach the MS together if the block ends normally.
 
-
-def _remove_drafts(main: Table) -> None:
-    if drafts := [name for name in main.colnames() if name.startswith(DRAFT_PREFIX)]:
-        with _uninterrupted():
-            main.removecols(drafts)
-            main.flush()
-
-
-def _open_for_writing(path: PathLike) -> Table:
+    Only columns added in the block may be written: the others are the MS's own.
+    """
     folder = table_folder(path)
     if not storage.is_plain(folder) or "$" in str(folder):
         raise InputError(
@@ -71,56 +54,88 @@ def _open_for_writing(path: PathLike) -> Table:
         )
     if not all(os.access(entry, os.W_OK) for entry in (folder, *folder.glob("table.*"))):
         raise InputError(f"{path}: it is read-only. Make it writable, or work on a copy.")
-    if (rows := storage.lost_row_count(folder)) is not None:
-        mended = folder / "table.dat_mended"
-        mended.write_bytes(storage.header_with_rows(folder, rows))
-        mended.replace(folder / "table.dat")
+    # Two levels down, because casacore would record the path of a sibling subtable as a relative one.
+    stand_in = folder / _WORKSHOP / "table"
     try:
-        return table(str(folder), readonly=False, ack=False, lockoptions="permanent")
-    except RuntimeError as error:
-        if "lock" in str(error).replace(str(folder), ""):
-            raise InputError(f"{path}: another program has it locked. Close that, and try again.") from None
-        raise
-
-
-@contextmanager
-def editing(path: PathLike) -> Iterator[Table]:
-    """Open an MS for writing. Drafts are removed before (a killed run leaves them) and after."""
-    try:
-        main = _open_for_writing(path)
-        try:
-            _remove_drafts(main)
-            yield main
-        finally:
+        rows = storage.lost_row_count(folder)
+        with _locked(path, folder) as lock:
+            shutil.rmtree(stand_in.parent, ignore_errors=True)  # what a killed run left
             try:
-                _remove_drafts(main)
+                stand_in.mkdir(parents=True)
+                storage.mirror(folder, stand_in, rows, lock.read())
+                main = table(str(stand_in), readonly=False, ack=False, lockoptions="permanent")
+                try:
+                    yield main
+                    main.flush()
+                except BaseException:
+                    with suppress(RuntimeError):
+                        close_table(main)
+                    raise
+                close_table(main)
+                _adopt(stand_in, folder, lock)
             finally:
-                main.close()
+                shutil.rmtree(stand_in.parent, ignore_errors=True)
     except (RuntimeError, OSError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: writing failed ({cause}). Check the free space and the MS.") from error
 
 
-def _removable(main: Table, column: str) -> bool:
-    manager = next(one for one in main.getdminfo().values() if column in one["COLUMNS"])
-    return len(manager["COLUMNS"]) == 1 or manager["TYPE"] in _SHARING_MANAGERS
+@contextmanager
+def _locked(path: PathLike, folder: Path) -> Iterator[BinaryIO]:
+    """The table's lock file, held as casacore holds it for writing."""
+    with open(os.open(folder / "table.lock", os.O_RDWR | os.O_CREAT, 0o666), "r+b") as lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):  # any other: the file system has no locks
+                raise InputError(
+                    f"{path}: another program has it locked. Close that, and try again."
+                ) from None
+        yield lock
+
+
+def _adopt(stand_in: Path, folder: Path, lock: BinaryIO) -> None:
+    """Make the stand-in's state that of the MS."""
+    files = storage.storage_files(stand_in)
+    retired = {file.name for file in storage.storage_files(folder)} - {file.name for file in files}
+    for file in files:
+        if not file.is_symlink():
+            file.replace(folder / file.name)
+    header = stand_in / "table.dat"
+    shutil.copymode(folder / header.name, header)
+    with header.open("rb") as stream:
+        os.fsync(stream.fileno())
+    header.replace(folder / header.name)
+    lock.seek(0)
+    lock.write((stand_in / "table.lock").read_bytes())
+    for name in retired:
+        (folder / name).unlink()
 
 
 def publish(main: Table, columns: list[str], backups: dict[str, str]) -> None:
     """Give these columns' drafts their names. What they replace goes, unless it has a backup name."""
-    main.flush()
-    with _uninterrupted():
-        for column in columns:
-            if column in main.colnames():
-                if column in backups:
-                    aside = backups[column]
-                elif _removable(main, column):
-                    aside = draft_name(f"OLD_{column}")
-                else:
-                    aside = free_name(main, f"{column}_OLD")
-                    log.warning(
-                        "The old %s shares its storage with other columns, so it stays as %s.", column, aside
-                    )
-                main.renamecol(column, aside)
-            main.renamecol(draft_name(column), column)
-        main.flush()
+    for column in columns:
+        if column in backups:
+            main.renamecol(column, backups[column])
+        elif column in main.colnames():
+            _retire(main, column)
+        main.renamecol(draft_name(column), column)
+
+
+def _retire(main: Table, column: str) -> None:
+    """Take a column out of the stand-in without touching the files of the MS."""
+    manager = next(one for one in main.getdminfo().values() if column in one["COLUMNS"])
+    if len(manager["COLUMNS"]) > 1:
+        aside = free_name(main, f"{column}_OLD")
+        log.warning("The old %s shares its files with other columns, so it stays as %s.", column, aside)
+        main.renamecol(column, aside)
+        return
+    # casacore deletes what a link points to, so it gets empty files to delete instead.
+    files = storage.storage_files(Path(main.name()))
+    own = [file for file in files if re.match(rf"table\.f{manager['SEQNR']}(?!\d)", file.name)]
+    for file in own:
+        file.unlink()
+        file.touch()
+    main.removecols(column)
+    for file in own:
+        file.unlink(missing_ok=True)

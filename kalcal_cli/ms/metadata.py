@@ -11,8 +11,6 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.ms.tables import PathLike, Table, open_subtable, open_table, subtable_path
 from kalcal_cli.observation import Antennas, Feeds
 
-DRAFT_PREFIX = "KALCAL_UNFINISHED_"  # of columns that are still being written
-
 # casacore's Stokes codes, in the canonical order of the hands.
 CORRELATION_CODES: dict[Feeds, tuple[int, ...]] = {"linear": (9, 10, 11, 12), "circular": (5, 6, 7, 8)}
 _CORRELATION_NAMES = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], 1))
@@ -76,8 +74,7 @@ def check_main_table(path: PathLike, main: Table) -> None:
 
 def data_columns(main: Table) -> list[str]:
     """The columns that can hold visibilities."""
-    finished = (name for name in main.colnames() if not name.startswith(DRAFT_PREFIX))
-    return [name for name in finished if main.coldatatype(name) in ("complex", "dcomplex")]
+    return [name for name in main.colnames() if main.coldatatype(name) in ("complex", "dcomplex")]
 
 
 def _texts(subtable: Table, column: str) -> list[str]:

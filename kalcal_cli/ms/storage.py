@@ -1,4 +1,4 @@
-"""Row counts read straight from a table's files.
+"""The files of a casacore table, and the row count read straight from them.
 
 casacore keeps the current count in `table.lock` and refreshes the one in `table.dat` only when the
 table's structure changes. A copy made without lock files therefore opens with too few rows, often none,
@@ -6,6 +6,7 @@ although the storage manager's own index still knows them all.
 """
 
 import re
+import shutil
 import struct
 from pathlib import Path
 from typing import BinaryIO
@@ -49,11 +50,18 @@ def lost_row_count(folder: Path) -> int | None:
     return None
 
 
-def header_with_rows(folder: Path, rows: int) -> bytes:
-    """The content of `table.dat` with another row count."""
+def mirror(folder: Path, target: Path, rows: int | None, lock: bytes) -> None:
+    """Fill a folder with links to a table's storage, and its own copy of the rest with this row count."""
     header = bytearray((folder / "table.dat").read_bytes())
-    struct.pack_into(_count_format(bytes(header[:64])), header, _COUNT_OFFSET, rows)
-    return bytes(header)
+    if rows is not None:
+        struct.pack_into(_count_format(bytes(header[:64])), header, _COUNT_OFFSET, rows)
+    (target / "table.dat").write_bytes(header)
+    if lock:
+        (target / "table.lock").write_bytes(lock)
+    if (folder / "table.info").exists():
+        shutil.copyfile(folder / "table.info", target / "table.info")
+    for file in storage_files(folder):
+        (target / file.name).symlink_to(file)
 
 
 def _indexed_rows(file: Path) -> int | None:

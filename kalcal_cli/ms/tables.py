@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from casacore.tables import table
@@ -57,19 +58,6 @@ def table_folder(path: PathLike) -> Path:
     return folder
 
 
-def _mirror(folder: Path, rows: int | None, stack: ExitStack) -> Path:
-    """A temporary folder of links to the table's files, which takes the lock file and the row count."""
-    mirror = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kalcal-table-")))
-    for file in folder.glob("table.*"):
-        if file.name == "table.dat" and rows is not None:
-            (mirror / file.name).write_bytes(storage.header_with_rows(folder, rows))
-        elif file.name == "table.lock":
-            (mirror / file.name).write_bytes(file.read_bytes())
-        else:
-            (mirror / file.name).symlink_to(file)
-    return mirror
-
-
 @contextmanager
 def open_table(path: PathLike) -> Iterator[Table]:
     """Open a table for reading, with all its rows. No file of it is created or changed."""
@@ -80,13 +68,28 @@ def open_table(path: PathLike) -> Iterator[Table]:
                 rows = storage.lost_row_count(folder)
             except ValueError as error:
                 raise _damaged(path, error) from None
-            would_lock = not (folder / "table.lock").exists() and os.access(folder, os.W_OK)
+            lock = folder / "table.lock"
+            would_lock = not (lock.exists() and lock.stat().st_size) and os.access(folder, os.W_OK)
             # casacore would expand a `$` in the path as a shell variable.
             if rows is not None or would_lock or "$" in str(folder):
-                folder = _mirror(folder, rows, stack)
+                links = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kalcal-table-")))
+                storage.mirror(folder, links, rows, lock.read_bytes() if lock.exists() else b"")
+                folder = links
         opened = table(str(folder), ack=False, lockoptions="usernoread")
-        stack.callback(opened.close)
+        stack.callback(close_table, opened)
         yield opened
+
+
+def _row_sets(main: Table) -> "WeakSet[RowSet]":
+    """The live sets of scattered rows of a table."""
+    return main.__dict__.setdefault("kalcal_row_sets", WeakSet())
+
+
+def close_table(main: Table) -> None:
+    """Close a table now: any selection of its rows would keep it open, and its writes pending."""
+    for rows in list(_row_sets(main)):
+        rows.selection.close()
+    main.close()
 
 
 def subtable_path(path: PathLike, main: Table, name: str) -> Path | None:
@@ -136,9 +139,10 @@ class RowSet:
                 rows = range(int(rows[0]), int(rows[-1]) + 1, stride)
         self.main, self.rows = main, rows
         if isinstance(rows, range):
-            self._table, self._span = main, (rows.start, len(rows), rows.step)
+            self.selection, self._span = main, (rows.start, len(rows), rows.step)
         else:
-            self._table, self._span = main.selectrows(rows), (0, len(rows), 1)
+            self.selection, self._span = main.selectrows(rows), (0, len(rows), 1)
+            _row_sets(main).add(self)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -149,13 +153,13 @@ class RowSet:
 
     def get(self, column: str) -> Array:
         """A column's values, in a new array."""
-        return np.asarray(self._table.getcol(column, *self._span))
+        return np.asarray(self.selection.getcol(column, *self._span))
 
     def get_into(self, column: str, out: Array) -> Array:
         """A column's values, in an array of the column's own type and shape."""
-        self._table.getcolnp(column, out, *self._span)
+        self.selection.getcolnp(column, out, *self._span)
         return out
 
     def put(self, column: str, values: Array) -> None:
         """Write a column's values."""
-        self._table.putcol(column, np.ascontiguousarray(values), *self._span)
+        self.selection.putcol(column, np.ascontiguousarray(values), *self._span)
