@@ -69,6 +69,8 @@ def apply(
         for one in scans:
             check_writable(one.path, one, column, overwrite=overwrite)
         jobs = [_Job(run, plan, one) for one in scans]
+        if spw is None and run.setting("data", "spw", "*") != "*":
+            log.warning("Only the run's windows and channels are changed; --spw '*' chooses all.")
         for note in dict.fromkeys([*merged_notes(scans), *(note for job in jobs for note in job.notes)]):
             log.warning("%s", note)
         written: dict[str, Rewritten] = {}
@@ -150,10 +152,6 @@ class _Job:
         self._observation = observation = combine([one])
         used = run.soltabs if plan.subtracted else list(plan.corrected)
         self.notes = check_coverage(run, used, observation, one.path)
-        if run.setting("data", "spw") is not None or any(
-            len(w.freq) < len(w.setup.freq) for w in one.windows
-        ):
-            self.notes.append("Only the chosen windows and channels are changed; --spw '*' chooses all.")
         index = {name: row for row, name in enumerate(observation.antennas.names)}
         self._antenna = np.array([index.get(name, -1) for name in one.antennas.names])
         self._correction = self._correcting_gains(run, plan, one.path) if plan.corrected else None

@@ -12,7 +12,9 @@ from click.testing import CliRunner
 from kalcal_cli.apply import apply
 from kalcal_cli.cli.apply import command
 from kalcal_cli.errors import InputError
+from kalcal_cli.ms.scan import observe
 from kalcal_cli.simulate.run import simulate
+from kalcal_cli.solutions.writer import SolutionWriter
 
 SMALL = {"steps": 4, "stations": 7, "channels": 10}
 
@@ -166,6 +168,33 @@ def test_transfer_interpolates_and_warns(calibrator, tmp_path, dp3, caplog):
     write(other, TIME=read(other, "TIME") + 60)
     apply(calibrator.truth, other, overwrite=True)
     assert "62 s beyond" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "selection"),
+    [
+        ("sza_3c273", {"field": "3C273", "spw": "0~15"}),
+        ("lofar_3c295", {}),
+        ("wsrt_3c343", {}),
+        ("ovro_lwa", {}),
+    ],
+)
+def test_real_data_are_corrected_row_by_row(real_ms, tmp_path, name, selection):
+    ms = real_ms(name)
+    observation, (scan,) = observe([ms], **selection)
+    antennas = observation.all_antennas
+    clock = np.random.default_rng(0).normal(0, 1e-8, len(antennas.names))
+    attrs = {"config": f"data: {selection}"}
+    with SolutionWriter(tmp_path / "clock.h5", antennas, [], [], attrs) as writer:
+        writer.add_soltab("clock000", "clock", {"time": observation.times[:1], "ant": antennas.names}, "s")
+        writer.write("clock000", 0, [clock], 0)
+    apply(tmp_path / "clock.h5", ms, column="OURS")
+    setup = scan.windows[-1].setup
+    field = read(ms / "FIELD", "NAME").index(observation.field) if selection else 0
+    rows = (read(ms, "DATA_DESC_ID") == setup.id) & (read(ms, "FIELD_ID") == field)
+    delay = clock[read(ms, "ANTENNA1")[rows]] - clock[read(ms, "ANTENNA2")[rows]]
+    turn = np.exp(-2j * np.pi * np.outer(delay, setup.freq))
+    assert_close(read(ms, "OURS")[rows], read(ms, "DATA")[rows] * turn[..., None])
 
 
 def test_refusals_change_nothing(smooth, tmp_path):

@@ -11,6 +11,7 @@ from kalcal_cli.cli.export import command
 from kalcal_cli.errors import InputError
 from kalcal_cli.export import export
 from kalcal_cli.simulate.run import simulate
+from kalcal_cli.simulate.score import score
 from kalcal_cli.solutions import sampler
 from kalcal_cli.solutions.reader import Soltab
 from kalcal_cli.solutions.sampler import Sampler
@@ -100,6 +101,17 @@ def test_new_directions_without_a_screen_take_the_nearest(tmp_path, caplog):
     new, names = values(tmp_path / "new.h5", "phase000/val", "phase000/dir")
     assert list(names) == [b"[north]"] and "nearest" in caplog.text
     np.testing.assert_array_equal(new[..., 0], values(tmp_path / "old.h5", "phase000/val")[0][..., 7])
+
+
+def test_a_screen_is_evaluated_toward_a_new_direction(tmp_path):
+    whole = simulate("lofar", tmp_path, scene="turbulent", name="whole", grid=4, **SMALL)
+    solved = simulate("lofar", tmp_path, scene="turbulent", grid=7, **SMALL).truth
+    with h5py.File(solved, "r+") as file:
+        file["sol000/observed"] = np.ones(6, bool)
+        file["sol000/tec000"].attrs.update(screen="kolmogorov", strength=0.018, first_parameter=0)
+        file["sol000/tec000/sigma"][:, 1:] = 1e-5
+    export(solved, tmp_path / "gains.h5", directions=whole.skymodel)
+    assert score(tmp_path / "gains.h5", whole.truth)["phase"] < 1e-3
 
 
 def test_refusals_leave_no_file(tmp_path):

@@ -71,7 +71,7 @@ def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: S
         writer.put("sky_model", format_sky(sky))
         effects = list(_effects(scene, observation, centres))
         for effect in effects:
-            axes = {"time": [times.mean()] if "freq" in effect.axes else times}
+            axes: dict[str, Any] = {"time": [times.mean()] if "freq" in effect.axes else times}
             axes |= {axis: labels[axis] for axis in effect.axes}
             if "ant" not in axes:  # a sky term, of the first source
                 axes["dir"] = sky.names[:1]
