@@ -3,7 +3,6 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
-from kalcal_cli.arrays import TEC_PHASE
 from kalcal_cli.errors import InputError
 from kalcal_cli.simulate.options import Options, flag
 
@@ -52,7 +51,7 @@ class Scene:
         return self.phase_offsets or (self.screen is not None and self.grid == 1)
 
 
-_TURBULENT = Scene(screen="kolmogorov", tec_amplitude=150e6 / TEC_PHASE)  # 1 rad at 150 MHz
+_TURBULENT = Scene(screen="kolmogorov", tec_amplitude=0.017756)  # 1 rad at 150 MHz
 _CALIBRATOR = replace(_TURBULENT, grid=1)
 _WSRT = Scene(
     telescope="WSRT",
