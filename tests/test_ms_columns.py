@@ -128,15 +128,16 @@ def test_a_failure_changes_nothing(ms):
     np.testing.assert_array_equal(read(ms.path, column="OUT").vis, 4 * ms.vis)
 
 
-def test_a_full_disk_changes_nothing(tmp_path):
-    ms = make(tmp_path / "a.ms")
+@pytest.mark.parametrize("size", [2000, 20000, 400000])
+def test_a_full_disk_changes_nothing(tmp_path, size):
+    ms = make(tmp_path / "a.ms", windows=(1e8 + np.arange(500),))
     rewrite(ms.path, scan(ms.path), "OUT", times(4))
     before = files(ms.path)
-    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))"
+    limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size}))"
     script = limit + KILLED.replace("os.kill(os.getpid(), 9)", "pass")
     done = subprocess.run([sys.executable, "-B", "-c", script, ms.path], capture_output=True, text=True)
-    assert "InputError" in done.stderr
-    assert "Check the free space" in done.stderr
+    assert done.returncode == 1
+    assert "Check the free space" in done.stderr.splitlines()[-1]
     assert files(ms.path) == before
 
 

@@ -6,14 +6,16 @@ When that is complete its new files move into the MS, where they mean nothing un
 `table.dat` makes them part of the table.
 """
 
+import ctypes
 import errno
 import fcntl
 import logging
 import os
 import re
 import shutil
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -55,7 +57,7 @@ def editing(path: PathLike) -> Iterator[Table]:
     if not all(os.access(entry, os.W_OK) for entry in (folder, *folder.glob("table.*"))):
         raise InputError(f"{path}: it is read-only. Make it writable, or work on a copy.")
     # Two levels down, because casacore would record the path of a sibling subtable as a relative one.
-    stand_in = folder / _WORKSHOP / "table"
+    stand_in = folder / _WORKSHOP / uuid.uuid4().hex
     try:
         rows = storage.lost_row_count(folder)
         with _locked(path, folder) as lock:
@@ -68,8 +70,7 @@ def editing(path: PathLike) -> Iterator[Table]:
                     yield main
                     main.flush()
                 except BaseException:
-                    with suppress(RuntimeError):
-                        close_table(main)
+                    _abandon(main)
                     raise
                 close_table(main)
                 _adopt(stand_in, folder, lock)
@@ -78,6 +79,15 @@ def editing(path: PathLike) -> Iterator[Table]:
     except (RuntimeError, OSError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: writing failed ({cause}). Check the free space and the MS.") from error
+
+
+def _abandon(main: Table) -> None:
+    """Let go of a stand-in that may be unable to flush, as on a full disk."""
+    try:
+        close_table(main)
+    except RuntimeError:
+        # Its destructor would try again and abort the process, so it must never run.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(main))
 
 
 @contextmanager
