@@ -1,0 +1,6 @@
+"""`python -m kalcal_cli`."""
+
+from kalcal_cli.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="kalcal")
