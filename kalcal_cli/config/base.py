@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,12 +17,16 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"did you mean `{lowered[near[0]]}`?" if near else f"use one of {', '.join(known[:30])}"
 
 
+def shown(value: Any) -> str:
+    """A user's value, short enough for a message."""
+    text = repr(str(value))[1:-1]
+    return "nothing" if value is None else f"`{text[:60]}{'...' * (len(text) > 60)}`"
+
+
 class Section(BaseModel):
     """A mapping of options. An empty one takes all its defaults."""
 
-    model_config = ConfigDict(
-        frozen=True, defer_build=True, allow_inf_nan=False, use_attribute_docstrings=False
-    )
+    model_config = ConfigDict(frozen=True, defer_build=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
@@ -29,15 +34,32 @@ class Section(BaseModel):
         if isinstance(given, dict):
             for key in given:
                 if key not in cls.model_fields:
-                    raise ValueError(f"unknown key `{key}`; {suggestion(str(key), cls.model_fields)}")
+                    raise ValueError(f"unknown key {shown(key)}; {cls._remedy(str(key))}")
         return {} if given is None else given
+
+    @classmethod
+    def _remedy(cls, key: str) -> str:
+        if key.partition(":")[0] in cls.model_fields:
+            return "put a space after the colon"
+        homes = [
+            f"`{name}`"
+            for name, field in cls.model_fields.items()
+            if key in getattr(field.annotation, "model_fields", ())
+        ]
+        return f"indent it under {' or '.join(homes)}" if homes else suggestion(key, cls.model_fields)
+
+
+def _as_path(given: Any) -> Any:
+    if not isinstance(given, str | PathLike) or not str(given).strip():
+        raise ValueError(f"expected the path of a file, not {shown(given or None)}")
+    return Path(given)
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     try:
         path = path.expanduser()
     except RuntimeError as error:
-        raise ValueError(f"the home folder in {path} is unknown; write the path out") from error
+        raise ValueError(f"the home folder in {shown(path)} is unknown; write the path out") from error
     return ((info.context or {}).get("folder", Path()) / path).absolute()
 
 
@@ -55,5 +77,5 @@ def _lowered(given: Any) -> Any:
 
 Listed = BeforeValidator(_as_list)  # one item stands for a list of one
 AnyCase = BeforeValidator(_lowered)
-File = Annotated[Path, AfterValidator(_beside_config)]
+File = Annotated[Path, BeforeValidator(_as_path), AfterValidator(_beside_config)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]

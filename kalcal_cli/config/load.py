@@ -9,14 +9,17 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import ValidationError
 
-from kalcal_cli.config.base import Section
+from kalcal_cli.config.base import Section, shown
 from kalcal_cli.config.schema import Config
 from kalcal_cli.config.units import format_quantity
-from kalcal_cli.config.yaml_text import parse_yaml
+from kalcal_cli.config.yaml_text import MAX_DEPTH, parse_yaml
 from kalcal_cli.errors import InputError
 from kalcal_cli.terms.options import BaseOptions
 from kalcal_cli.terms.registry import term_type
 from kalcal_cli.text import read_text
+
+MAX_BYTES = 2**20
+_NOT_KEYS = ("int", "str", "[key]")  # what pydantic adds to the location of an error
 
 S = TypeVar("S", bound=Section)
 
@@ -27,9 +30,11 @@ def load_config(source: str | Path | Mapping[str, Any], overrides: Sequence[str]
         origin, folder, given = "config", Path(), deepcopy(dict(source))
     else:
         origin, folder = str(source), Path(source).parent
-        given = parse_yaml(read_text(Path(source)), origin)
+        given = parse_yaml(read_text(source, MAX_BYTES), origin)
     if not isinstance(given, dict):
-        raise InputError(f"{origin}: a config maps keys to values, `sky` and `process` among them; see `init`")
+        raise InputError(
+            f"{origin}: not a config, which has the keys `sky` and `process`; `kalcal init` prints one"
+        )
     for override in overrides:
         _override(given, override)
     config = _validated(Config, given, origin, (), {"folder": folder})
@@ -54,10 +59,13 @@ def _dump_term(options: BaseOptions) -> dict[str, Any]:
 
 def _term(name: str, given: Any, origin: str, folder: Path) -> BaseOptions:
     if not re.fullmatch(r"[A-Za-z]\w{0,39}", name, re.ASCII):
-        raise InputError(f"{origin}: process: `{name}` cannot name a soltab; use letters, digits and `_`")
+        raise InputError(
+            f"{origin}: process: {shown(name)} cannot name a soltab; "
+            "use up to 40 letters, digits and `_`, a letter first"
+        )
     if not isinstance(given, dict | None):
         raise InputError(f"{origin}: process.{name}: expected options; write `{name}: {{}}` for the defaults")
-    kind = str((given or {}).get("type", name)).lower()
+    kind = str((given or {}).get("type") or name).strip().lower()[:60]
     try:
         term = term_type(kind)
     except InputError as error:
@@ -71,26 +79,33 @@ def _validated(section: type[S], given: Any, origin: str, at: tuple[str, ...], c
         return section.model_validate(given, context=context)
     except ValidationError as error:
         first = error.errors()[0]
-        keys = [key for key in (*at, *first["loc"]) if isinstance(key, str) and key not in ("int", "str")]
+        keys = [key for key in (*at, *first["loc"]) if isinstance(key, str) and key not in _NOT_KEYS]
         if first["type"] == "value_error":
             cause = str(first["ctx"]["error"])
         elif first["type"] == "missing":
             cause = "this key is required; add it"
+        elif first["type"] == "too_short" or (keys == ["process"] and first["input"] is None):
+            cause = "it is empty; add a term, such as `phase: {}`"
+        elif first["type"].startswith("bool"):
+            cause = f"expected true or false, not {shown(first['input'])}"
+        elif first["type"].startswith("int"):
+            cause = f"expected a whole number, not {shown(first['input'])}"
         elif first["type"] in ("model_type", "dict_type"):
-            cause = f"expected `key: value` pairs, not {str(first['input'])[:60]!r}"
+            cause = f"expected `key: value` pairs, not {shown(first['input'])}"
         else:
-            cause = f"{first['msg'][:1].lower()}{first['msg'][1:]}, not {str(first['input'])[:60]!r}"
+            cause = f"{first['msg'][:1].lower()}{first['msg'][1:]}, not {shown(first['input'])}"
         raise InputError(": ".join(filter(None, [origin, ".".join(keys), cause]))) from error
 
 
 def _override(given: dict[str, Any], override: str) -> None:
     path, equals, value = override.partition("=")
-    *parents, key = path.strip().split(".")
-    if not equals or not key:
+    *parents, key = (part.strip() for part in path.split("."))
+    if not equals or not all([*parents, key]) or len(parents) > MAX_DEPTH:
         raise InputError(f"--set {override}: expected key.path=value, such as data.column=CORRECTED_DATA")
     for parent in parents:
         if not isinstance(given.get(parent), dict | None):
             raise InputError(f"--set {override}: `{parent}` holds a value, not keys; set `{parent}` itself")
         given[parent] = dict(given.get(parent) or {})  # a copy, since aliases share mappings
         given = given[parent]
-    given[key] = parse_yaml(value, f"--set {path}")
+    # The shell has taken the quotes of a pattern such as "*:2~61", and no alias can be meant here.
+    given[key] = value.strip() if value.lstrip().startswith("*") else parse_yaml(value, f"--set {path}")

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from kalcal_cli.config.base import AnyCase, File, Names, Section
+from kalcal_cli.config.base import AnyCase, File, Names, Section, shown
 from kalcal_cli.config.units import Jansky, Metres, Radians, Seconds, format_quantity, parse_quantity
 
 
@@ -22,6 +22,26 @@ def _label(given: Any) -> Any:
     return str(given) if isinstance(given, int | float) else given
 
 
+def _field(given: Any) -> Any:
+    if isinstance(given, bool) or not isinstance(given, int | str | None):
+        raise ValueError(f"expected the name or the id of one field, not {shown(given)}")
+    return given
+
+
+def _windows(given: Any) -> Any:
+    items = given if isinstance(given, list | tuple) else [given]
+    if given is not None and not (items and all(type(item) in (int, str) for item in items)):
+        raise ValueError(f"expected windows such as `0~15` or `[0, 3]`, not {shown(given)}")
+    return given
+
+
+def _duration(given: Any) -> float:
+    seconds = parse_quantity(given, "s", positive=False)
+    if seconds < 0:
+        raise ValueError(f"{shown(given)} is negative; give a time such as `6 min`, or 0")
+    return seconds
+
+
 Noise = Annotated[
     float | Literal["auto", "weights"],
     BeforeValidator(_noise),
@@ -34,19 +54,22 @@ FACTORED_REPRESENTATIONS = ("auto", "complex", "float")
 class SkyConfig(Section):
     """The sky. Give exactly one of `model`, `column` and `flux`."""
 
-    model: File | None = Field(None, description="A makesourcedb, WSClean or Tigger sky model.")
-    column: Names | None = Field(None, description="Model columns of the MS, one for each direction.")
-    flux: Jansky | None = Field(None, description="A point source of this flux at the phase centre.")
-    patches: Names | None = Field(None, description="Use only these patches of the model.")
+    model: File | None = Field(default=None, description="A makesourcedb, WSClean or Tigger sky model.")
+    column: Names | None = Field(default=None, description="Model columns of the MS, one for each direction.")
+    flux: Jansky | None = Field(default=None, description="A point source of this flux at the phase centre.")
+    patches: Names | None = Field(default=None, description="Use only these patches of the model.")
     directions: int = Field(
-        25, ge=1, le=1000, description="Sources without a patch are grouped into at most so many directions."
+        default=25,
+        ge=1,
+        le=1000,
+        description="Sources without a patch are grouped into at most so many directions.",
     )
-    smearing: bool = Field(False, description="Predict time and bandwidth smearing.")
+    smearing: bool = Field(default=False, description="Predict time and bandwidth smearing.")
     beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy"], AnyCase] = Field(
-        "none", description="The station beam, taken at the centre of each direction."
+        default="none", description="The station beam, taken at the centre of each direction."
     )
-    beam_fwhm: Radians | None = Field(None, description="Dishes: the power FWHM at the band centre.")
-    dish_diameter: Metres | None = Field(None, description="Dishes: replaces the MS's diameter.")
+    beam_fwhm: Radians | None = Field(default=None, description="Dishes: the power FWHM at the band centre.")
+    dish_diameter: Metres | None = Field(default=None, description="Dishes: replaces the MS's diameter.")
 
     @model_validator(mode="after")
     def _one_source(self) -> "SkyConfig":
@@ -58,34 +81,38 @@ class SkyConfig(Section):
 class DataConfig(Section):
     """Which data to read."""
 
-    column: str = Field("DATA", description="The column to calibrate.")
-    field: int | str | None = Field(None, description="Name or id. Needed if the MS has several.")
-    spw: int | str | tuple[int, ...] | None = Field(
-        None, description="Windows and channels, CASA-style (`0~15`, `0:4~59`) or as a list. Default: all."
+    column: str = Field(default="DATA", description="The column to calibrate.")
+    field: Annotated[int | str | None, BeforeValidator(_field)] = Field(
+        default=None, description="Name or id. Needed if the MS has several."
+    )
+    spw: Annotated[int | str | tuple[int | str, ...] | None, BeforeValidator(_windows)] = Field(
+        default=None,
+        description="Windows and channels, CASA-style (`0~15`, `0:4~59`) or as a list. Default: all.",
     )
     noise: Noise = Field(
-        "auto", description="`auto` (measured), `weights` (1 / variance), or per real component (`2 Jy`)."
+        default="auto",
+        description="`auto` (measured), `weights` (1 / variance), or per real component (`2 Jy`).",
     )
-    flip_uvw: bool = Field(False, description="Negate UVW, for files with the opposite sign convention.")
+    flip_uvw: bool = Field(
+        default=False, description="Negate UVW, for files with the opposite sign convention."
+    )
 
 
 class EvolutionConfig(Section):
     """How the state moves between steps."""
 
     operator: Annotated[Literal["stochastic", "polynomial", "kinematic"], AnyCase] = Field(
-        "kinematic", description="The evolution operator."
+        default="kinematic", description="The evolution operator."
     )
     stochastic_for: Annotated[
-        float,
-        BeforeValidator(lambda given: max(0.0, parse_quantity(given, "s", positive=False))),
-        PlainSerializer(lambda number: format_quantity(number, "s")),
-    ] = Field(360.0, description="`polynomial`: the identity operator runs this long first.")
+        float, BeforeValidator(_duration), PlainSerializer(lambda number: format_quantity(number, "s"))
+    ] = Field(default=360.0, description="`polynomial`: the identity operator runs this long first.")
     adaptive: Annotated[Literal["auto", "learned", "kappa", "none"], AnyCase] = Field(
-        "auto",
+        default="auto",
         description="Process noise: `learned` per station or mode, one factor `kappa`, or fixed. "
         "`auto` is `kappa` for `polynomial`, else `learned`.",
     )
-    kappa_memory: Seconds = Field(60.0, description="The time scale over which kappa is averaged.")
+    kappa_memory: Seconds = Field(default=60.0, description="The time scale over which kappa is averaged.")
 
     @model_validator(mode="after")
     def _can_learn(self) -> "EvolutionConfig":
@@ -103,45 +130,51 @@ class EvolutionConfig(Section):
 class SigmaPointConfig(Section):
     """The scaled sigma points of the `full` transform."""
 
-    w0: float = Field(0.0, lt=1, ge=-1e6, description="The weight of the central point before scaling.")
-    alpha: float | None = Field(
-        None, ge=1e-3, le=1, description="Scales the spread. Default: the points lie 1.7 sigma out."
+    w0: float = Field(
+        default=0.0, lt=1, ge=-1e6, description="The weight of the central point before scaling."
     )
-    beta: float = Field(2.0, ge=1, le=1e6, description="Fourth-order knowledge; 2 suits a Gaussian.")
+    alpha: float | None = Field(
+        default=None, ge=1e-3, le=1, description="Scales the spread. Default: the points lie 1.7 sigma out."
+    )
+    beta: float = Field(default=2.0, ge=1, le=1e6, description="Fourth-order knowledge; 2 suits a Gaussian.")
 
 
 class OutputConfig(Section):
     """What the run writes."""
 
     covariance_every: int | None = Field(
-        None, ge=1, description="Store the covariance at every k-th step. Default: about 100 MB in all."
+        default=None,
+        ge=1,
+        description="Store the covariance at every k-th step. Default: about 100 MB in all.",
     )
-    checkpoint_every: Seconds = Field(5.0, description="The least wall-clock time between checkpoints.")
-    max_parameters: int = Field(4000, ge=1, description="A larger state is refused.")
+    checkpoint_every: Seconds = Field(
+        default=5.0, description="The least wall-clock time between checkpoints."
+    )
+    max_parameters: int = Field(default=4000, ge=1, description="A larger state is refused.")
 
 
 class Config(Section):
     """A whole config."""
 
     sky: SkyConfig = Field(description="The sky model.")
-    data: DataConfig = Field(default_factory=lambda: DataConfig(), description="The data selection.")
+    data: DataConfig = Field(default_factory=DataConfig, description="The data selection.")
     reference: Annotated[str | None, BeforeValidator(_label)] = Field(
-        None, description="The reference station. Default: a well-observed one near the centre."
+        default=None, description="The reference station. Default: a well-observed one near the centre."
     )
     process: dict[str, Any] = Field(min_length=1, description="The terms, as `name: {options}`.")
-    evolution: EvolutionConfig = Field(default_factory=lambda: EvolutionConfig(), description="The dynamics.")
+    evolution: EvolutionConfig = Field(default_factory=EvolutionConfig, description="The dynamics.")
     representation: Annotated[Representation, AnyCase] = Field(
-        "auto", description="The domain in which data and model are compared."
+        default="auto", description="The domain in which data and model are compared."
     )
     transform: Annotated[Literal["auto", "full", "factored"], AnyCase] = Field(
-        "auto", description="`auto` is `factored` for `auto`, `complex` and `float`, else `full`."
+        default="auto", description="`auto` is `factored` for `auto`, `complex` and `float`, else `full`."
     )
-    acquisition: bool = Field(True, description="Search for stations that are not locked.")
-    smoother: bool = Field(True, description="Smooth the solutions in a backward pass.")
+    acquisition: bool = Field(default=True, description="Search for stations that are not locked.")
+    smoother: bool = Field(default=True, description="Smooth the solutions in a backward pass.")
     sigma_points: SigmaPointConfig = Field(
-        default_factory=lambda: SigmaPointConfig(), description="The unscented transform."
+        default_factory=SigmaPointConfig, description="The unscented transform."
     )
-    output: OutputConfig = Field(default_factory=lambda: OutputConfig(), description="The output.")
+    output: OutputConfig = Field(default_factory=OutputConfig, description="The output.")
 
     @model_validator(mode="after")
     def _valid_transform(self) -> "Config":

@@ -13,32 +13,41 @@ MAX_NODES = 20_000
 
 
 class _Loader(yaml.SafeLoader):
-    """Counts nodes with aliases expanded, and refuses repeated keys."""
+    """Counts values and levels with aliases expanded, and refuses repeated keys."""
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
         self.depth = 0
         self.nodes = 0
-        self.sizes: dict[int, int] = {}
+        self.deepest = 0
+        self.extents: dict[int, tuple[int, int]] = {}  # of each finished node: its values and levels
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        mark, before = self.peek_event().start_mark, self.nodes
+        mark, before, deepest = self.peek_event().start_mark, self.nodes, self.deepest
         alias = self.check_event(yaml.AliasEvent)
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise yaml.MarkedYAMLError(None, None, f"nesting exceeds the limit of {MAX_DEPTH} levels", mark)
+        self.depth = self.deepest = self.depth + 1
+        self._check_limits(mark)
         node = super().compose_node(parent, index)
         self.depth -= 1
-        # An alias without a size yet refers to a node that holds it.
-        self.nodes += self.sizes.get(id(node), MAX_NODES) if alias else 1
-        self.sizes.setdefault(id(node), self.nodes - before)
-        if self.nodes > MAX_NODES:
-            raise yaml.MarkedYAMLError(
-                None, None, f"with its aliases expanded it exceeds the limit of {MAX_NODES} values", mark
-            )
-        if isinstance(node, yaml.MappingNode) and not alias:
-            _refuse_repeats(node)
+        if alias:
+            # One without an extent yet refers to a node that holds it.
+            values, levels = self.extents.get(id(node), (MAX_NODES, 1))
+            self.nodes, self.deepest = self.nodes + values, self.depth + levels
+        else:
+            self.nodes += 1
+            self.extents[id(node)] = self.nodes - before, self.deepest - self.depth
+            if isinstance(node, yaml.MappingNode):
+                _refuse_repeats(node)
+        self.deepest = max(self.deepest, deepest)
+        self._check_limits(mark)
         return node
+
+    def _check_limits(self, mark: Any) -> None:
+        if self.deepest > MAX_DEPTH:
+            raise yaml.MarkedYAMLError(None, None, f"nesting exceeds the limit of {MAX_DEPTH} levels", mark)
+        if self.nodes >= MAX_NODES:
+            problem = f"with its aliases expanded it exceeds the limit of {MAX_NODES} values"
+            raise yaml.MarkedYAMLError(None, None, problem, mark)
 
 
 def _refuse_repeats(mapping: yaml.MappingNode) -> None:
@@ -50,23 +59,28 @@ def _refuse_repeats(mapping: yaml.MappingNode) -> None:
             seen.add(key.value)
 
 
-# YAML 1.1 reads `0:5` as sexagesimal, `0137` as octal and `2020-01-01` as a date; here they are names.
+# YAML 1.1 reads `1:5` as sexagesimal, `0137` as octal, `2020-01-01` as a date and the station `ON` as true.
+# Here they stay text, which the schema reads as each key needs.
 _TAG = "tag:yaml.org,2002:"
 _Loader.yaml_implicit_resolvers = {
-    first: [(tag, form) for tag, form in forms if tag not in (_TAG + "int", _TAG + "float", _TAG + "timestamp")]
+    first: [(tag, form) for tag, form in forms if tag in (_TAG + "null", _TAG + "merge")]
     for first, forms in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
 _Loader.add_implicit_resolver(_TAG + "int", re.compile(r"^-?(0|[1-9][0-9]{0,17})$"), list("-0123456789"))
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    """Plain data from YAML text. Decimal numbers stay text, for the schema to read."""
+    """Plain data from YAML text. Decimal numbers and truth values stay text, for the schema to read."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{origin}: longer than the limit of {MAX_CHARACTERS} characters; is it a config?")
     try:
         return yaml.load(text.replace("\N{NO-BREAK SPACE}", " ").expandtabs(4), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{origin}{line}: {error.problem}; correct the YAML there") from error
-    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:  # tags can raise the latter
-        raise InputError(f"{origin}: not valid YAML ({str(error).splitlines()[0]}); correct it") from error
+        problem = f"{error.context}, {error.problem}" if error.context else str(error.problem)
+        starred = "alias" in problem and "limit" not in problem
+        remedy = "put quotes around a value that begins with `*`" if starred else "correct the YAML there"
+        raise InputError(f"{origin}{line}: {problem[:200]}; {remedy}") from error
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError, OverflowError) as error:
+        cause = str(error).partition("\n")[0][:200]  # all but the first come from tags and escapes
+        raise InputError(f"{origin}: not valid YAML ({cause}); correct it") from error
