@@ -1,0 +1,19 @@
+"""`kalcal init`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command("init")
+@click.argument("ms", type=Path, nargs=-1, required=True)
+@click.option("--sky", type=Path, metavar="FILE", help="A sky model. Default: MODEL_DATA, or a point source.")
+@click.option("--field", help="Name or id. Default: the nearest to the sky model, or the one with most data.")
+def command(ms: tuple[Path, ...], sky: Path | None, field: str | None) -> None:
+    """Print a commented config that suits a Measurement Set.
+
+    Give all the sub-bands that you will calibrate together, since the bandwidth decides the terms.
+    """
+    from kalcal_cli.suggest import suggest_config
+
+    click.echo(suggest_config(ms, sky, field).encode(), nl=False)  # UTF-8, whatever the locale
