@@ -101,6 +101,7 @@ def test_names_that_look_like_numbers_or_truth_stay_names(load, name):
         lambda text: text.replace("\n", " \t\n\n"),
         lambda text: text.replace("  ", "\t"),
         lambda text: text.replace(" ", "\N{NO-BREAK SPACE}"),
+        lambda text: f"```yaml\n{text}```\n",
         lambda text: f"---\n{text}...\n",
     ],
 )
@@ -141,7 +142,7 @@ def test_quantities(text, unit, number):
         (PROCESS + "sky: {flux: 1}", ["sky.flux", "no unit", "Jy"]),
         (PROCESS + "sky: {flux: 1 MJy}", ["sky.flux", "`MJy` is no unit"]),
         (PROCESS + "sky: {flux: -1 Jy}", ["sky.flux", "positive"]),
-        (PROCESS + "sky:\n  flux: 1,5 Jy", ["sky.flux", "not a quantity", "2.5 Jy"]),
+        (PROCESS + "sky:\n  flux: 1,5 Jy", ["sky.flux", "expected a quantity", "2.5 Jy"]),
         (PROCESS + "sky: {flux: 1e999 Jy}", ["sky.flux", "out of range"]),
         (LEAST + "smother: true", ["unknown key `smother`", "did you mean `smoother`"]),
         (LEAST + "spw: 3", ["unknown key `spw`", "indent it under `data`"]),
@@ -154,6 +155,7 @@ def test_quantities(text, unit, number):
         (LEAST + "data: {spw: []}", ["data.spw", "0~15"]),
         (LEAST + "data:\n  spw: *:2~61", ["line 4", "quotes"]),
         (LEAST + "data: {column: A", ["line 3", "correct the YAML"]),
+        (LEAST + "data:\n\tfield: 1\n  spw: 2", ["line 5", "tabs"]),
         (LEAST + SKY, ["line 3", "`sky` occurs twice"]),
         (LEAST + "reference: !!python/name:os.getcwd", ["line 3", "tag"]),
         (LEAST + 'reference: "\\UFFFFFFFF"', ["not valid YAML"]),
@@ -209,7 +211,7 @@ def test_runaway_files_are_refused_with_the_limit(load, text, limit):
 
 
 def test_a_long_value_is_cut_short_in_the_message(load):
-    with pytest.raises(InputError, match="not a quantity") as refusal:
+    with pytest.raises(InputError, match="expected a quantity") as refusal:
         load(PROCESS + f"sky: {{flux: {'1' * 100_000} a b}}")
     assert len(str(refusal.value)) < 400
 

@@ -41,7 +41,7 @@ def parse_quantity(value: Any, unit: str, positive: bool = True) -> float:
     example = f"such as `{f'2.5 {unit}'.strip()}`"
     match = None if isinstance(value, bool) else _QUANTITY.fullmatch(str(value).translate(_TYPESET))
     if match is None:
-        raise ValueError(f"{shown(value)} is not a quantity; give one {example}")
+        raise ValueError(f"expected a quantity {example}, not {shown(value)}")
     number, given = float(match[1]), _STANDARD.get(match[2].lower(), match[2])
     # Letter case is free unless the first letter could be milli or mega.
     alike = [u for u in scales if u.lower() == given.lower() and (u[:1] not in "mM" or u[:1] == given[:1])]

@@ -10,6 +10,7 @@ from kalcal_cli.errors import InputError
 MAX_CHARACTERS = 200_000
 MAX_DEPTH = 20
 MAX_NODES = 20_000
+_FENCE = re.compile(r"^```\w*+[ \t]*+$", re.MULTILINE)  # copied along with an example
 
 
 class _Loader(yaml.SafeLoader):
@@ -69,18 +70,27 @@ _Loader.yaml_implicit_resolvers = {
 _Loader.add_implicit_resolver(_TAG + "int", re.compile(r"^-?(0|[1-9][0-9]{0,17})$"), list("-0123456789"))
 
 
+def _remedy(problem: str, text: str) -> str:
+    if "limit" in problem:
+        return "write the config out plainly"
+    if "alias" in problem:
+        return "put quotes around a value that begins with `*`"
+    if "\n\t" in text and "\n " in text:
+        return "some lines are indented with tabs and others with spaces, so use spaces only"
+    return "correct the YAML there"
+
+
 def parse_yaml(text: str, origin: str) -> Any:
     """Plain data from YAML text. Decimal numbers and truth values stay text, for the schema to read."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{origin}: longer than the limit of {MAX_CHARACTERS} characters; is it a config?")
+    text = _FENCE.sub("", text).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return yaml.load(text.replace("\N{NO-BREAK SPACE}", " ").expandtabs(4), _Loader)
+        return yaml.load(text.expandtabs(4), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         problem = f"{error.context}, {error.problem}" if error.context else str(error.problem)
-        starred = "alias" in problem and "limit" not in problem
-        remedy = "put quotes around a value that begins with `*`" if starred else "correct the YAML there"
-        raise InputError(f"{origin}{line}: {problem[:200]}; {remedy}") from error
+        raise InputError(f"{origin}{line}: {problem[:200]}; {_remedy(problem, text)}") from error
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError, OverflowError) as error:
         cause = str(error).partition("\n")[0][:200]  # all but the first come from tags and escapes
         raise InputError(f"{origin}: not valid YAML ({cause}); correct it") from error
