@@ -1,0 +1,67 @@
+"""kalcal and its peers side by side, on the same files."""
+
+from functools import partial
+from pathlib import Path
+
+from bench.plan import Plan, scratch_folder
+from bench.process import Cost, Failed, fastest
+from bench.report import Table, percent
+from bench.scenes import first_steps, predicted_by_dp3
+from bench.solvers import Solver, read_columns, solvers
+from bench.targets import SPEED_UP, TARGETS
+from kalcal_cli.simulate.run import Simulation
+from kalcal_cli.simulate.score import score
+from kalcal_cli.solutions.reader import summarise
+
+WARM_UP_STEPS = 4
+
+
+def compare(plan: Plan) -> None:
+    """Raises Failed at the end if any solver did, so that the others still get their rows."""
+    table = Table(
+        f"Scenes of {plan.steps} steps, seed {plan.seed}",
+        *("scene", "solver", "time (s)", "time / kalcal's", "peak memory (MB)"),
+        *("phase (rad)", "TEC (mTECU)", "clock (ns)", "jumps (%)", "unsolved (%)"),
+    )
+    failed = []
+    for scene in plan.scenes:
+        with scratch_folder(plan.scratch) as folder:
+            failed += _scene(plan, table, scene, folder)
+    if failed:
+        raise Failed(", ".join(failed))
+
+
+def _scene(plan: Plan, table: Table, scene: str, folder: Path) -> list[str]:
+    files = predicted_by_dp3(scene, folder, **plan.options())
+    floor = fastest(partial(read_columns, files), plan.repeats)
+    table.row(scene, "reading alone", floor.seconds, None, floor.megabytes)
+    failed, ours = [], None
+    for index, solver in enumerate(solvers(scene, plan.quartical)):
+        if solver.key not in plan.solvers:
+            continue
+        output = folder / f"solutions{index}.h5"
+        try:
+            cost = _time(solver, files, output, plan.repeats)
+        except Failed as error:
+            table.row(scene, solver.label, f"failed: {error}")
+            failed.append(f"{solver.label} on {scene}")
+            continue
+        ours = cost.seconds if solver.key == "kalcal" else ours
+        unsolved = max(1 - soltab["solved"] for soltab in summarise(output)["soltabs"].values())
+        costs = cost.seconds, ours and cost.seconds / ours, cost.megabytes
+        table.row(scene, solver.label, *costs, *_errors(score(output, files.truth)), percent(unsolved))
+    speed_up = f"DP3: {SPEED_UP[scene]}" if scene in SPEED_UP else None
+    table.row(scene, "*target*", None, speed_up, None, *_errors(TARGETS[scene]))
+    return failed
+
+
+def _time(solver: Solver, files: Simulation, output: Path, repeats: int) -> Cost:
+    if solver.warm_up == "whole":
+        solver.solve(files, output)
+    elif solver.warm_up == "start":
+        solver.solve(first_steps(files, WARM_UP_STEPS, output.with_suffix("")), output)
+    return fastest(partial(solver.solve, files, output), repeats)
+
+
+def _errors(errors: dict[str, float]) -> tuple[float | None, ...]:
+    return errors["phase"], errors.get("tec"), errors.get("clock"), percent(errors.get("jumps"))

@@ -1,0 +1,86 @@
+"""What a step costs, and how that grows with the job.
+
+A step's time is the difference between a run and one on its first steps alone, so that start-up and
+acquisition drop out. The time to read a step is taken in the same way.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench.plan import Plan, scratch_folder
+from bench.process import fastest
+from bench.report import Table, percent
+from bench.scenes import first_steps
+from bench.solvers import kalcal, read_columns
+from bench.wraps import WRAP_UNKNOWN
+from kalcal_cli.simulate.run import Simulation, simulate
+from kalcal_cli.simulate.score import score
+from kalcal_cli.solutions.reader import open_solutions
+
+
+@dataclass(frozen=True)
+class Size:
+    """A variation of the smooth scene. The lengths of its two runs are multiples of --steps."""
+
+    label: str
+    short: float
+    long: float
+    options: dict[str, Any]
+
+
+SIZES = {
+    "steps": Size("smooth, 1x and 10x steps", 1, 10, {}),
+    "channels": Size("300 channels", 0.1, 0.4, {"channels": 300}),
+    "directions": Size("100 directions", 0.1, 0.4, {"grid": 10}),
+    "stations": Size("256 stations", 0.06, 0.2, {"stations": 256}),
+    "full": Size("250 sub-band MSs", 0.06, 0.2, {"channels": 250, "subbands": 250}),
+}
+
+
+def scaling(plan: Plan) -> None:
+    table = Table(
+        "The cost of a step",
+        *("size", "visibilities a step", "parameters", "steps", "time (s)", "peak memory (MB)"),
+        *("step (ms)", "reading it (ms)", "step / reading", "locked (%)", "phase (rad)"),
+    )
+    for name in plan.sizes:
+        with scratch_folder(plan.scratch) as folder:
+            table.row(SIZES[name].label, *_measure(plan, SIZES[name], folder))
+
+
+def _measure(plan: Plan, size: Size, folder: Path) -> tuple[object, ...]:
+    few = max(2, round(size.short * plan.steps))
+    many = max(few + 2, round(size.long * plan.steps))
+    whole = simulate("lofar", folder, scene="smooth", **plan.options(steps=many, **size.options))
+    runs = first_steps(whole, few, folder / "short"), whole
+    output = folder / "solutions.h5"
+    kalcal(runs[0], output)  # fills numba's cache
+    reads = [fastest(partial(read_columns, files), max(3, plan.repeats)) for files in runs]
+    short, long = (fastest(partial(kalcal, files, output), plan.repeats) for files in runs)
+    step, read = (1e3 * (b.seconds - a.seconds) / (many - few) for a, b in ((short, long), reads))
+    with open_solutions(output) as solutions:
+        parameters = len(solutions.dataset("parameter"))
+        locked = float(np.mean(solutions.dataset("lock")[few:] >= WRAP_UNKNOWN))
+    return (
+        f"{_visibilities(whole):,}",
+        parameters,
+        f"{few}, {many}",
+        f"{short.seconds:.2f}, {long.seconds:.2f}",
+        f"{short.megabytes:.0f}, {long.megabytes:.0f}",
+        step,
+        read,
+        step / read,
+        percent(locked),
+        score(output, whole.truth, first_step=max(few, many - plan.steps))["phase"],
+    )
+
+
+def _visibilities(files: Simulation) -> int:
+    """In one step, with all four correlations."""
+    with open_solutions(files.truth) as truth:
+        stations = len(truth.antennas)
+        return 4 * len(truth.dataset("frequency")) * stations * (stations - 1) // 2
