@@ -209,7 +209,7 @@ def test_overconfidence_spoils_the_verdict(smooth, tmp_path, understate, grade):
         ({"chi2_total": (np.s_[:5], 9)}, "doubtful", "at 25% of the steps"),
         ({"chi2": (np.s_[:, 1], 5)}, "doubtful", "(S1) fit poorly"),
         ({"residual_rms": (np.s_[:], 4)}, "doubtful", "2.00 times the thermal noise"),
-        ({"residual_rms": (np.s_[:], 18)}, "bad", "raises the data's rms 2 times"),
+        ({"residual_rms": (np.s_[:], 18)}, "bad", "raises the data's rms 2.00 times"),
         ({"attrs": {"complete": False}}, "bad", "--resume"),
         ({"attrs": {"summary": json.dumps({"warnings": ["a narrow band"]})}}, "doubtful", "a narrow band"),
     ],
@@ -294,7 +294,7 @@ def test_every_kind_of_term_gets_the_view_that_suits_it(tmp_path):
     assert found == {
         "bandpass_amplitude000": [("frequency", ("S0", "S1"), ("XX", "YY"))],
         "windows000": [
-            ("time", ("S0", "S1"), ("100 MHz", "137.5 MHz", "162.5 MHz", "200 MHz")),
+            ("time", ("S0", "S1"), ("112.5 MHz", "137.5 MHz", "162.5 MHz", "187.5 MHz")),
             ("frequency", ("S0", "S1"), ("",)),
         ],
         "flux000": [("time", ("a", "b"), ("",))],
@@ -367,7 +367,7 @@ def test_a_truth_of_something_else(smooth, tmp_path):
 def test_the_map_recovers_a_screen_from_differences():
     rng = np.random.default_rng(0)
     points = rng.uniform(-30, 30, (40, 1, 2)) + rng.uniform(-8, 8, (5, 2))
-    pixels = np.vstack([rng.uniform(-20, 20, (200, 2)), [[90, 90]]])
+    pixels = rng.uniform(-20, 20, (200, 2))
 
     def layer(place):
         return 0.5 * place[..., 0] + 10 * np.sin(place[..., 1] / 20)
@@ -375,8 +375,7 @@ def test_the_map_recovers_a_screen_from_differences():
     tec = layer(points) - layer(points[3])
     tec[7] = np.nan
     found = screen.interpolate(points, tec[..., None], np.zeros(tec.shape), 3, pixels)[:, 0]
-    assert np.std((found - layer(pixels))[:-1]) < 0.02 * np.std(layer(pixels[:-1]))
-    assert np.isnan(found[-1])
+    assert np.std(found - layer(pixels)) < 0.02 * np.std(layer(pixels))
 
 
 def test_the_estimated_screen_lies_beside_the_true_one(smooth):

@@ -91,7 +91,7 @@ def residual_figure(health: Health) -> Figure:
     axes = figure.subplots()
     data, residual, noise = (health.series[f"{name}_rms"] for name in ("data", "residual", "noise"))
     _series(axes, health, data, color=GREY, label="data")
-    _series(axes, health, residual, color=RED, label="residuals", linewidth=1.8)
+    _series(axes, health, residual, color=RED, label="residuals", linewidth=1.8, markersize=7)
     _series(axes, health, noise, label="thermal noise", **(TRUTH | {"linewidth": 1.1}))
     style.level_axis(axes, data, residual, noise)
     axes.set(title="Rms of each real component", ylabel="data's unit", xlabel=style.elapsed(health.times)[1])
@@ -110,6 +110,8 @@ def _series(axes: Axes, health: Health, values: Array, **look: Any) -> None:
         count = np.add.reduceat(np.isfinite(values), starts)
         values = np.add.reduceat(np.nan_to_num(values), starts) / np.where(count > 0, count, np.nan)
     style.line(axes, x, values, **look)
+    if len(x) == 1:
+        axes.set_xticks(x)
 
 
 @styled

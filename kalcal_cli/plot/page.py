@@ -40,7 +40,8 @@ a { color: #0064a0 }
 #verdict li { display: flex; gap: 10px; margin: 3px 0 }
 #verdict b { flex: 0 0 76px; color: var(--ink) }
 nav { display: flex; flex-wrap: wrap; gap: 2px 16px; margin: 14px 0 }
-figure { margin: 12px 0 24px }
+figure { display: inline-block; vertical-align: top; max-width: 100%; margin: 10px 0 }
+figcaption { width: 0; min-width: 100% }
 img { max-width: 100%; height: auto }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }

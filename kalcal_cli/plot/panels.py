@@ -59,7 +59,7 @@ class Panels:
                 for tick, place in zip(ticks, places[:, panel], strict=True):
                     self._text(place, bottom + 0.13, f"{tick:.7g}", ha="center")
             if remarks[panel]:
-                self._text(left + width / 2, top + height / 2, remarks[panel], ha="center", size=8)
+                self._text(left + width / 2, top + height / 2 - 0.06, remarks[panel], ha="center", size=8)
                 continue
             rules += [[(place, top), (place, bottom)] for place in places[:, panel]]
             low, high = self.limits[panel]
@@ -101,9 +101,10 @@ class Panels:
         low, high = self.limits.T
         return self.grid.top + self.grid.size[1] * np.clip((high - y) / (high - low), 0, 1)
 
-    def _text(self, x: float, y: float, text: str, **look: Any) -> None:
-        look = {"size": 7, "color": GREY} | look
-        self.axes.text(x, y, text, **look)
+    def _text(
+        self, x: float, y: float, text: str, size: int = 7, color: str = GREY, ha: str = "left"
+    ) -> None:
+        self.axes.text(x, y, text, size=size, color=color, ha=ha)
 
 
 def _levels(low: float, high: float) -> list[tuple[float, str]]:

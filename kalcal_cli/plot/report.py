@@ -90,7 +90,7 @@ def _write(
             views = traces(values)
             terms.append(views[0])
             keep(name, _term(values, views))
-            if screen.is_screen(values.soltab):
+            if screen.is_screen(solutions, values.soltab):
                 keep(f"Screen of {name}", _screen(solutions, values))
         except InputError as error:
             remarks.append(str(error))
@@ -145,7 +145,7 @@ def _screen(solutions: Solutions, values: Values) -> Iterator[Drawing]:
     if frames:
         caption = (
             f"The layer at {values.soltab.attrs['height'] / 1e3:g} km, interpolated between the pierce points"
-            " (dots), less its mean, which an interferometer cannot see. Grey areas are far from any of them."
+            " (dots), less its mean, which an interferometer cannot see. It fades far from them."
         )
         yield f"screen-{name}", screen.screen_figure(frames[-1], values.unit), caption
     if len(frames) > 1:

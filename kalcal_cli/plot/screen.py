@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.geometry import flat_pierce_points
@@ -36,12 +37,15 @@ class Frame:
     extent: tuple[float, float, float, float]  # km
     solved: Array  # (north, east)
     true: Array  # (north, east); NaN without a truth
+    support: Array  # (north, east) 1 near pierce points, falling to 0 far from any
     error: Array  # (point,) of the slant TEC
 
 
-def is_screen(soltab: Soltab) -> bool:
-    """Whether the soltab is TEC in a layer of known height."""
-    return soltab.title == "tec" and "height" in soltab.attrs and {"ant", "dir"} <= soltab.axes.keys()
+def is_screen(solutions: Solutions, soltab: Soltab) -> bool:
+    """Whether the soltab is TEC in a layer of known height, along known lines of sight."""
+    tables = {"ant": solutions.antennas, "dir": solutions.directions}
+    placed = all(set(soltab.axes.get(axis, [None])) <= set(names) for axis, names in tables.items())
+    return soltab.title == "tec" and "height" in soltab.attrs and placed
 
 
 def screen_frames(solutions: Solutions, values: Values, count: int = FRAMES) -> list[Frame]:
@@ -71,9 +75,11 @@ def screen_frames(solutions: Solutions, values: Values, count: int = FRAMES) -> 
             points, np.stack([val, true], -1) / slant[:, None], sigma / slant, reference, pixels
         )
         solved_map, true_map = maps.T.reshape(2, _PIXELS, _PIXELS)
+        distance = np.sqrt(_square(pixels, points[seen][spread_out(seen.sum(), _SIGHT_LINES)]).min(axis=1))
+        support = np.clip(3 - distance / (0.16 * half), 0, 1).reshape(_PIXELS, _PIXELS)
         when = f"{(time - values.times.min()) / length:.3g} {unit}"
         extent = east[0], east[-1], north[0], north[-1]
-        frames.append(Frame(when, points[seen], extent, solved_map, true_map, (val - true)[seen]))
+        frames.append(Frame(when, points[seen], extent, solved_map, true_map, support, (val - true)[seen]))
     return frames
 
 
@@ -81,7 +87,7 @@ def interpolate(points: Array, tec: Array, sigma: Array, reference: int, pixels:
     """Kriges (ant, dir, map) TEC differences from the reference station onto (pixel, 2) places.
 
     `points` (ant, dir, 2) are the pierce points. The first map chooses and weights them for all.
-    Gives (pixel, map) about the mean at the pierce points, and NaN far from any.
+    Gives (pixel, map) about the mean at the pierce points.
     """
     known = np.isfinite(tec[..., 0])
     known[reference] = False
@@ -100,9 +106,7 @@ def interpolate(points: Array, tec: Array, sigma: Array, reference: int, pixels:
     level = np.mean(np.diag(prior)) or 1.0
     noise = np.nan_to_num(sigma[ant, direction]) ** 2 / (np.mean(data[:, 0] ** 2) or 1.0)
     weights = np.linalg.solve(prior + level * np.diag(noise + 1e-6), data)
-    maps = covariance(pixels) @ weights - (at_points @ weights).mean(axis=0)
-    nearest = _square(pixels, np.vstack([own, points[reference]])).min(axis=1)
-    return np.where(nearest[:, None] < (0.2 * np.ptp(pixels[:, 0])) ** 2, maps, np.nan)
+    return covariance(pixels) @ weights - (at_points @ weights).mean(axis=0)
 
 
 def _square(first: Array, second: Array) -> Array:
@@ -114,16 +118,16 @@ def _square(first: Array, second: Array) -> Array:
 def screen_figure(frame: Frame, unit: str = "mTECU") -> Figure:
     """The estimated screen with its pierce points; with a truth, also that and the error at each point."""
     compared = bool(np.isfinite(frame.true).any())
-    figure = style.new_figure(4.3) if compared else style.new_figure(5.4, 6.6)
+    figure = style.new_figure(3.9) if compared else style.new_figure(5.4, 6.6)
     grid = figure.subplots(1, 3 if compared else 1, sharex=True, sharey=True, squeeze=False)[0]
-    reach, unit = _reach(frame.solved, frame.true), plain(unit, 20)
+    scale, unit = _scale([frame]), plain(unit, 20)
     for axes, screen, title in zip(grid, (frame.solved, frame.true), ("Estimated", "True"), strict=False):
-        image = _map(axes, frame, screen, reach, dot=2.2)
+        _map(axes, frame, screen, scale, dot=2.2)
         axes.set(title=f"{title}, at {frame.when}", xlabel="East (km)")
-    figure.colorbar(image, ax=grid[:2], label=f"Vertical TEC ({unit})", shrink=0.8)
+    figure.colorbar(scale, ax=grid[:2], label=f"Vertical TEC ({unit})", shrink=0.8)
     grid[0].set_ylabel("North (km)")
     if compared:
-        reach, order = _reach(frame.error), np.argsort(np.abs(frame.error))
+        reach, order = np.nan_to_num(np.abs(frame.error)).max() or 1, np.argsort(np.abs(frame.error))
         look: dict[str, Any] = {"cmap": "PuOr_r", "vmin": -reach, "vmax": reach, "edgecolors": "#888888"}
         dots = grid[2].scatter(*frame.points[order].T, 16, frame.error[order], linewidths=0.3, **look)
         grid[2].set(title="Error at the pierce points", xlabel="East (km)", aspect="equal")
@@ -137,24 +141,26 @@ def screen_history_figure(frames: list[Frame], unit: str = "mTECU") -> Figure:
     rows = 2 if any(np.isfinite(frame.true).any() for frame in frames) else 1
     figure = style.new_figure(0.4 + 1.85 * rows, 1.2 + 1.8 * len(frames))
     grid = figure.subplots(rows, len(frames), squeeze=False)
-    reach = _reach(*(screen for frame in frames for screen in (frame.solved, frame.true)))
+    scale = _scale(frames)
     for column, frame in zip(grid.T, frames, strict=True):
         for axes, screen in zip(column, (frame.solved, frame.true), strict=False):
-            image = _map(axes, frame, screen, reach, dot=1.0)
+            _map(axes, frame, screen, scale, dot=1.0)
             axes.set(xticks=[], yticks=[])
         column[0].set_title(frame.when)
     for axes, label in zip(grid[:, 0], ("Estimated", "True"), strict=False):
         axes.set_ylabel(label)
-    figure.colorbar(image, ax=grid, label=f"Vertical TEC ({plain(unit, 20)})", pad=0.01, aspect=12 * rows)
+    figure.colorbar(scale, ax=grid, label=f"Vertical TEC ({plain(unit, 20)})", pad=0.01, aspect=12 * rows)
     return figure
 
 
-def _reach(*arrays: Array) -> float:
-    return float(max(np.abs(np.nan_to_num(array)).max() for array in arrays)) or 1.0
+def _scale(frames: list[Frame]) -> ScalarMappable:
+    """Colours for all that these frames show."""
+    shown = np.concatenate([screen[f.support > 0.5] for f in frames for screen in (f.solved, f.true)])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    return ScalarMappable(Normalize(low, high) if high > low else Normalize(-1, 1), "viridis")
 
 
-def _map(axes: Axes, frame: Frame, screen: Array, reach: float, dot: float) -> AxesImage:
-    axes.set_facecolor("#ececec")
-    axes.plot(*frame.points.T, "o", color="black", markersize=dot, markeredgewidth=0)
-    look: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "interpolation": "bilinear"}
-    return axes.imshow(screen, extent=frame.extent, origin="lower", **look)
+def _map(axes: Axes, frame: Frame, screen: Array, scale: ScalarMappable, dot: float) -> None:
+    axes.plot(*frame.points.T, "o", color="white", markeredgecolor="black", ms=1.4 * dot, mew=0.15 * dot)
+    colours = 1 - (1 - scale.to_rgba(screen)[..., :3]) * (frame.support * np.isfinite(screen))[..., None]
+    axes.imshow(colours, extent=frame.extent, origin="lower", interpolation="bilinear")

@@ -124,5 +124,6 @@ def line(axes: Axes, x: Array, y: Array, jumps: Array | None = None, **look: Any
     """A line that bridges no gap, with a dot for each point that has no neighbour."""
     x, y, alone = broken(x, y, gaps(x) if jumps is None else jumps)
     if alone.any():
-        look |= {"marker": "o", "markersize": 4 if len(x) < 20 else 1.5, "markevery": alone}
+        size = look.get("markersize", 4) * (1 if len(x) < 20 else 0.4)
+        look |= {"marker": "o", "markersize": size, "markevery": alone}
     axes.plot(x, y, **look)

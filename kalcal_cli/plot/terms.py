@@ -14,7 +14,7 @@ from kalcal_cli.plot import style
 from kalcal_cli.plot.panels import Grid, Panels
 from kalcal_cli.plot.style import BLUE, COLOURS, GREY, RED, TRUTH, WIDTH, styled
 from kalcal_cli.plot.trace import PULL_EDGES, Trace, finite_median
-from kalcal_cli.plot.words import number, percent, plain
+from kalcal_cli.plot.words import measured, number, percent, plain
 from kalcal_cli.solutions.sampler import wrap
 
 _HEAD, _STRIP = 0.62, 2.1  # inches for the title with the legend, and for the summary above the panels
@@ -46,9 +46,9 @@ def term_figure(trace: Trace) -> Figure:
         panels.curve(val[..., curve], jumps[..., curve], color=colour, linewidth=1.1)
         if trace.tally.compared:
             panels.curve(true[..., curve], true_jumps[..., curve], zorder=3, **TRUTH)
-    _legend(figure, trace, truth=bool(trace.tally.compared))
+    _legend(figure, trace, "solution", truth=bool(trace.tally.compared))
     if summary:
-        _levels(_strip(figure, 0.06, 0.93), trace)
+        _levels(_strip(figure, 0.075, 0.915), trace)
     return figure
 
 
@@ -65,8 +65,8 @@ def error_figure(trace: Trace) -> Figure:
     panels.band(-widest, widest, unbroken, color=GREY, alpha=0.3, zorder=2.5)
     for curve, colour in zip(range(error.shape[2]), COLOURS, strict=False):
         panels.curve(error[..., curve], unbroken, color=colour, linewidth=0.7)
-    _legend(figure, trace, truth=False)
-    _levels(_strip(figure, 0.06, 0.6 if trace.tally.judged else 0.93), trace)
+    _legend(figure, trace, "error", truth=False)
+    _levels(_strip(figure, 0.075, 0.59 if trace.tally.judged else 0.915), trace)
     if trace.tally.judged:
         _pulls(_strip(figure, 0.7, 0.29), trace)
     return figure
@@ -111,8 +111,8 @@ def _strip(figure: Figure, left: float, width: float) -> Axes:
     return figure.add_axes((left, 1 - (_HEAD + _STRIP - 0.55) / height, width, (_STRIP - 0.8) / height))
 
 
-def _legend(figure: Figure, trace: Trace, truth: bool) -> None:
-    labels = [plain(curve, 130 // len(trace.curves)) or "solution" for curve in trace.curves]
+def _legend(figure: Figure, trace: Trace, what: str, truth: bool) -> None:
+    labels = [plain(curve, 130 // len(trace.curves)) or what for curve in trace.curves]
     handles: list[Any] = [Line2D([], [], color=colour) for colour in COLOURS[: len(labels)]]
     if math.isfinite(trace.typical_sigma):
         handles, labels = [*handles, Patch(color=GREY, alpha=0.3, linewidth=0)], [*labels, "±1 sigma"]
@@ -145,7 +145,7 @@ def _constants(trace: Trace, errors: bool) -> Figure:
     val, sigma, true = (np.take_along_axis(p, first, 0)[0] for p in (trace.val, trace.sigma, trace.true))
     count, curves = val.shape
     rows = np.array_split(np.arange(count), math.ceil(count / _PER_ROW))
-    figure = style.new_figure(0.5 + 2.7 * len(rows), WIDTH if count * curves > 6 else WIDTH / 2)
+    figure = style.new_figure(0.5 + 2.7 * len(rows)) if count * curves > 3 else style.new_figure(2.3, 5.5)
     shift = 0.7 * (np.arange(curves) - (curves - 1) / 2) / curves
     for axes, row in zip(figure.subplots(len(rows), sharey=True, squeeze=False)[:, 0], rows, strict=True):
         x = np.arange(len(row))[:, None] + shift
@@ -154,6 +154,9 @@ def _constants(trace: Trace, errors: bool) -> Figure:
             bar = np.nan_to_num(sigma[row, curve])
             axes.vlines(x[:, curve], y[:, curve] - bar, y[:, curve] + bar, color=colour)
             axes.plot(x[:, curve], y[:, curve], "o", color=colour, markersize=4 if curves < 3 else 2.5)
+        if val.size <= 3:
+            for place, value, spread in zip(x.ravel(), y.ravel(), sigma.ravel(), strict=True):
+                axes.annotate(measured(value, spread), (place, value), (6, 3), textcoords="offset points")
         if errors:
             axes.axhline(0, **TRUTH)
         elif trace.tally.compared:
@@ -164,7 +167,7 @@ def _constants(trace: Trace, errors: bool) -> Figure:
         axes.set(xlim=(-0.7, len(rows[0]) - 0.3), ylabel=plain(trace.unit, 30))
         axes.grid(True)
     figure.axes[0].set_title(("Error of " if errors else "") + plain(trace.label, 50), size=12)
-    labels = [plain(curve, 130 // curves) or "solution" for curve in trace.curves]
+    labels = [plain(curve, 130 // curves) or ("error" if errors else "solution") for curve in trace.curves]
     handles = [Line2D([], [], color=colour, marker="o", ms=4, ls="") for colour in COLOURS[:curves]]
     if math.isfinite(trace.typical_sigma):
         handles, labels = (

@@ -130,7 +130,8 @@ def traces(values: Values) -> list[Trace]:
 
 def time_trace(values: Values) -> Trace:
     """The term against time, at a few of its frequencies."""
-    channels = spread_out(len(values.freq), FREQUENCIES)
+    count = min(len(values.freq), FREQUENCIES)
+    channels = (2 * np.arange(count) + 1) * len(values.freq) // (2 * count)  # band edges are often flagged
     labels = [f"{freq / 1e6:.6g} MHz" for freq in values.freq[channels]] if len(channels) > 1 else [""]
     trace = _reduce(values, "time", *elapsed(values.times), labels, values.blocks(channels))
     if len(channels) < len(values.freq):

@@ -135,4 +135,6 @@ def _errors(terms: Sequence[Trace]) -> Iterator[Finding]:
             f" {number(tally.error_over_sigma)}, and {percent(tally.within_3_sigma)} lie within 3 sigma.",
         )
     if honest:
-        yield Finding("good", f"The errors against the truth agree with sigma in {some(honest, 12)}.")
+        yield Finding(
+            "good", f"The errors against the truth are no larger than sigma allows in {some(honest, 12)}."
+        )

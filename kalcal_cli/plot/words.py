@@ -16,7 +16,17 @@ def number(value: float, digits: int = 3) -> str:
     """To so many significant digits; a dash if there is no value."""
     if not math.isfinite(value):
         return "—"
-    return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e6 else f"{value + 0.0:.{digits}g}"
+    if value == 0 or 10 ** (digits - 1) <= abs(value) + 0.05 < 1e6:
+        return f"{value + 0.0:.0f}"
+    return f"{value:#.{digits}g}"
+
+
+def measured(value: float, sigma: float) -> str:
+    """A value to the precision that its sigma warrants, such as "1.2628 ± 0.0063"."""
+    if not 1e-9 < sigma < 1e6:
+        return number(value, 4)
+    places = max(0, 1 - math.floor(math.log10(sigma)))
+    return f"{value:.{places}f} ± {sigma:.{places}f}"
 
 
 def percent(share: float) -> str:
