@@ -364,6 +364,15 @@ def test_a_truth_of_something_else(smooth, tmp_path):
     assert not trace.tally.compared and "depends on polarization" in trace.notes[0]
 
 
+def test_a_peers_channel_phases_are_not_held_against_the_true_constant_phase(tmp_path):
+    for name, band in (("true", {}), ("peer", {"freq": [1e8, 2e8]})):
+        axes = {"time": [START], **band, "ant": NAMES}
+        with new_file(tmp_path / name) as writer:
+            add(writer, "phase000", "phase", "rad", axes, np.ones([len(axis) for axis in axes.values()]))
+    (trace,) = views_of(tmp_path / "peer", "phase000", tmp_path / "true")
+    assert not trace.tally.compared and "all terms at once" in trace.notes[0]
+
+
 def test_the_map_recovers_a_screen_from_differences():
     rng = np.random.default_rng(0)
     points = rng.uniform(-30, 30, (40, 1, 2)) + rng.uniform(-8, 8, (5, 2))

@@ -38,7 +38,7 @@ a { color: #0064a0 }
 #verdict h2 { color: var(--ink); font-size: 26px; margin: 0 0 6px; border: 0 }
 #verdict ul { list-style: none; margin: 0; padding: 0 }
 #verdict li { display: flex; gap: 10px; margin: 3px 0 }
-#verdict b { flex: 0 0 76px; color: var(--ink) }
+#verdict b { flex: 0 0 6em; color: var(--ink) }
 nav { display: flex; flex-wrap: wrap; gap: 2px 16px; margin: 14px 0 }
 figure { display: inline-block; vertical-align: top; max-width: 100%; margin: 10px 0 }
 figcaption { width: 0; min-width: 100% }

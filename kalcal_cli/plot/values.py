@@ -128,6 +128,8 @@ class Values:
         ):
             if varies and fixed:
                 raise InputError(f"The true term depends on {axis}, and this one does not.")
+        if self.soltab.sigma is None and len(self.freq) > 1 and "freq" not in axes:
+            raise InputError("Gains for each channel hold all terms at once, and the true term is only one.")
         if len(self.pols) > 2 or ("ant" in axes) != ("ant" in self.soltab.axes):
             raise InputError("The true term has other axes.")
         if "ant" not in axes and not set(self.directions) <= set(axes.get("dir", [""])):

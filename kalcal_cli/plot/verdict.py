@@ -51,7 +51,7 @@ def judge(solutions: Solutions, health: Health | None, terms: Sequence[Trace]) -
     if not solutions.attrs.get("complete", True):
         findings.append(Finding("bad", "The run did not finish. Continue it with `kalcal run --resume`."))
     if health is None:
-        findings.append(Finding("unknown", "The file holds no lock status or chi-square: no run wrote it."))
+        findings.append(Finding("unknown", "The file has no lock status or chi-square to judge by."))
     elif not health.counts[UNLOCKED:].any():
         findings.append(Finding("bad", "No station has data at any step."))
     else:
