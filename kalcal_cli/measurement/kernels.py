@@ -40,7 +40,9 @@ def _corrupt(
             for k in range(products.shape[1]):
                 left, sky, right = products[plane, k, 0], products[plane, k, 1], products[plane, k, 2]
                 for block in range(blocks):
-                    gain = times_conj(load(jones, (p, group, left, block)), load(jones, (q, group, right, block)))
+                    gain = times_conj(
+                        load(jones, (p, group, left, block)), load(jones, (q, group, right, block))
+                    )
                     part = gain * load(coherency, (group, sky, b, block)) * factor
                     store(parts, (groups, plane, block), load(parts, (groups, plane, block)) + part)
                     if k:
@@ -97,7 +99,13 @@ def reduce_baselines(
     whole, planes, blocks = parts.shape[0] - 1, parts.shape[1], parts.shape[2]
     size = gram.shape[1]
     flat = wide.reshape(wide.shape[0], -1)
-    zero, one, half, huge, tiny = splat(0, 0), splat(1, 1), splat(0.5, 0.5), splat(1e20, 1e20), splat(1e-9, 1e-9)
+    zero, one, half, huge, tiny = (
+        splat(0, 0),
+        splat(1, 1),
+        splat(0.5, 0.5),
+        splat(1e20, 1e20),
+        splat(1e-9, 1e-9),
+    )
     for b in range(first, last):
         p, q = ends[b, 0], ends[b, 1]
         _corrupt(coherency, jones, products, b, p, q, turn[b], parts)

@@ -128,7 +128,9 @@ def total(_: Any, value: Any) -> Any:
             for stride in (4, 2, 1):
                 swap = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [i ^ stride for i in range(WIDTH)])
                 half = builder.fadd(half, builder.shuffle_vector(half, half, swap))
-            setattr(result, name, builder.fpext(builder.extract_element(half, ir.IntType(32)(0)), ir.DoubleType()))
+            setattr(
+                result, name, builder.fpext(builder.extract_element(half, ir.IntType(32)(0)), ir.DoubleType())
+            )
         return result._getvalue()
 
     return types.complex128(value), generate
@@ -157,7 +159,9 @@ class _Arithmetic:
             for make in (builder.fadd, builder.fsub, builder.fmul, builder.fdiv)
         )
         self.min = lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
-        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_HALF, [_HALF]), "llvm.sqrt.v8f32")
+        root = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_HALF, [_HALF]), "llvm.sqrt.v8f32"
+        )
         self.root = lambda a: builder.call(root, [a])
 
 

@@ -41,7 +41,9 @@ class Bandpass(Effect):
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         self.name, self.options, self.setting = name, options, setting
         self.freq = setting.observation.channels.freq
-        self.start = np.zeros((len(setting.observation.antennas.names), 2, len(self.freq)), complex)  # log gain
+        self.start = np.zeros(
+            (len(setting.observation.antennas.names), 2, len(self.freq)), complex
+        )  # log gain
 
     def constrain(self, gain: Array, information: Array, terms: Sequence[Term]) -> tuple[Array, Array]:
         """From free gains and their inverse variances, the bandpass and the sigma of its logarithm."""
@@ -92,9 +94,15 @@ class Bandpass(Effect):
     def tables(self) -> list[Table]:
         """Its soltabs: amplitude, then phase."""
         observation = self.setting.observation
-        axes = {"freq": np.unique(self.freq), "ant": observation.antennas.names, "pol": observation.polarizations}
+        axes = {
+            "freq": np.unique(self.freq),
+            "ant": observation.antennas.names,
+            "pol": observation.polarizations,
+        }
         kinds = (("amplitude", ""), ("phase", "rad"))
-        return [Table(f"{self.name}_{t}000", t, unit, axes, {"direction_dependent": False}) for t, unit in kinds]
+        return [
+            Table(f"{self.name}_{t}000", t, unit, axes, {"direction_dependent": False}) for t, unit in kinds
+        ]
 
     def table_values(self, gain: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         """For each soltab, val and sigma (1, freq, ant, pol)."""

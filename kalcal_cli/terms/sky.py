@@ -128,5 +128,7 @@ class SpectralIndex(SourceTerm):
                 spectrum[row, 0] += index
             else:  # an ordinary spectrum is a series in x - 1; multiply it by that of x^index
                 power = np.cumprod(np.append(1, (index - np.arange(terms)) / np.arange(1, terms + 1)))
-                spectrum[row] = np.convolve(np.append(sky.stokes[row, 0], spectrum[row]), power)[1 : terms + 1]
+                spectrum[row] = np.convolve(np.append(sky.stokes[row, 0], spectrum[row]), power)[
+                    1 : terms + 1
+                ]
         return replace(sky, spectrum=spectrum, reference_freq=reference)

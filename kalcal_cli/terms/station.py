@@ -49,7 +49,9 @@ class StationTerm(Term):
         super().__init__(name, options, setting)
         observation = setting.observation
         names = (observation.windows, setting.direction_names, observation.polarizations)
-        ranges = [range(len(n)) if axis in options.per else [ALL] for axis, n in zip(_AXES, names, strict=True)]
+        ranges = [
+            range(len(n)) if axis in options.per else [ALL] for axis, n in zip(_AXES, names, strict=True)
+        ]
         self.supports = [Support(*index) for index in product(*ranges)]
         self.shape = tuple(map(len, ranges))
         self.leader = self._leaders()
@@ -114,7 +116,9 @@ class StationTerm(Term):
     def _on_axes(self, values: Array) -> Array:
         """(time, ant, quantity) -> the soltab's axes."""
         channels = self.setting.observation.channels
-        values = values.reshape(*values.shape[:2], *self.shape).swapaxes(1, 2)  # (time, window, ant, dir, pol)
+        values = values.reshape(*values.shape[:2], *self.shape).swapaxes(
+            1, 2
+        )  # (time, window, ant, dir, pol)
         if "window" in self.options.per:
             values = values[:, channels.window[np.unique(channels.freq, return_index=True)[1]]]
         if self.always_has_dir and "direction" not in self.options.per:

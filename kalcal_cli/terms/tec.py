@@ -82,4 +82,6 @@ class Tec(StationTerm):
 
     def prior_shapes(self) -> list[Array]:
         turbulence = self._turbulence()
-        return [] if turbulence is None or self.options.start else [turbulence, self.spread() @ self.spread().T]
+        return (
+            [] if turbulence is None or self.options.start else [turbulence, self.spread() @ self.spread().T]
+        )

@@ -1,0 +1,25 @@
+"""The public Python API. Nothing else in the package is promised to stay as it is."""
+
+from kalcal_cli.apply import apply
+from kalcal_cli.errors import InputError
+from kalcal_cli.export import export
+from kalcal_cli.pipeline import calibrate
+from kalcal_cli.plot.report import plot
+from kalcal_cli.simulate.run import simulate
+from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.terms.base import Defaults
+from kalcal_cli.terms.registry import register_term
+from kalcal_cli.terms.station import StationTerm
+
+__all__ = [
+    "Defaults",
+    "InputError",
+    "StationTerm",
+    "apply",
+    "calibrate",
+    "export",
+    "open_solutions",
+    "plot",
+    "register_term",
+    "simulate",
+]

@@ -1,0 +1,53 @@
+"""`kalcal run`."""
+
+import gc
+import logging
+import os
+import signal
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command("run")
+@click.argument("config", type=Path)
+@click.argument("ms", type=Path, nargs=-1, required=True)
+@click.option(
+    "-o", "--output", type=Path, default="solutions.h5", show_default=True, help="The file to write."
+)
+@click.option("--overwrite", is_flag=True, help="Replace the output, once the new one is whole.")
+@click.option("--resume", is_flag=True, help="Go on with an interrupted run.")
+@click.option("--dry-run", is_flag=True, help="Check the inputs, and estimate memory and disk.")
+@click.option(
+    "--set", "overrides", metavar="KEY.PATH=VALUE", multiple=True, help="Change the config. Repeatable."
+)
+@click.option(
+    "--threads", type=click.IntRange(1), help="Threads in each process. Default: the cores, up to 8."
+)
+@click.option("--workers", type=click.IntRange(1), help="Share the sub-bands among local Dask workers.")
+@click.option("--scheduler", metavar="ADDRESS", help="Share the sub-bands among a Dask cluster's workers.")
+@click.option("--quiet", is_flag=True, help="Say only what is wrong.")
+def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **options: Any) -> None:
+    """Calibrate a Measurement Set, or the sub-bands of one observation."""
+    # Idle BLAS threads spin, and start-up makes many objects and no garbage.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    gc.disable()
+    try:
+        from kalcal_cli.cli.bar import progress_bar
+        from kalcal_cli.pipeline import calibrate
+    finally:
+        gc.freeze()
+        gc.enable()
+    if quiet:
+        logging.getLogger("kalcal_cli").setLevel(logging.WARNING)
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with nullcontext(lambda done, total: None) if quiet else progress_bar("Calibrating") as progress:
+            calibrate(config, ms, output, progress=progress, **options)
+    except KeyboardInterrupt:
+        click.echo("Add --resume to the same command to go on.", err=True)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

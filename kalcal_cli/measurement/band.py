@@ -1,0 +1,296 @@
+"""All work on visibilities, for some sub-bands. What leaves a Band is sums."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter.unscented import SigmaPoints
+from kalcal_cli.measurement import image, kernels
+from kalcal_cli.measurement.bandpass_sums import BandpassSums
+from kalcal_cli.measurement.frames import Frame, Frames, Source
+from kalcal_cli.measurement.jones import Optics
+from kalcal_cli.measurement.lanes import WIDTH, pack, unpack, unpack_real
+from kalcal_cli.measurement.model import Model, Point
+from kalcal_cli.measurement.noise import Noise
+from kalcal_cli.measurement.plan import HANDS, Plan, products
+from kalcal_cli.measurement.representations import aligned, represent
+
+_WORTH_A_THREAD = 400_000  # products
+_CHUNK = 1 << 18  # predictions of the full transform at a time
+_NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
+
+
+class Band:
+    """It keeps the current step, and the results of its latest `measure`, for the calls that follow."""
+
+    def __init__(self, source: Source, subset: Sequence[int] | None = None, threads: int = 1) -> None:
+        self.frames = Frames(source, subset, threads)
+        self.index, self.channels = self.frames.reader.channel_index, self.frames.channels
+        self.noise = Noise(self.channels, source.noise)
+        self._threads, self._pool = threads, ThreadPoolExecutor(max(threads - 1, 1))
+        self._count = len(self.index)
+        self._loaded = -1
+        self.sums: BandpassSums | None = None
+
+    def close(self) -> None:
+        self._pool.shutdown()
+        self.frames.close()
+
+    def dropped(self) -> dict[str, int]:
+        """Samples that the reader left out, by cause."""
+        return self.frames.reader.dropped
+
+    def _samples(self, frame: Frame) -> tuple[Array, Array]:
+        return unpack(frame.vis, self._count), unpack_real(frame.weight, self._count)
+
+    def coverage(self, steps: Sequence[int]) -> Array:
+        """(step, baseline) unflagged samples."""
+        return np.array([np.count_nonzero(self.frames.get(step).weight, axis=(0, 2, 3)) for step in steps])
+
+    def prime(self, index: int, following: int | None) -> Array:
+        """Takes a first noise from a step and the next. Returns (chan,) weight / variance in that step."""
+        pair = [self.frames.get(step) for step in (index, following) if step is not None]
+        first, *rest = ([part.reshape(-1, self._count) for part in self._samples(frame)] for frame in pair)
+        self.noise.prime(first[0], first[1], (rest[0][0], rest[0][1]) if rest else None)
+        return first[1].sum(axis=0, dtype=float) / self.noise.variance
+
+    def use(self, model: Model) -> None:
+        """Sets the terms."""
+        self.model, self.optics = model, Optics(model, self.channels)
+        self.plan = Plan(self.optics)
+        self.sums = BandpassSums(model, self._count) if model.bandpass else None
+        planes, blocks = len(HANDS[model.planes]), -(-self._count // WIDTH)
+        shape, columns = (planes, len(model.ends), blocks), len(self.plan.slots)
+        self._model = np.zeros((*shape, 2, WIDTH), np.float32)
+        self._used, self._power = np.zeros((2, *shape, WIDTH), np.float32)
+        self._gram = np.zeros((shape[1], columns + 1, columns + 1))
+        self._half = np.zeros((self.plan.slot_count,) * 2)
+        self._scratch = [
+            (
+                np.zeros((len(model.flux) + 1, planes, blocks, 2, WIDTH), np.float32),
+                np.zeros((columns, blocks, planes, 2, WIDTH), np.float32),
+                np.zeros((columns + 1, blocks, planes, 2, WIDTH)),
+            )
+            for _ in range(self._threads)
+        ]
+
+    def load(self, index: int) -> Array:
+        """Moves to a step. Returns (baseline,) 1 where there are data."""
+        if index != self._loaded:
+            self.frame, self._loaded = self.frames.get(index, read_ahead=True), index
+        return self.frame.present.astype(np.int32)
+
+    def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
+        """work(thread, first baseline, last), on as many threads as the cost of a sample warrants."""
+        threads = int(np.clip(cost * self._used.size // _WORTH_A_THREAD, 1, self._threads))
+        spans = list(pairwise(np.linspace(0, len(self.model.ends), threads + 1).astype(int).tolist()))
+        others = [self._pool.submit(work, thread, *span) for thread, span in enumerate(spans) if thread]
+        return [work(0, *spans[0]), *(other.result() for other in others)]
+
+    def measure(
+        self, point: Point, baselines: Array, slopes: bool = False, turn: Array | None = None
+    ) -> Array:
+        """(baseline, 5) totals, as `reduce_baselines` gives them. `turn` multiplies each one's model."""
+        return self._measure(self.frame, point, baselines, slopes, turn)
+
+    def _measure(
+        self,
+        frame: Frame,
+        point: Point,
+        baselines: Array,
+        slopes: bool = False,
+        turn: Array | None = None,
+        quarter_turn: Array | None = None,
+    ) -> Array:
+        plan, gains = self.plan, self.optics.gains(point, frame.time)
+        jones = pack(self.optics.jones(gains, point, frame.time, quarter_turn))
+        if slopes:
+            plan.move(point, gains, frame.time)
+        self._turn = np.ones(len(baselines), complex) if turn is None else turn
+        totals = np.zeros((len(baselines), 5))
+        tables = products(self.model.planes, frame.coherency.shape[1])
+        arguments = (
+            (frame.coherency, frame.vis, frame.weight),
+            jones,
+            (tables, plan.recipes, plan.coefficients, plan.slopes, plan.spans),
+            (self.model.ends, self._turn, baselines.astype(np.float32)),
+            pack(1 / self.noise.variance),
+        )
+        outputs = (
+            (self._model, self._used, self._power),
+            totals,
+            self._gram if slopes else np.zeros((0, 0, 0)),
+        )
+        self._split(
+            lambda thread, first, last: kernels.reduce_baselines(
+                *arguments, first, last, self._scratch[thread], *outputs
+            ),
+            len(self.model.flux) + 4 + slopes * len(plan.slots) ** 2 // 4,
+        )
+        self._counted = totals[:, 4] > 0
+        return totals
+
+    def free_phase_rows(self) -> Array:
+        """(baseline, column + 1): the Gram matrices' entries for the free phase, with the residual last."""
+        rows = np.column_stack([self._gram[:, -2, :-1], self._gram[:, -1, -2]])
+        return rows * self._counted[:, None]
+
+    def inform(self, trust: Array, free_rows: Array | None = None) -> tuple[Array, Array]:
+        """The gradient and the matrix over the values and the free phases, from the latest slopes.
+
+        With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
+        """
+        gram = self._gram
+        if free_rows is None:
+            trust = trust * self._counted
+        else:
+            gram = gram * self._counted[:, None, None]
+            gram -= (
+                free_rows[:, :, None] * free_rows[:, None] / np.maximum(free_rows[:, -2, None, None], 1e-300)
+            )
+        self._half[:] = 0
+        gradient = np.zeros(len(self._half))
+        kernels.scatter(gram, trust, self.model.ends, self.plan.slots, self.plan.signs, self._half, gradient)
+        return self.plan.to_values(self._half, gradient, self.frame.time)
+
+    def sigma_sums(
+        self, sigma: SigmaPoints, points: Point, trust: Array, free: Array, representation: str, robust: bool
+    ) -> Array:
+        """The full transform's sums. `robust` takes the latest measure's weights, which spare outliers."""
+        frame, count = self.frame, len(points.values)
+        vis, weight = self._samples(frame)
+        weight = unpack_real(self._used, self._count) if robust else weight / self.noise.variance
+        weight = (weight * trust[:, None]).astype(np.float32)
+        few = (
+            Point(part, points.phase, points.level) for part in np.array_split(points.values, -(-count // 8))
+        )
+        jones = np.concatenate(
+            [pack(self.optics.jones(self.optics.gains(p, frame.time), p, frame.time)) for p in few]
+        )
+        tables = products(self.model.planes, frame.coherency.shape[1])
+        unturned, rows = np.ones(len(trust), complex), max(1, _CHUNK // (count * self._used[:, 0].size))
+
+        def work(thread: int, first: int, last: int) -> Array:
+            sums = np.zeros((count + 1, count + 1))
+            for start in range(first, last, rows):
+                part = slice(start, min(start + rows, last))
+                packed = np.empty((count, *self._model[:, part].shape), np.float32)
+                scratch = self._scratch[thread][0]
+                kernels.corrupt(
+                    frame.coherency, jones, tables, self.model.ends, unturned, start, scratch, packed
+                )
+                predicted, data = unpack(packed, self._count), (vis[:, part], weight[:, part])
+                if free[part].any():
+                    predicted = aligned(predicted, *data, free[part])
+                sums += sigma.sums(*represent(representation, predicted, *data, self.channels.freq))
+            return sums
+
+        return np.sum(self._split(work, count * len(self.model.flux)), axis=0)
+
+    def correlate(
+        self, steps: Sequence[int], point: Point, baselines: Array, wanted: Array, quarter_turn: bool
+    ) -> Array:
+        """Sums for the search, (4, ant, pol, chan), over the baselines that have one end `wanted`.
+
+        They are the weighted data x conj(model), |model|^2 and |data|^2, and the count.
+        """
+        sums = np.zeros((4, self.model.stations, self.optics.pols, self._count), complex)
+        rows = np.flatnonzero(baselines)
+        ends = self.model.ends[rows]
+        for step in steps:
+            frame = self.frame if step == self._loaded else self.frames.get(step)
+            self._measure(frame, point, baselines, quarter_turn=wanted if quarter_turn else None)
+            vis, predicted = (unpack(part[:, rows], self._count) for part in (frame.vis, self._model))
+            weight = unpack_real(self._used[:, rows], self._count)
+            cross = vis * predicted.conj() * weight
+            rest = np.stack([np.abs(predicted) ** 2 * weight, np.abs(vis) ** 2 * weight, weight > 0])
+            for station in np.unique(ends[wanted[ends]]):
+                for end in range(2):
+                    own = ends[:, end] == station
+                    for plane, hands in enumerate(HANDS[self.model.planes]):
+                        part = cross[plane, own].sum(axis=0)
+                        sums[0, station, hands[end]] += part.conj() if end else part
+                        sums[1:, station, hands[end]] += rest[:, plane, own].sum(axis=1)
+        return sums
+
+    def learn(self, baselines: Array, trust: Array, level: float, boost: float) -> Array:
+        """Learns the noise and the bandpass from the latest residuals, on some baselines.
+
+        Returns their summed weight, and their summed weight x variance of the thermal noise.
+        """
+        width = self._used.shape[-2] * WIDTH
+        used = self._used * baselines[:, None, None]
+        if self.sums is not None:
+            weight = unpack_real(used, self._count) * trust[:, None].astype(np.float32)
+            self.sums.add(unpack(self.frame.vis, self._count), unpack(self._model, self._count), weight)
+        power, used = (part.reshape(-1, width)[:, : self._count] for part in (self._power, used))
+        present, ones = used > 0, np.ones(len(used), np.float32)
+        sums = np.array([(ones @ used).sum(), (ones @ present) @ self.noise.thermal_share()])
+        self.noise.learn(power, present, level, boost)
+        return sums
+
+    def powers(self, point: Point) -> Array:
+        """(3, baseline) weighted sums of |data|^2 and |model|^2 over the noise's 2 sigma^2, and the count."""
+        self.measure(point, self.frame.present)
+        vis, weight = self._samples(self.frame)
+        weight = weight / self.noise.variance / 2
+        parts = [
+            np.abs(vis) ** 2 * weight,
+            np.abs(unpack(self._model, self._count)) ** 2 * weight,
+            weight > 0,
+        ]
+        return np.sum(parts, axis=(1, 3))
+
+    def grid(self, baselines: Array, half_width: float) -> tuple[Array, float]:
+        """The latest residuals of the parallel hands, gridded."""
+        parallel = [plane for plane, (i, j) in enumerate(HANDS[self.model.planes]) if i == j]
+        weight = unpack_real(self._used[parallel], self._count) * baselines[:, None]
+        residual = (unpack((self.frame.vis - self._model)[parallel], self._count) * weight).sum(axis=0)
+        weight = weight.sum(axis=0)
+        return image.grid(
+            self.frame.uvw, self.channels.freq, residual / np.maximum(weight, 1e-30), weight, half_width
+        )
+
+    def solve_bandpass(self) -> tuple[Array, Array]:
+        """(ant, pol, chan) free gains, and the inverse variance of their logarithms."""
+        assert self.sums is not None
+        factor, information = self.sums.solve()
+        return factor * self.optics.bandpass, information
+
+    def set_bandpass(self, gain: Array, forget: bool) -> None:
+        """Takes its share of (ant, pol, chan) gains over the whole band."""
+        assert self.sums is not None
+        gain = gain[..., self.index].astype(np.complex64)
+        self.sums.rescale(np.zeros_like(gain) if forget else gain / self.optics.bandpass)
+        self.optics.bandpass = gain
+
+    def forget_residuals(self) -> None:
+        """Keeps the noise, but lets the next residuals replace it."""
+        self.noise.total, self.noise.count = np.zeros((2, self._count))
+
+    def variance(self) -> Array:
+        """(chan,) the noise's."""
+        return self.noise.variance
+
+    def state(self) -> dict[str, Array]:
+        """All that it has learned, each with the channels last."""
+        state = {name: getattr(self.noise, name) for name in _NOISE_STATE}
+        if self.sums is not None:
+            state |= {"cross": self.sums.cross, "energy": self.sums.energy, "bandpass": self.optics.bandpass}
+        return state
+
+    def restore(self, state: dict[str, Array]) -> None:
+        """Takes its share of a state of the whole band."""
+        own = {name: np.ascontiguousarray(value[..., self.index]) for name, value in state.items()}
+        for name in _NOISE_STATE:
+            setattr(self.noise, name, own[name])
+        if self.sums is not None:
+            self.sums.cross, self.sums.energy, self.optics.bandpass = (
+                own["cross"],
+                own["energy"],
+                own["bandpass"],
+            )

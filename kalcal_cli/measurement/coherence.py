@@ -1,0 +1,82 @@
+"""What each baseline's sums over the band say of the stations, with no linearisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.measurement.model import Model
+
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Totals:
+    """(baseline,) weighted sums over planes and channels."""
+
+    cross: Array  # data x conj(model)
+    energy: Array  # |model|^2
+    misfit: Array  # |residual|^2 / 2
+    count: Array
+
+    @classmethod
+    def of(cls, table: Array) -> "Totals":
+        """From the kernel's (baseline, 5) table."""
+        return cls(table[:, 0] + 1j * table[:, 1], table[:, 2], table[:, 3], table[:, 4])
+
+    def only(self, baselines: Array) -> "Totals":
+        """With zeros on the other baselines."""
+        return Totals(*(part * baselines for part in (self.cross, self.energy, self.misfit, self.count)))
+
+    @property
+    def chi2(self) -> Array:
+        """Reduced."""
+        return self.misfit / np.maximum(self.count, 1)
+
+    @property
+    def turn(self) -> Array:
+        """The phasor that takes the model to the data."""
+        return np.exp(1j * np.angle(self.cross))
+
+    def trust(self, earlier_chi2: Array) -> Array:
+        """The weight of each baseline: under 1 if it fitted ill earlier, or no gain of its own mends it."""
+        mended = self.misfit - np.abs(self.cross - self.energy) ** 2 / np.maximum(2 * self.energy, 1e-300)
+        chi2 = np.maximum(mended / np.maximum(self.count - 1, 1), earlier_chi2)
+        return (self.count > 0) / np.maximum(1, chi2 / (1 + 4 / np.sqrt(np.maximum(self.count, 1))))
+
+
+def lost_stations(model: Model, totals: Totals) -> Array:
+    """(ant,) bool: those whose data clearly no longer follow the model across the band."""
+    lost = np.zeros(model.stations, bool)
+    found = np.abs(totals.cross) ** 2 / np.maximum(totals.energy, 1e-300) - 2
+    while True:  # one at a time, since a lost station spoils a baseline of each of the others
+        used = model.among(~lost) & (totals.energy > 0)
+        seen, expected, count = (model.of_stations(part * used) for part in (found, totals.energy, 1.0))
+        clear = (seen < 0.3 * expected) & (expected - seen > 10 * np.sqrt(count + expected))
+        if not clear.any():
+            return lost
+        lost[np.argmin(np.where(clear, seen / np.maximum(expected, 1e-300), np.inf))] = True
+
+
+def far_off(model: Model, totals: Totals) -> bool:
+    """Whether any station's gain is clearly too wrong for a linear step."""
+    cross, energy = model.of_stations(totals.cross), model.of_stations(totals.energy)
+    return bool((np.abs(cross - energy) > 0.4 * energy + 3 * np.sqrt(energy)).any())
+
+
+def direct_gains(model: Model, totals: Totals) -> tuple[Array, Array]:
+    """(ant,) phases and log amplitudes that take the model to the data, from anywhere."""
+    first, second = model.ends.T
+    matrix = np.zeros((model.stations,) * 2, complex)
+    matrix[second, first] = totals.cross.conj()
+    scale = 1 / np.sqrt(np.maximum(model.of_stations(np.abs(totals.cross)), 1e-300))
+    phasor = np.linalg.eigh(scale[:, None] * matrix * scale)[1][:, -1]
+    phase = np.angle(phasor)
+    aligned = (totals.cross * np.exp(-1j * (phase[first] - phase[second]))).real
+    amplitude = np.ones(model.stations)
+    for _ in range(_ROUNDS):
+        both = amplitude[first] * amplitude[second]
+        seen, expected = model.of_stations(aligned * both), model.of_stations(totals.energy * both**2)
+        # The added one keeps a station with next to no signal where it is.
+        amplitude *= np.clip((seen + 1) / (expected + 1), 0.25, 4) ** 0.5
+    return phase, np.log(amplitude)

@@ -1,0 +1,44 @@
+"""Abrupt changes at a station, which no process noise describes."""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter.update import Belief
+from kalcal_cli.measurement.model import Model
+from kalcal_cli.terms.clock import Clock
+from kalcal_cli.terms.station import StationTerm
+
+# The kinds, as bits: a clock jumped; the phase slipped; nothing is known any more.
+JUMP, SLIP, RESET = 1, 2, 4
+_SLIP_SIZE = 3.0  # rad
+
+
+def may_jump(model: Model) -> bool:
+    """Whether the model has a clock that is free to change."""
+    return any(isinstance(term, Clock) and not term.constant for term in model.terms)
+
+
+def _size(term: StationTerm, kind: int) -> float:
+    if kind & RESET or (kind & JUMP and isinstance(term, Clock)):
+        return max(term.sigma, term.defaults.sigma)
+    spectra = term.spectra(term.setting.observation.channels)
+    if kind & SLIP and spectra is not None and np.iscomplexobj(spectra):
+        return _SLIP_SIZE / float(np.abs(spectra).mean())
+    return 0.0
+
+
+def jolted(belief: Belief, model: Model, kinds: Array) -> Belief:
+    """The belief after jolts of (ant,) kinds."""
+    if not kinds.any():
+        return belief
+    covariance = belief.covariance.copy()
+    for term, part in model.parts.items():
+        if not isinstance(term, StationTerm) or term.constant:
+            continue
+        for station in np.flatnonzero(kinds):
+            variance = _size(term, int(kinds[station])) ** 2
+            for slots in term.slots.T:
+                # What happens at the reference shows at all the others.
+                moved = np.unique(slots[slots >= 0]) if slots[station] < 0 else slots[[station]]
+                covariance[np.ix_(part.start + moved, part.start + moved)] += variance
+    return Belief(belief.mean, covariance)

@@ -1,0 +1,154 @@
+"""All terms together: where each lies in the state, and what it does to a station's phase."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.observation import Channels, Planes
+from kalcal_cli.terms.amplitude import Amplitude
+from kalcal_cli.terms.bandpass import Bandpass
+from kalcal_cli.terms.base import ALL, Setting, Term
+from kalcal_cli.terms.faraday import Faraday, rotation_slope
+from kalcal_cli.terms.pointing import Pointing
+from kalcal_cli.terms.sky import Flux
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where the RIME is evaluated. Each station's gain has a further factor exp(level + i phase).
+
+    That factor is no solution: `phase` is free while a wrap is unknown, and `level` takes up the data's
+    flux scale where no term does.
+    """
+
+    values: Array  # (..., value)
+    phase: Array  # (ant,) rad
+    level: Array  # (ant,)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A term whose log gain is the sum of quantity x groups x pols x spectra."""
+
+    spectra: Array  # (quantity, chan), real or imaginary
+    groups: Array  # (quantity, group) bool
+    pols: Array  # (quantity, 2)
+
+    @property
+    def is_phase(self) -> bool:
+        return bool(np.iscomplexobj(self.spectra))
+
+
+def lines(term: Term, channels: Channels) -> Lines | None:
+    """None for a term that is not linear in the log gain."""
+    spectra = term.spectra(channels)
+    pols = np.array([(np.arange(2) == one.pol) | (one.pol == ALL) for one in term.supports], float)
+    if isinstance(term, Faraday) and term.setting.observation.feeds == "circular":
+        spectra, pols = rotation_slope(channels.freq, "circular")[0, :1], np.array([[1.0, -1.0]])
+    if spectra is None:
+        return None
+    masks = np.array([one.channels(channels) for one in term.supports])
+    spectra = spectra * masks if np.iscomplexobj(spectra) and not spectra.real.any() else spectra.real * masks
+    return Lines(spectra, np.array([one.groups(term.setting) for one in term.supports]), pols)
+
+
+class Model:
+    """The terms, in the order in which the state holds their values."""
+
+    def __init__(
+        self, setting: Setting, terms: list[Term], bandpass: Bandpass | None, planes: Planes, flux: Array
+    ) -> None:
+        """`flux` (group,) is the groups' share of the sky's power."""
+        self.setting, self.terms, self.bandpass, self.planes, self.flux = (
+            setting,
+            terms,
+            bandpass,
+            planes,
+            flux,
+        )
+        self.observation = observation = setting.observation
+        self.stations = len(observation.antennas.names)
+        self.ends = np.stack([observation.ant1, observation.ant2], axis=1)
+        edges = np.cumsum([0, *(term.size for term in terms)])
+        self.size = int(edges[-1])
+        self.parts = {term: slice(*map(int, edges[i : i + 2])) for i, term in enumerate(terms)}
+        found = {term: lines(term, observation.channels) for term in terms}
+        self.phase_terms = {term: one for term, one in found.items() if one and one.is_phase}
+        self.rotation = next((t for t in terms if isinstance(t, Faraday) and not found[t]), None)
+        self.amplitude = next((t for t in terms if isinstance(t, Amplitude)), None)
+        self.free_level = not (bandpass or any(isinstance(t, Amplitude | Pointing | Flux) for t in terms))
+        self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
+
+    def of_stations(self, per_baseline: Array) -> Array:
+        """(ant,) sums over each station's baselines. A complex number is conjugated at the second end."""
+        first, second = self.ends.T
+        if np.iscomplexobj(per_baseline):
+            odd = np.bincount(first, per_baseline.imag, self.stations)
+            odd -= np.bincount(second, per_baseline.imag, self.stations)
+            return self.of_stations(per_baseline.real) + 1j * odd
+        return np.bincount(first, per_baseline, self.stations) + np.bincount(
+            second, per_baseline, self.stations
+        )
+
+    def among(self, stations: Array) -> Array:
+        """(baseline,) bool: both ends are among the (ant,) bool stations."""
+        return stations[self.ends[:, 0]] & stations[self.ends[:, 1]]
+
+    @cached_property
+    def phase_table(self) -> Array:
+        """(quantity, pol, chan) rad per unit of all phase terms, averaged over the sky."""
+        tables = [
+            ((one.groups @ self.flux)[:, None] * one.pols)[..., None] * one.spectra.imag[:, None]
+            for one in self.phase_terms.values()
+        ]
+        whole = np.concatenate([np.zeros((0, 2, len(self.observation.channels.freq))), *tables])
+        return whole[:, :1] if self.planes == "scalar" else whole
+
+    def phase_rows(self, weights: Array, time: float) -> Array:
+        """(ant, ..., value) gradient of the phase terms' quantities, summed with weights (..., quantity)."""
+        rows = np.zeros((self.stations, *weights.shape[:-1], self.size))
+        first = 0
+        for term in self.phase_terms:
+            last = first + len(term.supports)
+            rows[..., self.parts[term]] = term.rows(weights[..., first:last], time)
+            first = last
+        return rows
+
+    def mean_phase_rows(self, time: float) -> Array:
+        """(ant, value) gradient of each station's phase, averaged over the band and the sky."""
+        if self._mean_rows[0] != time:
+            self._mean_rows = time, self.phase_rows(self.phase_table.mean(axis=(1, 2)), time)
+        return self._mean_rows[1]
+
+    @cached_property
+    def _phase_gram(self) -> Array:
+        """The mean product of two quantities' phases; last comes a constant phase."""
+        every = [*self.phase_terms.values()]
+        channels, groups = len(self.observation.channels.freq), len(self.flux)
+        spectra = np.vstack([*(one.spectra.imag for one in every), np.ones(channels)])
+        covered = np.vstack([*(one.groups for one in every), np.ones(groups)])
+        pols = np.vstack([*(one.pols for one in every), np.ones(2)])
+        return (spectra @ spectra.T / channels) * (covered * self.flux @ covered.T) * (pols @ pols.T / 2)
+
+    def phase_change(self, values: Array, phase: Array, time: float, stations: Array) -> Array:
+        """(ant,) rms change of phase against the typical one of `stations`, for a change of the point."""
+        moved = [term.quantities(values[self.parts[term]], time) for term in self.phase_terms]
+        change = np.column_stack([*moved, phase])
+        change -= change[stations].mean(axis=0)
+        return np.sqrt(np.maximum(np.einsum("aq,aq->a", change @ self._phase_gram, change), 0))
+
+    def direction_variance(self, covariance: Array, time: float) -> Array:
+        """(baseline,) rad^2: how ill the phase differences between directions are known."""
+        mutual = np.zeros((self.stations, self.stations))
+        for term, one in self.phase_terms.items():
+            if one.groups.all():
+                continue
+            reach = np.abs(one.spectra).max(axis=1) / np.sqrt(one.groups.sum(axis=0).max())
+            weights = one.groups.T * reach
+            rows = term.rows(np.sqrt(self.flux)[:, None] * (weights - self.flux @ weights), time)
+            weighted = rows.reshape(-1, term.size) @ covariance[self.parts[term], self.parts[term]]
+            mutual += weighted.reshape(self.stations, -1) @ rows.reshape(self.stations, -1).T
+        first, second = self.ends.T
+        return mutual[first, first] + mutual[second, second] - 2 * mutual[first, second]

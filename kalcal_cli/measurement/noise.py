@@ -1,0 +1,108 @@
+"""The noise of each channel: the variance, per real component, of a sample of unit weight."""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.observation import Channels
+
+_BLOCK = 16  # neighbouring channels that may share an estimate
+_KEEP = 0.9  # of the past, at each step
+_CUT = 8.0  # |residual|^2 / 2 sigma^2 beyond which a sample is no noise
+_FLOOR = 1e-8  # of the data's power: single precision, and any model, end near here
+
+
+def _median_power(power: Array, valid: Array) -> tuple[Array, Array]:
+    """Of exponentially distributed (sample, chan) powers: the (chan,) mean, by the median, and the count."""
+    count = valid.sum(axis=0)
+    ordered = np.sort(np.where(valid, power, np.inf).T)
+    rows = np.arange(len(count))
+    middle = (ordered[rows, np.maximum(count - 1, 0) // 2] + ordered[rows, count // 2 % len(valid)]) / 2
+    return np.where(count > 0, middle / np.log(2), np.nan), count
+
+
+def _difference_power(first: Array, second: Array, weight1: Array, weight2: Array) -> tuple[Array, Array]:
+    joint = weight1 * weight2
+    scale = joint / np.maximum(weight1 + weight2, 1e-30) / 2
+    return _median_power(np.abs(first - second).astype(float) ** 2 * scale, joint > 0)
+
+
+class Noise:
+    """First an upper bound from differences of the data, then a running mean of the residuals."""
+
+    def __init__(self, channels: Channels, setting: float | str) -> None:
+        self.window, self.measured = channels.window, setting == "auto"
+        count = len(self.window)
+        rank = np.arange(count) - np.searchsorted(self.window, self.window)
+        self._starts = np.flatnonzero(rank % _BLOCK == 0)
+        self._block = np.cumsum(rank % _BLOCK == 0) - 1
+        self.variance = np.full(count, 1.0 if isinstance(setting, str) else setting**2)
+        self.thermal = self.variance  # what is left when no model is subtracted, but neighbours are
+        self.total, self.count, self.floor = np.zeros((3, count))
+
+    def prime(self, vis: Array, weight: Array, later: tuple[Array, Array] | None) -> None:
+        """From (sample, chan) data and weights, and those of the next step if there is one."""
+        if not self.measured or not weight.any():
+            return
+        power = _median_power(np.abs(vis).astype(float) ** 2 * weight / 2, weight > 0)
+        # Each channel is compared with the next; the last of a window with the one before.
+        index = np.arange(len(self.window))
+        last = np.append(np.diff(self.window) != 0, True)
+        beside = np.where(last, np.maximum(index - 1, 0), np.minimum(index + 1, index[-1]))
+        paired = (self.window[beside] == self.window) & (beside != index)
+        estimates = [power, _difference_power(vis, vis[:, beside], weight, weight[:, beside] * paired)]
+        if later is not None:
+            estimates.append(_difference_power(vis, later[0], weight, later[1]))
+        # Signal inflates every one of them, so each window takes that which is lowest.
+        variance = power[0].copy()
+        for window in np.unique(self.window):
+            own = self.window == window
+            usable = [level[own] for level, _ in estimates if (level[own] > 0).any()]
+            if usable:
+                best = min(usable, key=lambda level: np.median(level[level > 0]))
+                variance[own] = np.where(best > 0, best, np.fmax(variance[own], np.median(best[best > 0])))
+        typical = np.nanmedian(power[0])
+        self.floor = _FLOOR * np.where(power[0] > 0, power[0], typical)
+        self.variance = np.where(variance > 0, variance, np.nanmedian(variance))
+        self._pool(self.variance * power[1] / 2, power[1] / 2)
+        self.thermal = self.variance
+
+    def thermal_share(self) -> Array:
+        """(chan,) the part of the variance that is thermal, and not the model's error."""
+        share = self.thermal / self.variance
+        return np.where(share < 0.8, share, 1.0)
+
+    def learn(self, power: Array, present: Array, level: float, boost: float) -> None:
+        """From (sample, chan) residual powers in units of the variance, which are typically `level`.
+
+        `boost` makes up for the degrees of freedom that the fit took.
+        """
+        if not self.measured:
+            return
+        calm = present & (power < _CUT * level)
+        ones = np.ones(len(power), np.float32)
+        count, everything = ones @ calm.astype(np.float32), ones @ present.astype(np.float32)
+        total = ones @ (power * calm)
+        # Where outliers are the rule, they are the noise.
+        wild = count < 0.7 * everything
+        if wild.any():
+            total[wild], count[wild] = (power[:, wild] * present[:, wild]).sum(axis=0), everything[wild]
+        total = total.astype(float) * boost / (1 - _CUT * np.exp(-_CUT))
+        stale = np.abs(np.log(np.maximum(total, 1e-30) / np.maximum(count, 1))) > 0.2 + 5 / np.sqrt(
+            count + 1e-9
+        )
+        keep = np.where(stale, 0, _KEEP)
+        self.total, self.count = keep * self.total + total * self.variance, keep * self.count + count
+        self._pool(self.total, self.count)
+
+    def _pool(self, total: Array, count: Array) -> None:
+        """Channels that agree with their neighbours share the mean; the others keep their own."""
+        known = count > 1e-3
+        own = np.where(known, total / np.maximum(count, 1e-3), self.variance)
+        tolerance = np.exp(4 / np.sqrt(np.maximum(count, 1)))
+        member = known
+        for _ in range(3):
+            weight = np.add.reduceat(count * member, self._starts)[self._block]
+            shared = np.add.reduceat(total * member, self._starts)[self._block] / np.maximum(weight, 1e-30)
+            member = known & (own <= shared * tolerance)
+        agrees = (member & (own * tolerance >= shared)) | (~known & (weight > 0))
+        self.variance = np.maximum(np.where(agrees, shared, own), np.maximum(self.floor, 1e-30))

@@ -1,0 +1,180 @@
+"""The tables that tell the kernels what to multiply.
+
+On one baseline, the model's slope along a quantity is a *column*: a sum of *recipes*, each of which is a
+coefficient x a spectrum x one plane of one group's corrupted coherency. A column acts on *slots*, which are
+parameters, or quantities that a term's basis maps to parameters afterwards.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter import linalg
+from kalcal_cli.measurement.jones import Optics
+from kalcal_cli.measurement.lanes import WIDTH, pack
+from kalcal_cli.measurement.model import Lines, Point
+from kalcal_cli.observation import Planes
+from kalcal_cli.terms.base import Term
+
+# Each plane's polarization at the first and at the second end of a baseline.
+HANDS: dict[Planes, list[tuple[int, int]]] = {
+    "scalar": [(0, 0)],
+    "diagonal": [(0, 0), (1, 1)],
+    "full": [(0, 0), (0, 1), (1, 0), (1, 1)],
+}
+
+
+def products(planes: Planes, sky_planes: int) -> Array:
+    """(plane, k, 3): the elements of J_p, of the coherency and of J_q whose products add up to a plane."""
+    if planes != "full":
+        return np.array([[(i, min(i, sky_planes - 1), i)] for i, _ in HANDS[planes]])
+    inner = HANDS["diagonal" if sky_planes == 1 else "full"]
+    return np.array(
+        [
+            [(2 * i + k, (2 * k + m) % sky_planes if sky_planes > 1 else 0, 2 * j + m) for k, m in inner]
+            for i, j in HANDS[planes]
+        ]
+    )
+
+
+class Plan:
+    """The columns of all terms, and last that of a free phase at each station."""
+
+    def __init__(self, optics: Optics) -> None:
+        self.optics, self.model = optics, optics.model
+        model, channels = self.model, len(optics.channels.freq)
+        self._hands, self._whole = HANDS[model.planes], len(model.flux)
+        self._recipes: list[tuple[int, ...]] = []
+        self._coefficients: list[tuple[float, float]] = []
+        self._columns: list[tuple[Array, tuple[float, float], tuple[int, int]]] = []
+        self._spectra: list[Array] = []
+        self._everywhere = (0, -(-channels // WIDTH))
+        self._rows: dict[Term, int] = {}  # where the slopes that change with the point start
+        self._shared: dict[Term, tuple[int, Array, float]] = {}  # first recipe, each one's quantity, sign
+        self._blocks: list[tuple[slice, Term | None]] = []  # of the slots, and whose basis maps them
+        self.slot_count = 0
+        for term in model.terms:
+            self._add_term(term)
+        free = Lines(np.full((1, channels), 1j), np.ones((1, self._whole), bool), np.ones((1, 2)))
+        self._add_lines(free, self._take_slots(model.stations, None) + np.arange(model.stations)[:, None])
+
+        self.recipes = np.array(self._recipes, np.int64)
+        self.coefficients = np.repeat(np.array(self._coefficients)[..., None], model.stations, axis=-1)
+        self.slopes = pack(np.array(self._spectra, np.complex64))
+        self.slots = np.array([column[0] for column in self._columns], np.int64)
+        self.signs = np.array([column[1] for column in self._columns], float)
+        self.spans = np.array([*(column[2] for column in self._columns), self._everywhere], np.int64)
+
+    def _take_slots(self, count: int, basis_of: Term | None) -> int:
+        first, self.slot_count = self.slot_count, self.slot_count + count
+        self._blocks.append((slice(first, self.slot_count), basis_of))
+        return first
+
+    def _column(self, slots: Array, signs: tuple[float, float], spectrum: Array | None = None) -> int:
+        """A new column, which acts on (ant,) slots at the ends whose sign is not zero."""
+        span = self._everywhere
+        if spectrum is not None:
+            used = np.flatnonzero(spectrum)
+            span = (used[0] // WIDTH, used[-1] // WIDTH + 1) if used.size else (0, 0)
+        self._columns.append(
+            (np.array([slots if sign else np.full_like(slots, -1) for sign in signs]), signs, span)
+        )
+        return len(self._columns) - 1
+
+    def _recipe(self, *entries: int, end: int | None = None, coefficient: float = 1.0) -> None:
+        """Column, plane, group, source plane and row of slopes; each station at `end` has its own row."""
+        self._recipes.append((*entries, end == 0, end == 1))
+        self._coefficients.append((coefficient, 0.0))
+
+    def _reserve(self, rows: int) -> int:
+        self._spectra += [np.zeros(len(self.optics.channels.freq))] * rows
+        return len(self._spectra) - rows
+
+    def _add_term(self, term: Term) -> None:
+        basis = term.basis(self.model.observation.times[0])
+        lines = self.optics.linear.get(term)
+        if basis is not None and lines and term.size < len(term.supports) and lines.pols.all():
+            return self._add_shared(term, lines)
+        first = self._take_slots(*((term.size, None) if basis is None else (len(basis), term)))
+        slots = np.where(term.slots < 0, -1, term.slots + first)
+        if lines:
+            self._add_lines(lines, slots)
+        elif term is self.model.rotation:
+            self._add_rotation(term, slots[:, 0])
+        else:
+            self._add_factor(term, slots)
+
+    def _add_lines(self, lines: Lines, slots: Array) -> None:
+        far = -1.0 if lines.is_phase else 1.0
+        for spectrum, groups, pols, own in zip(lines.spectra, lines.groups, lines.pols, slots.T, strict=True):
+            if (own < 0).all():
+                continue
+            self._spectra.append(spectrum)
+            alike = all(pols[i] == pols[j] for i, j in self._hands)
+            for end, signs in enumerate([(1.0, far)] if alike else [(1.0, 0.0), (0.0, far)]):
+                column = self._column(own, signs, spectrum)
+                for group in [self._whole] if groups.all() else np.flatnonzero(groups):
+                    for plane, hands in enumerate(self._hands):
+                        if share := pols[hands[end]]:
+                            self._recipe(
+                                column, plane, group, plane, len(self._spectra) - 1, coefficient=share
+                            )
+
+    def _add_shared(self, term: Term, lines: Lines) -> None:
+        """A column for each parameter, where those are fewer than the quantities."""
+        first, row, start = self._take_slots(term.size, None), len(self._spectra), len(self._recipes)
+        self._spectra += list(lines.spectra)
+        uses = list(product(np.argwhere(lines.groups), range(len(self._hands))))
+        for parameter in range(term.size):
+            column = self._column(np.full(self.model.stations, first + parameter), (1.0, 0.0))
+            for (quantity, group), plane in uses:
+                self._recipe(column, plane, group, plane, row + quantity)
+        self._shared[term] = start, np.array([use[0][0] for use in uses]), -1.0 if lines.is_phase else 1.0
+
+    def _add_factor(self, term: Term, slots: Array) -> None:
+        stations, count = self.model.stations, len(term.supports)
+        self._rows[term] = row = self._reserve(2 * count * self._whole * stations)
+        for end, quantity in product(range(2), range(count)):
+            column = self._column(slots[:, quantity], (1.0 - end, float(end)))
+            for group in range(self._whole):
+                for plane in range(len(self._hands)):
+                    self._recipe(column, plane, group, plane, row, end=end)
+                row += stations
+
+    def _add_rotation(self, term: Term, slots: Array) -> None:
+        stations = self.model.stations
+        self._rows[term] = row = self._reserve(4 * stations)
+        for end in range(2):
+            column = self._column(slots, (1.0 - end, float(end)))
+            for plane, hands in enumerate(self._hands):
+                other = plane ^ (2 >> end)
+                self._recipe(
+                    column, plane, self._whole, other, row + (2 * end + hands[end]) * stations, end=end
+                )
+
+    def move(self, point: Point, gains: Array, time: float) -> None:
+        """Brings the slopes and coefficients to a point."""
+        for term, row in self._rows.items():
+            rotates = term is self.model.rotation
+            slopes = (
+                self.optics.rotation_slopes(gains)
+                if rotates
+                else self.optics.factor_slopes(term, point, time)
+            )
+            both = np.stack([slopes, slopes.conj()]).astype(np.complex64).reshape(-1, slopes.shape[-1])
+            self.slopes[row : row + len(both)] = pack(both)
+        for term, (start, quantity, far) in self._shared.items():
+            rows = term.rows(np.eye(len(term.supports)), time)[:, quantity].T.reshape(-1, self.model.stations)
+            self.coefficients[start : start + len(rows)] = np.stack([rows, far * rows], axis=1)
+
+    def to_values(self, half: Array, gradient: Array, time: float) -> tuple[Array, Array]:
+        """Half of a matrix over the slots, and a gradient -> both over the values and the free phases."""
+        blocks = [(part, term.basis(time) if term else None) for part, term in self._blocks]
+        if any(basis is not None for _, basis in blocks):
+            gradient = np.concatenate([gradient[at] if b is None else gradient[at] @ b for at, b in blocks])
+            for _ in range(2):
+                half = np.vstack(
+                    [half[at] if b is None else linalg.product(b.T, half[at]) for at, b in blocks]
+                ).T
+        return gradient, half + half.T

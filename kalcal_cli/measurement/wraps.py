@@ -1,0 +1,111 @@
+"""Free station phases, and when it is safe to give them up.
+
+While a station's phase wrap is unknown its gain has a free phase, so that its data tell only how phase
+changes with frequency and direction. The model is right if that phase is a whole number of turns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter import linalg
+from kalcal_cli.filter.update import Information
+from kalcal_cli.terms.phase import wrap
+
+_ODDS = 12.0  # log of the odds against the next best wrap
+_FIRST_SIGMA, _KEPT_SIGMA = 0.6, 1.2  # rad: the most with which a wrap is chosen, and kept
+_SLIP = 1.0  # rad
+
+
+class FreePhases:
+    """Information over the values and the station phases, with the `free` phases eliminated."""
+
+    def __init__(self, whole: Information, free: Array, phase: Array) -> None:
+        """The phases that are not free take their entries of `phase` (ant,)."""
+        size = len(whole.point) - len(free)
+        self.whole, self.free, self._phase = whole, free, phase
+        self._about = np.concatenate([whole.point[:size], np.where(free, whole.point[size:], phase)])
+        gradient, rows = whole.gradient_at(self._about), size + np.flatnonzero(free)
+        self.information = Information(self._about[:size], gradient[:size], whole.matrix[:size, :size])
+        if rows.size:
+            own = whole.matrix[np.ix_(rows, rows)]
+            # A part of the array with no link to the rest has no zero of phase.
+            self._root = linalg.cholesky(own + np.diag(1e-12 * np.diag(own) + 1e-9))
+            self._link = linalg.over_upper(whole.matrix[:size, rows], self._root)
+            self._pull = linalg.over_upper(gradient[None, rows], self._root)[0]
+            matrix = self.information.matrix - linalg.square(self._link)
+            self.information = Information(
+                self._about[:size], gradient[:size] - self._link @ self._pull, matrix
+            )
+
+    def phase_at(self, values: Array) -> Array:
+        """(ant,) the best phases for these values."""
+        phase = self._phase.copy()
+        if self.free.any():
+            pull = self._pull - (values - self.information.point) @ self._link
+            phase[self.free] = (
+                self._about[len(values) :][self.free] + linalg.over_lower(pull[None], self._root)[0]
+            )
+        return phase
+
+    def covariance(self, root: Array) -> Array:
+        """That of the free phases, if the values' is root @ root'."""
+        causes = np.vstack([np.eye(len(self._root)), linalg.product(root.T, self._link)])
+        return linalg.square(linalg.over_lower(causes, self._root).T)
+
+
+@dataclass(frozen=True)
+class Wraps:
+    """The verdict on each free phase."""
+
+    fixed: Array  # bool
+    phase: Array  # whole turns in rad, where fixed
+    slipped: Array  # bool: it was locked, and is now far from where it should be
+    misfit: Array  # bool: it is well measured, and no whole number of turns
+
+
+def choose_wraps(mean: Array, covariance: Array, forced: Array, was_locked: Array) -> Wraps:
+    """Integer bootstrapping: the best known phase is settled first, and sharpens the others."""
+    mean, covariance = mean.copy(), covariance.copy()
+    fixed, slipped, done = np.zeros((3, len(mean)), bool)
+    sigma = np.sqrt(np.diag(covariance))
+    testable = ~forced & ~was_locked & (sigma < _FIRST_SIGMA)
+    misfit = testable & (np.abs(wrap(mean)) > 4 * sigma + 0.05)
+    # If many miss, the model lacks a phase, and those that fit do so by chance.
+    doubtful = misfit.sum() > 0.3 * testable.sum()
+    for _ in range(len(mean)):
+        i = int(np.argmin(np.where(done, np.inf, np.diag(covariance))))
+        done[i] = True
+        variance, miss = max(covariance[i, i], 1e-300), float(wrap(mean[i]))
+        fits = abs(miss) < 4 * np.sqrt(variance) + (_SLIP if was_locked[i] else 0.05)
+        clear = 2 * np.pi * (np.pi - abs(miss)) / variance > _ODDS
+        sharp = variance < _KEPT_SIGMA**2 if was_locked[i] else variance < _FIRST_SIGMA**2 and not doubtful
+        slipped[i] = was_locked[i] and not (fits or forced[i])
+        if forced[i] or (fits and clear and sharp):
+            fixed[i] = True
+            gain = covariance[i] / variance
+            mean -= gain * miss
+            covariance -= np.outer(gain, covariance[i])
+    return Wraps(fixed, mean - wrap(mean), slipped, misfit)
+
+
+def nearest_wraps(values: Array, covariance: Array, rows: Array, measured: Array) -> Array:
+    """Values moved until the phases rows @ values equal those `measured`, to whole turns.
+
+    This is for stations whose wrap is unknown: whichever wrap is right, their gains then fit the data.
+    A phase that is further off than its sigma allows is left.
+    """
+    reach = rows @ covariance
+    spread, miss = reach @ rows.T, measured - rows @ values
+    allowed = 4 * np.sqrt(np.maximum(np.diag(spread), 0))
+    for i in np.argsort(allowed):
+        if spread[i, i] > 1e-4 and abs(wrap(miss[i])) < allowed[i]:
+            gain, step = spread[i] / spread[i, i], wrap(miss[i])
+            values = values + reach[i] * (step / spread[i, i])
+            miss, reach, spread = (
+                miss - gain * step,
+                reach - np.outer(gain, reach[i]),
+                spread - np.outer(gain, spread[i]),
+            )
+    return values

@@ -1,0 +1,1 @@
+"""A run around the filter: its set-up, its journal and checkpoints, and its output."""

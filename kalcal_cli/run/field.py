@@ -1,0 +1,137 @@
+"""The sky of a run: its directions, the sources that are solved for, and the beam."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.beams.load import load_beam
+from kalcal_cli.config.schema import Config
+from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import lmn
+from kalcal_cli.measurement.frames import Source
+from kalcal_cli.measurement.model import Model
+from kalcal_cli.ms.records import Scan
+from kalcal_cli.observation import Observation, Planes
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import (
+    TOO_FAR,
+    check_near,
+    merged,
+    patch_centres,
+    point_source,
+    select_patches,
+    with_patches,
+)
+from kalcal_cli.sky.predict import is_polarised
+from kalcal_cli.sky.read import read_sky
+from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.terms.base import Setting, Sources
+from kalcal_cli.terms.options import SourceOptions
+from kalcal_cli.terms.registry import make_terms, term_type
+from kalcal_cli.terms.station import matching
+
+_DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
+
+
+@dataclass(frozen=True)
+class Field:
+    """Everything of the model that does not depend on the choice of a reference."""
+
+    source: Source
+    setting: Setting
+    flux: Array  # (group,) share of the sky's power
+
+    def model(self, reference: int, best_window: int) -> Model:
+        setting = replace(self.setting, reference=reference, best_window=best_window)
+        return Model(setting, *make_terms(setting), self.source.planes, self.flux)
+
+    def image_half_width(self) -> float:
+        """Rad: enough for all sources, or for some dozen synthesised beams."""
+        observation, sky = self.source.observation, self.source.sky
+        reach = np.abs(lmn(sky.radec, observation.phase_centre)[:, :2]).max() if sky else 0.0
+        positions = observation.antennas.positions
+        length = np.median(np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1))
+        beam = 3e8 / observation.channels.freq.max() / max(length, 1.0)
+        return float(min(max(1.25 * reach, 8 * beam), 1.0))
+
+
+def read_model(config: Config) -> Sky | None:
+    """The sky model's file, if the config names one."""
+    if config.sky.model is None:
+        return None
+    sky = with_patches(read_sky(config.sky.model), config.sky.directions)
+    return select_patches(sky, config.sky.patches) if config.sky.patches else sky
+
+
+def make_field(config: Config, sky: Sky | None, observation: Observation, scans: Sequence[Scan]) -> Field:
+    """`sky` is what `read_model` gave."""
+    centre, freq = observation.phase_centre, observation.channels.freq
+    if sky is not None:
+        wide = 0 < observation.antennas.diameters.max() < _DIPOLE and freq.max() < 3e8
+        check_near(sky, centre, str(config.sky.model), np.pi / 2 if wide else TOO_FAR)
+    elif config.sky.flux is not None:
+        sky = point_source(centre, config.sky.flux)
+    options = config.process.values()
+    directional = config.sky.beam != "none" or any(
+        term_type(one.type).needs_directions(one) for one in options
+    )
+    sources, groups = _solved_sources(config, sky, freq), None
+    if sky is None:
+        names = tuple(config.sky.column or ())
+        radec, flux = np.tile(centre, (len(names), 1)), np.ones(len(names))
+    else:
+        if len(sky.patch_names) > 1 and not directional:
+            sky = merged(sky, "field")
+        names, radec, groups = sky.patch_names, patch_centres(sky), sky.patch.copy()
+        rows = [sky.names.index(name) for name in sources.names]
+        sources = replace(sources, direction=sky.patch[rows])
+        groups[rows] = len(names) + np.arange(len(rows))
+        flux = np.bincount(groups, np.abs(stokes_i(sky, np.array([freq.mean()]))[:, 0])) ** 2
+        if not flux.any():
+            raise InputError(
+                f"{config.sky.model}: its sources have no flux at these frequencies. Check column I."
+            )
+    beam = load_beam(
+        config.sky.beam,
+        observation,
+        radec,
+        scans[0].folder,
+        fwhm=config.sky.beam_fwhm,
+        diameter=config.sky.dish_diameter,
+    )
+    split_beam = beam is not None and beam.gain(observation.times[0], freq[:1]).shape[-2] > 1
+    planes = _planes(config, observation, split_beam or sky is None or is_polarised(sky))
+    source = Source(
+        observation, scans, planes, sky, groups, config.sky.smearing, config.data.flip_uvw, config.data.noise
+    )
+    return Field(source, Setting(observation, config.process, names, radec, sources, beam), flux / flux.sum())
+
+
+def _planes(config: Config, observation: Observation, hands_differ: bool) -> Planes:
+    kinds = {options.type for options in config.process.values()}
+    if "faraday" in kinds and observation.feeds == "linear":
+        return "full"
+    per_hand = any("polarization" in getattr(options, "per", ()) for options in config.process.values())
+    return "diagonal" if hands_differ or per_hand or kinds & {"faraday", "bandpass"} else "scalar"
+
+
+def _solved_sources(config: Config, sky: Sky | None, freq: Array) -> Sources:
+    asked = {name: one.sources for name, one in config.process.items() if isinstance(one, SourceOptions)}
+    if not asked:
+        return Sources()
+    if sky is None:
+        raise InputError(
+            f"process.{next(iter(asked))} solves for sources, which model columns lack; use sky.model"
+        )
+    chosen = np.any(
+        [matching(sky.names, patterns, f"process.{name}.sources") for name, patterns in asked.items()], 0
+    )
+    if chosen.sum() > config.output.max_parameters // 10:
+        raise InputError(
+            f"process.{next(iter(asked))}: {chosen.sum()} sources are chosen, above the limit of a tenth of "
+            "output.max_parameters; name the bright ones in `sources`"
+        )
+    reference = np.where(sky.reference_freq > 0, sky.reference_freq, np.median(freq))[chosen]
+    return Sources(tuple(sky.names[row] for row in np.flatnonzero(chosen)), sky.radec[chosen], reference)

@@ -1,0 +1,96 @@
+"""The backward pass into the final file, and the closing summary."""
+
+import json
+import logging
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.filter.update import Belief
+from kalcal_cli.ms.selection import listing
+from kalcal_cli.run import report
+from kalcal_cli.run.output import Output
+from kalcal_cli.run.session import Session
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.write import format_sky
+from kalcal_cli.terms.sky import SourceTerm
+
+log = logging.getLogger(__name__)
+
+
+def _refined(session: Session) -> tuple[Sky | None, bool]:
+    """The sky with the sky terms' last values folded in, and whether there are any."""
+    sky, model, estimator = session.field.source.sky, session.model, session.estimator
+    terms = [term for term in model.terms if isinstance(term, SourceTerm)]
+    for term in terms:
+        assert sky is not None
+        sky = term.refined(sky, estimator.belief.mean[model.parts[term]])
+    return sky, bool(terms)
+
+
+def finish(
+    session: Session,
+    plan: dict[str, Any],
+    identity: dict[str, str],
+    began: float,
+    advance: Callable[[], None],
+) -> dict[str, Any]:
+    """Writes and publishes the solutions. Returns the summary, which extends the `plan`."""
+    config, model, estimator, workspace = session.config, session.model, session.estimator, session.workspace
+    tally = report.Tally(model)
+
+    def steps() -> Iterator[tuple[int, Array, Belief]]:
+        for index, record, belief in estimator.smoothed() if config.smoother else estimator.filtered():
+            tally.add(index, record)
+            advance()
+            yield index, record, belief
+
+    output = Output(workspace.final, config, model)
+    with output.file as file:
+        output.write(steps(), estimator.seen, estimator.ever)
+        if model.bandpass:
+            output.write_bandpass(*session.bandpass, estimator.ever)
+        variance, summary = session.bands.join("variance"), plan | tally.summary()
+        warnings = [
+            *report.station_warnings(config, model, summary, estimator.tracker.memory),
+            *report.noise_warnings(model, variance),
+            *report.degeneracy_warnings(model, tally.information, estimator.seen),
+        ]
+        sky, changed = _refined(session)
+        text = None if sky is None else format_sky(sky)
+        if text is not None:
+            file.put("sky_model", text)
+        file.put("channel_noise", np.sqrt(variance))
+        if shots := sorted(session.images):
+            file.put(
+                "residual_image",
+                np.array([session.images[i] for i in shots], "f4"),
+                {"half_width": session.half_width},
+            )
+            file.put("residual_image_time", model.observation.times[shots])
+        summary |= {
+            "reference": model.observation.antennas.names[model.setting.reference],
+            "dropped": session.dropped(),
+            "warnings": session.notes + warnings,
+            "seconds": time.monotonic() - began,
+        }
+        attrs = {"summary": json.dumps(summary), "inputs": json.dumps(identity)}
+        file.set_attrs(attrs | {"complete": True, "smoothed": config.smoother})
+    workspace.publish(text if changed else None)
+    if summary["dropped"]:
+        log.info(
+            "Samples dropped: %s.",
+            listing([f"{count} {cause}" for cause, count in summary["dropped"].items()]),
+        )
+    for warning in warnings:
+        log.warning("%s", warning)
+    log.info(
+        "Solved %d of %d stations against %s, %d with their phase wrap, in %.1f s. Median chi-square: %s.",
+        *(summary[key] for key in ("solved", "stations", "reference", "locked", "seconds")),
+        "none" if summary["chi2"] is None else f"{summary['chi2']:.3f}",
+    )
+    log.info("Wrote %s%s.", workspace.output, f" and {workspace.refined_sky}" * changed)
+    return summary

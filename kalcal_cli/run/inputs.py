@@ -1,0 +1,69 @@
+"""What a run reads, found and checked before its first step."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kalcal_cli.config.load import dump_config
+from kalcal_cli.config.schema import Config
+from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
+from kalcal_cli.measurement.bands import Bands
+from kalcal_cli.ms.scan import combine, merged_notes
+from kalcal_cli.run.field import Field, make_field, read_model
+from kalcal_cli.run.workspace import Workspace
+from kalcal_cli.terms.options import SourceOptions
+
+log = logging.getLogger(__name__)
+
+
+def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
+    """Reads the sky model, and indexes the Measurement Sets."""
+    sky, data = read_model(config), config.data
+    scans = bands.scan(
+        paths, column=data.column, model_columns=config.sky.column or (), field=data.field, spw=data.spw
+    )
+    observation = combine(scans)
+    field = make_field(config, sky, observation, scans)
+    uses_uvw = sky is not None and separation(sky.radec, observation.phase_centre).max() > np.radians(1e-7)
+    for note in merged_notes(scans):
+        if "data.flip_uvw" not in note or (uses_uvw and not data.flip_uvw):
+            log.warning("%s", note)
+    return field
+
+
+def input_files(config: Config) -> dict[str, Path]:
+    """The files that the config names, by their role."""
+    files = {f"start of {name}": Path(one.start.file) for name, one in config.process.items() if one.start}
+    return files | ({"sky model": Path(config.sky.model)} if config.sky.model else {})
+
+
+def check_outputs(config: Config, paths: Sequence[str], workspace: Workspace, may_replace: bool) -> None:
+    """No output may take the place of an input."""
+    outputs = [workspace.output]
+    if any(isinstance(options, SourceOptions) for options in config.process.values()):
+        outputs.append(workspace.refined_sky)
+        if workspace.refined_sky.exists() and not may_replace:
+            raise InputError(f"{workspace.refined_sky} exists. Give --overwrite, or another name with -o.")
+    inputs = input_files(config) | {f"Measurement Set {path}": Path(path) for path in paths}
+    for output in outputs:
+        for role, path in inputs.items():
+            if output.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{output}: writing it would change the {role}. Give another name with -o.")
+
+
+def identity(config: Config, field: Field) -> dict[str, str]:
+    """Digests of all that the solutions depend on."""
+    output = config.output.model_copy(update={"checkpoint_every": 1.0})
+    texts = {
+        "config": dump_config(config.model_copy(update={"output": output})),
+        "Measurement Set": "".join(sorted(scan.fingerprint for scan in field.source.scans)),
+    }
+    digests = {role: hashlib.sha256(text.encode()).hexdigest() for role, text in texts.items()}
+    for role, path in input_files(config).items():
+        with path.open("rb") as file:
+            digests[role] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests

@@ -1,0 +1,149 @@
+"""From beliefs and journal records to a solution file."""
+
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.config.load import dump_config
+from kalcal_cli.config.schema import Config
+from kalcal_cli.filter.update import Belief
+from kalcal_cli.measurement.model import Model
+from kalcal_cli.measurement.tracker import FLOATING, UNLOCKED
+from kalcal_cli.measurement.wraps import nearest_wraps
+from kalcal_cli.run.journal import PER_STEP
+from kalcal_cli.solutions.writer import SolutionWriter
+from kalcal_cli.terms.base import Table, Term
+
+_COVARIANCE_BYTES = 100e6
+_BLOCK_VALUES, _BLOCK_STEPS = 1 << 19, 64
+
+
+def covariance_every(config: Config, values: int, steps: int) -> int:
+    """The covariance is stored at every so many steps."""
+    return config.output.covariance_every or max(1, int(np.ceil(8 * values**2 * steps / _COVARIANCE_BYTES)))
+
+
+class Output:
+    """A solution file. Its `ant` axes list every antenna of the MS."""
+
+    def __init__(self, path: Path, config: Config, model: Model) -> None:
+        self.model, self.config = model, config
+        setting, observation = model.setting, model.observation
+        self.times, everyone = observation.times, observation.all_antennas
+        self._rows = np.array([everyone.names.index(name) for name in observation.antennas.names])
+        self._everyone = len(everyone.names)
+        self._every = covariance_every(config, model.size, len(self.times))
+        attrs = {
+            "config": dump_config(config),
+            "reference": observation.antennas.names[setting.reference],
+            "beam": config.sky.beam,
+            "complete": False,
+            "smoothed": False,
+            **{name: getattr(observation, name) for name in ("telescope", "field", "feeds", "phase_centre")},
+        }
+        self.file = file = SolutionWriter(
+            path, everyone, setting.direction_names, setting.direction_radec, attrs
+        )
+        self._tables = {term: term.tables() for term in model.terms}
+        for term, tables in self._tables.items():
+            for table in tables:
+                self._add(table, self.times, first_parameter=model.parts[term].start)
+        for table in model.bandpass.tables() if model.bandpass else []:
+            self._add(table, self.times.mean(keepdims=True))
+        steps, stored = len(self.times), self.times[:: self._every]
+        labels = [
+            f"{t.name}[{label}]" + f" ({t.unit})" * bool(t.unit) for t in model.terms for label in t.labels
+        ]
+        constants = {
+            "time": self.times,
+            "frequency": observation.channels.freq,
+            "channel_width": observation.channels.width,
+            "parameter": labels,
+            "covariance_time": stored,
+            "observed": self._widened(np.ones(model.stations, np.uint8), 0, 0),
+        }
+        for name, value in constants.items():
+            file.put(name, value)
+        file.add_dataset("state", (steps, model.size), "f8")
+        file.add_dataset("covariance", (len(stored), model.size, model.size), "f8")
+        file.add_dataset("lock", (steps, self._everyone), "i1")
+        file.add_dataset("chi2", (steps, self._everyone), "f4")
+        for name in PER_STEP:
+            file.add_dataset(name, (steps,), "f8")
+
+    def _add(self, table: Table, times: Array, **attrs: Any) -> None:
+        axes = {"time": times, **table.axes}
+        if "ant" in axes:
+            axes["ant"] = self.model.observation.all_antennas.names
+        self.file.add_soltab(table.name, table.title, axes, table.unit, table.attrs | attrs)
+
+    def _widened(self, values: Array, axis: int, fill: float = np.nan) -> Array:
+        wide = np.full((*values.shape[:axis], self._everyone, *values.shape[axis + 1 :]), fill, values.dtype)
+        wide[(slice(None),) * axis + (self._rows,)] = values
+        return wide
+
+    def _write_table(self, table: Table, start: int, val: Array, sigma: Array) -> None:
+        if "ant" in table.axes:
+            val, sigma = (self._widened(part, 1 + list(table.axes).index("ant")) for part in (val, sigma))
+        self.file.write(table.name, start, val, sigma)
+
+    def write(self, steps: Iterable[tuple[int, Array, Belief]], seen: Array, ever: Array) -> None:
+        """Writes consecutive steps, given from the last back.
+
+        `seen` (value,) tells which values any data bore on, and `ever` (ant,) each station's best status.
+        """
+        per_step = sum(
+            np.prod([len(axis) for axis in t.axes.values()]) for ts in self._tables.values() for t in ts
+        )
+        length = int(np.clip(_BLOCK_VALUES // max(per_step, 1), 1, _BLOCK_STEPS))
+        rows = (self._row(*step) for step in steps)
+        while block := list(islice(rows, length))[::-1]:
+            start = block[0]["index"]
+            stacked = {name: np.array([row[name] for row in block]) for name in block[0]}
+            for name in ("state", *PER_STEP):
+                self.file.write_dataset(name, start, stacked[name])
+            self.file.write_dataset("lock", start, self._widened(stacked["lock"], 1, 0))
+            self.file.write_dataset("chi2", start, self._widened(stacked["chi2"], 1))
+            for term, tables in self._tables.items():
+                value, sigma = stacked[term].swapaxes(0, 1)
+                value = np.where(self._solved(term, stacked["lock"], seen, ever), value, np.nan)
+                for table, parts in zip(tables, term.table_values(value, sigma), strict=True):
+                    self._write_table(table, start, *parts)
+
+    def _row(self, index: int, record: Array, belief: Belief) -> dict[Any, Any]:
+        model, time, values = self.model, self.times[index], belief.mean
+        if index % self._every == 0:
+            self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
+        if (floating := np.isfinite(record["measured_phase"])).any():
+            rows = model.mean_phase_rows(time)
+            rows = rows[floating] - rows[record["anchor"]]
+            values = nearest_wraps(values, belief.covariance, rows, record["measured_phase"][floating])
+        row: dict[Any, Any] = {name: record[name].copy() for name in ("lock", "chi2", *PER_STEP)}
+        for term, part in model.parts.items():
+            row[term] = term.solution(values[part], belief.covariance[part, part], time)
+        return row | {"index": index, "state": values}
+
+    def _solved(self, term: Term, lock: Array, seen: Array, ever: Array) -> Array:
+        """(time, ant, quantity) bool: where data constrain the term."""
+        # Without acquisition, the way to the lock is part of the result.
+        station = (ever >= FLOATING) & (
+            term.constant | (lock >= (FLOATING if self.config.acquisition else UNLOCKED))
+        )
+        seen = seen[self.model.parts[term]]
+        if "ant" not in self._tables[term][0].axes:
+            return station.any(axis=1)[:, None, None] & seen
+        return station[..., None] & (
+            True if term.basis(self.times[0]) is not None else np.append(seen, True)[term.slots]
+        )
+
+    def write_bandpass(self, gain: Array, sigma: Array, ever: Array) -> None:
+        """(ant, pol, chan) gains, and the sigma of their logarithms."""
+        bandpass = self.model.bandpass
+        assert bandpass is not None
+        gain = np.where((ever >= FLOATING)[:, None, None], gain, np.nan)
+        for table, parts in zip(bandpass.tables(), bandpass.table_values(gain, sigma), strict=True):
+            self._write_table(table, 0, *parts)

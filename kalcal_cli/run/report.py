@@ -1,0 +1,201 @@
+"""What a run says of itself, before and after."""
+
+import logging
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.config.schema import Config
+from kalcal_cli.errors import InputError
+from kalcal_cli.measurement.model import Model
+from kalcal_cli.measurement.plan import HANDS
+from kalcal_cli.measurement.tracker import FLOATING, LOCKED, NO_DATA, UNLOCKED, Memory
+from kalcal_cli.ms.selection import listing
+from kalcal_cli.run.dynamics import derivatives
+from kalcal_cli.run.journal import record_type
+from kalcal_cli.terms.screen import Screen
+
+log = logging.getLogger(__name__)
+
+_BASE_MEMORY = 350e6  # bytes: Python, the libraries and the compiled kernels
+_NOISY = 3.0  # a window with so many times the usual rms is named
+_SCALE_MISMATCH = 2.0
+_WEAK = 10.0  # information, in units of the prior's, under which a combination counts as unconstrained
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Estimates, in bytes."""
+
+    memory: float
+    disk: float
+
+
+def estimate(config: Config, model: Model) -> Cost:
+    """What the run will need."""
+    observation, values = model.observation, model.size
+    state = sum(term.size * (1 + derivatives(term, config.evolution)) for term in model.terms)
+    channels, planes, groups = len(observation.channels.freq), len(HANDS[model.planes]), len(model.flux)
+    samples = planes * len(model.ends) * channels
+    slots = sum(
+        min(term.slots.size, term.size if term.basis(observation.times[0]) is None else 1e9)
+        for term in model.terms
+    )
+    columns = 1 + sum(min(len(term.supports), term.size) for term in model.terms)
+    memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + slots**2 + len(model.ends) * columns**2)
+    if not config.factored:
+        memory += 16 * (2 * values + 1) * model.stations * groups * planes * channels + 100 * values**2
+    return Cost(
+        _BASE_MEMORY + memory, len(observation.times) * record_type(values, state, model.stations).itemsize
+    )
+
+
+def announce(config: Config, model: Model, output: Path, written: int = 0) -> dict[str, Any]:
+    """Logs the start-up summary, and refuses a run that cannot fit. `written` bytes are on disk already."""
+    observation, directions = model.observation, model.setting.direction_names
+    freq, names = observation.channels.freq / 1e6, observation.antennas.names
+    log.info(
+        "Data: %s, field %s; %d stations, %d baselines, %d steps, %d channels in %d window(s), %.6g to %.6g MHz.",
+        observation.telescope or "an unnamed telescope",
+        observation.field or "(no name)",
+        *(len(names), len(model.ends), len(observation.times), len(freq), len(observation.windows)),
+        *(freq.min(), freq.max()),
+    )
+    log.info("Sky: %d direction(s): %s.", len(directions), listing(directions))
+    sizes = ", ".join(
+        [*(f"{t.name} {t.size}" for t in model.terms), *["and a bandpass"] * bool(model.bandpass)]
+    )
+    log.info("State: %d parameters (%s).", model.size, sizes)
+    remedy = "Solve for fewer windows or directions, or use a screen or `bandpass` in place of `per`"
+    if not model.size:
+        raise InputError(
+            "process: nothing is left to track. Add a term such as `phase: {}`, or untie stations."
+        )
+    if model.size > config.output.max_parameters:
+        raise InputError(
+            f"process: the state has {model.size} parameters, above the limit of {config.output.max_parameters}. "
+            f"{remedy}, or raise output.max_parameters."
+        )
+    cost = estimate(config, model)
+    log.info(
+        "Estimated: %.2f GB of memory, and %.2f GB of temporary disk.", cost.memory / 1e9, cost.disk / 1e9
+    )
+    if cost.memory > (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise InputError(
+            f"process: the run needs more than this machine's {total / 1e9:.0f} GB of memory. {remedy}."
+        )
+    if cost.disk - written > (free := shutil.disk_usage(output.absolute().parent).free):
+        raise InputError(
+            f"{output}: the run needs {cost.disk / 1e9:.1f} GB beside it for a while, and {free / 1e9:.1f} GB "
+            "are free. Free some, or give -o a file on another disk."
+        )
+    counts = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
+    return counts | {"directions": len(directions), "memory_bytes": cost.memory, "disk_bytes": cost.disk}
+
+
+class Tally:
+    """What the closing summary needs from the records, gathered as they pass."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.counts = np.zeros((4, model.stations), int)  # steps at each status
+        self.latest = np.zeros(model.stations, int)  # the status when last heard
+        self.levels = np.full((len(model.observation.times), 2), np.nan)  # chi2, residual over noise
+        self.information = np.zeros((model.size, model.size))  # of the most telling step
+
+    def add(self, index: int, record: Array) -> None:
+        """Records come from the last back."""
+        self.counts[record["lock"], np.arange(self.model.stations)] += 1
+        self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
+        self.levels[index] = record["chi2_total"], record["residual_rms"] / record["noise_rms"]
+        if np.trace(record["matrix"]) > 1.2 * np.trace(self.information):
+            self.information = record["matrix"].copy()
+
+    def _names(self, stations: Array) -> list[str]:
+        return [self.model.observation.antennas.names[a] for a in np.flatnonzero(stations)]
+
+    def summary(self) -> dict[str, Any]:
+        solved, heard = self.counts[FLOATING:].any(axis=0), self.counts[UNLOCKED:].any(axis=0)
+        known = self.levels[np.isfinite(self.levels).all(axis=1)]
+        chi2, excess = np.median(known, axis=0).tolist() if len(known) else (None, None)
+        return {
+            "solved": int(solved.sum()),
+            "chi2": chi2,
+            "residual_over_noise": excess,
+            "dead": self._names(~heard),
+            "unlocked": self._names(heard & ~solved),
+            "lapsed": self._names(solved & (self.counts[UNLOCKED] > 0)),
+            "floating": self._names(self.latest == FLOATING),
+            "locked": int((self.latest == LOCKED).sum()),
+        }
+
+
+def station_warnings(config: Config, model: Model, summary: dict[str, Any], memory: Memory) -> list[str]:
+    """What went wrong with which stations."""
+    texts = {
+        "dead": "No data, so no solutions, for {}.",
+        "unlocked": "No fringes were found, so no solutions, for {}: dead, too faint, or unlike the sky model.",
+        "lapsed": "Not locked at some steps, which have no solutions: {}.",
+        "floating": "The phase wrap is not known, and sigma is wide, for {}.",
+    }
+    if not config.acquisition:
+        del texts["lapsed"]
+    warnings = [text.format(listing(summary[key])) for key, text in texts.items() if summary[key]]
+    if summary["floating"] and (memory.misfits > 0.5 * np.maximum(memory.age, 1)).any():
+        warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
+    if model.free_level and (memory.age > 0).any():
+        scale = float(np.exp(2 * np.median(memory.level[memory.age > 0])))
+        if not 1 / _SCALE_MISMATCH < scale < _SCALE_MISMATCH:
+            warnings.append(
+                f"The data are {scale:.3g} times the sky model. Phases do not depend on that, but corrected "
+                "fluxes and subtraction do: add `amplitude: {}`."
+            )
+    if (summary["residual_over_noise"] or 0) > 1.5:
+        warnings.append(
+            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise: the sky model or "
+            "the terms leave something out. Sigma takes the excess as noise."
+        )
+    return warnings
+
+
+def noise_warnings(model: Model, variance: Array) -> list[str]:
+    """The windows and channels that count for little."""
+    observation, rms = model.observation, np.sqrt(variance)
+    window = observation.channels.window
+    levels = np.array([np.median(rms[window == w]) for w in range(len(observation.windows))])
+    warnings, usual = [], np.percentile(levels, 25, method="lower")
+    if (bad := np.flatnonzero(levels > _NOISY * usual)).size:
+        names = ", ".join(observation.windows[w] for w in bad)
+        warnings.append(
+            f"Down-weighted, with {np.median(levels[bad]) / usual:.3g} times the noise of the rest: {names}."
+        )
+    if (bad := np.flatnonzero(rms > _NOISY * levels[window])).size:
+        freq = [f"{f / 1e6:.6g} MHz" for f in observation.channels.freq[bad]]
+        warnings.append(
+            f"Down-weighted, as far noisier than their windows: {bad.size} channel(s), at {listing(freq)}."
+        )
+    return warnings
+
+
+def degeneracy_warnings(model: Model, information: Array, seen: Array) -> list[str]:
+    """The terms that take part in combinations which the data cannot see. `information` is one step's."""
+    sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
+    sigma = sigma * np.sqrt(len(model.observation.times))
+    used = seen & (np.diag(information) > 0)
+    power, modes = np.linalg.eigh((sigma[:, None] * information * sigma)[np.ix_(used, used)])
+    share = np.zeros(model.size)
+    share[used] = (modes[:, power < _WEAK] ** 2).sum(axis=1)
+    involved = [term for term, part in model.parts.items() if share[part].sum() > 0.02]
+    # A screen is meant to have more freedom than the data use.
+    if all(isinstance(term, Screen) for term in involved):
+        return []
+    names = " and ".join(term.name for term in involved)
+    return [
+        f"The data leave {round(share.sum())} combination(s) of {names} unconstrained. Only the prior holds "
+        "them, and sigma is wide to match. Drop a term, widen the band, or give one a `prior`."
+    ]

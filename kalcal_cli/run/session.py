@@ -1,0 +1,188 @@
+"""A filter on open data: its start, each step with what goes beside it, and its checkpoint."""
+
+import logging
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.config.schema import Config
+from kalcal_cli.errors import InputError
+from kalcal_cli.measurement import image
+from kalcal_cli.measurement.bands import Bands
+from kalcal_cli.measurement.model import Model
+from kalcal_cli.measurement.tracker import FLOATING, Tracker
+from kalcal_cli.run.dynamics import Dynamics
+from kalcal_cli.run.estimator import Estimator
+from kalcal_cli.run.field import Field
+from kalcal_cli.run.journal import Journal, record_type
+from kalcal_cli.run.start import starting_values
+from kalcal_cli.run.survey import Survey, flux_scale
+from kalcal_cli.run.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+_PROBES = 6
+_BANDPASS_PROBE = 2  # steps
+_SAME_NOISE = 0.2  # in log variance
+_SNAPSHOTS = 3
+
+
+class Session:
+    """Call `begin` or `resume`, then `step` until all steps are done."""
+
+    estimator: Estimator
+    dynamics: Dynamics
+    bandpass: tuple[Array, Array]  # (ant, pol, chan) gains, and the sigma of their logarithms
+
+    def __init__(
+        self, config: Config, field: Field, model: Model, bands: Bands, workspace: Workspace
+    ) -> None:
+        self.config, self.field, self.model, self.bands, self.workspace = (
+            config,
+            field,
+            model,
+            bands,
+            workspace,
+        )
+        self.half_width = field.image_half_width()
+        self.images: dict[int, Array] = {}  # by step
+        self.notes: list[str] = []
+        self._dropped_earlier: dict[str, int] = {}
+        self._journal: Journal | None = None
+
+    def close(self) -> None:
+        if self._journal is not None:
+            self._journal.close()
+            self._journal = None
+
+    def _use(self, reference: int, survey: Survey, scale: float | None = None) -> None:
+        """Builds the model about a reference, on the data's flux scale."""
+        if (reference, survey.best_window) != (self.model.setting.reference, self.model.setting.best_window):
+            self.model = self.field.model(reference, survey.best_window)
+        model, self.survey = self.model, survey
+        self._start = starting_values(model)
+        self.bands.each("use", model)
+        if model.bandpass:
+            self._reset_bandpass()
+        self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), survey.first)
+        level = 0.5 * np.log(self.scale)
+        if model.amplitude:
+            self._start[model.parts[model.amplitude]] += level
+        elif model.bandpass:
+            model.bandpass.start += level
+            self._reset_bandpass()
+
+    def _reset_bandpass(self) -> None:
+        assert self.model.bandpass is not None
+        start = self.model.bandpass.start
+        self.bandpass = np.exp(start), np.full(start.shape, np.nan)
+        self.bands.each("set_bandpass", self.bandpass[0], True)
+
+    def _rewind(self) -> None:
+        model, ranking = self.model, self.survey.ranking
+        self.dynamics = Dynamics(model, self.config.evolution, self._start)
+        ranking = np.append(model.setting.reference, ranking[ranking != model.setting.reference])
+        level = 0.5 * np.log(self.scale) * model.free_level
+        tracker = Tracker(self.config, model, self.bands, ranking, level, self.dynamics.pull())
+        self.close()
+        self._journal = Journal(
+            self.workspace.journal, record_type(model.size, self.dynamics.size, model.stations)
+        )
+        self.estimator = Estimator(self.config, self.dynamics, tracker, self._journal)
+
+    def begin(self, survey: Survey, named: int | None) -> None:
+        """Tries the first step until the reference works and the noise is that of the residuals."""
+        names, steps = self.model.observation.antennas.names, len(self.model.observation.times)
+        self._use(int(survey.ranking[0]) if named is None else named, survey)
+        for probe in range(_PROBES):
+            self._rewind()
+            before = self.bands.join("variance")
+            self.bands.each("forget_residuals")
+            while self.estimator.done < min(
+                steps, survey.first + (_BANDPASS_PROBE if self.model.bandpass else 1)
+            ):
+                self.step()
+            locked, reference = self.estimator.ever >= FLOATING, self.model.setting.reference
+            if probe == _PROBES - 1 or not self.estimator.tracker.guided:
+                return
+            if locked.any() and not locked[reference] and not self._comes_later(reference, named):
+                better = int(survey.ranking[locked[survey.ranking]][0])
+                if reference == named:
+                    self.notes.append(
+                        f"{names[reference]} shows no fringes, so {names[better]} is the reference."
+                    )
+                    log.warning("%s", self.notes[-1])
+                self._use(better, survey)
+                continue
+            change = np.abs(np.log(self.bands.join("variance") / before))
+            if np.percentile(change, 75) < _SAME_NOISE and (probe or not self.model.bandpass):
+                return
+            if self.model.bandpass:
+                self.bands.each("set_bandpass", self.bandpass[0], True)
+
+    def _comes_later(self, reference: int, named: int | None) -> bool:
+        """Whether the user's reference is merely flagged at the start."""
+        return (
+            reference == named and not self.estimator.ever[reference] and bool(self.survey.heard[reference])
+        )
+
+    def step(self) -> None:
+        """Filters one step."""
+        estimator, steps = self.estimator, len(self.model.observation.times)
+        index, first = estimator.done, self.survey.first
+        outcome = estimator.step()
+        if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
+            self.images[index] = image.image(*self.bands.sum("grid", outcome.baselines, self.half_width))
+        # The bandpass gains from new data only as their square root, so it is solved ever more rarely.
+        count = estimator.done - first
+        if self.model.bandpass and count > 0 and (count & (count - 1) == 0 or estimator.done == steps):
+            self.bandpass = self.model.bandpass.constrain(
+                *self.bands.join("solve_bandpass"), self.model.terms
+            )
+            self.bands.each("set_bandpass", self.bandpass[0], False)
+
+    def dropped(self) -> dict[str, int]:
+        """Samples that were left out, by cause."""
+        return dict(sum(map(Counter, self.bands.each("dropped")), Counter(self._dropped_earlier)))
+
+    def checkpoint(self) -> None:
+        """Saves all that `resume` needs."""
+        assert self._journal is not None
+        self._journal.sync()
+        dropped = self.dropped()
+        state: dict[str, Any] = {
+            **self.estimator.state(),
+            **{f"band.{name}": value for name, value in self.bands.join("state").items()},
+            **{f"survey.{name}": value for name, value in vars(self.survey).items()},
+            **{f"image.{index}": value for index, value in self.images.items()},
+            **{f"dropped.{cause}": count for cause, count in dropped.items()},
+            "reference": self.model.setting.reference,
+            "scale": self.scale,
+            "notes": np.array(self.notes, str),
+        }
+        if self.model.bandpass:
+            state["bandpass_gain"], state["bandpass_sigma"] = self.bandpass
+        self.workspace.save(state)
+
+    def resume(self, saved: dict[str, Array]) -> None:
+        def section(name: str) -> dict[str, Any]:
+            own = {key: value for key, value in saved.items() if key.startswith(f"{name}.")}
+            return {
+                key.partition(".")[2]: value if value.ndim else value.item() for key, value in own.items()
+            }
+
+        self._use(int(saved["reference"]), Survey(**section("survey")), float(saved["scale"]))
+        self._rewind()
+        self.estimator.restore(saved)
+        if not self.estimator.journal.holds(self.estimator.done):
+            raise InputError(
+                f"{self.workspace.journal} is incomplete. Give --overwrite without --resume to start anew."
+            )
+        self.bands.each("restore", section("band"))
+        self.images = {int(index): value for index, value in section("image").items()}
+        self._dropped_earlier, self.notes = section("dropped"), saved["notes"].tolist()
+        if self.model.bandpass:
+            self.bandpass = saved["bandpass_gain"], saved["bandpass_sigma"]
+        log.info("Resuming after step %d.", self.estimator.done)

@@ -1,0 +1,137 @@
+"""The folder beside the output in which an unfinished run lives."""
+
+import fcntl
+import json
+import os
+import shutil
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
+from kalcal_cli.solutions.reader import open_solutions
+
+CHECKPOINT_VERSION = 1
+_ANEW = "Give --overwrite without --resume to start anew."
+
+
+class Workspace:
+    """`OUTPUT.partial/` holds the journal, the checkpoint and the solutions so far.
+
+    The output itself is replaced in one move, when the new one is whole.
+    """
+
+    def __init__(self, output: Path) -> None:
+        self.output = output
+        self.folder = output.with_name(output.name + ".partial")
+        self.journal, self.live, self.final = (
+            self.folder / name for name in ("journal", "filtered.h5", "final.h5")
+        )
+        self.refined_sky = output.with_name(output.stem + "-refined.skymodel")
+        self._checkpoint = self.folder / "checkpoint.npz"
+        self._lock: int | None = None
+        self._identity: dict[str, str] = {}
+        self._worth_keeping = False
+
+    def check(self, overwrite: bool, resume: bool) -> None:
+        """Refuses what can be refused before any data are read."""
+        if self.output.is_dir() or not self.output.absolute().parent.is_dir():
+            cause = "is a folder" if self.output.is_dir() else "its folder does not exist"
+            raise InputError(f"{self.output}: {cause}. Give -o a file in an existing folder.")
+        if overwrite or resume:
+            return
+        if self.output.exists():
+            raise InputError(f"{self.output} exists. Give --overwrite, or another name with -o.")
+        if "done" in self._load():
+            raise InputError(
+                f"{self.folder} holds an unfinished run. Give --resume to go on, or --overwrite."
+            )
+
+    def finished(self, identity: dict[str, str]) -> dict[str, Any] | None:
+        """The summary, if the output is that of this very run and no other is under way."""
+        if self._checkpoint.exists() or not self.output.exists():
+            return None
+        with suppress(InputError), open_solutions(self.output) as file:
+            if json.loads(file.attrs.get("inputs", "{}")) == identity:
+                shutil.rmtree(self.folder, ignore_errors=True)
+                return dict(json.loads(file.attrs["summary"]))
+        return None
+
+    def open(self, identity: dict[str, str], overwrite: bool, resume: bool) -> dict[str, Array]:
+        """Takes the folder. Returns the checkpoint to go on from, which is empty for a new start."""
+        self.folder.mkdir(exist_ok=True)
+        lock = os.open(self.folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            os.close(lock)
+            raise InputError(
+                f"{self.output}: another run is writing it. Wait, or choose another name."
+            ) from error
+        except OSError:
+            pass  # some cluster file systems have no locks
+        self._lock, self._identity, self._worth_keeping = lock, identity, self._checkpoint.exists()
+        saved = self._load() if resume else {}
+        if saved:
+            earlier = json.loads(str(saved["identity"]))
+            if changed := [name for name in identity if earlier.get(name) != identity[name]]:
+                raise InputError(
+                    f"{self.folder}: the {' and the '.join(changed)} changed since this run began. {_ANEW}"
+                )
+        elif self.output.exists() and not overwrite:
+            raise InputError(
+                f"{self.output} exists, and is of another run, so nothing can be resumed. {_ANEW}"
+            )
+        if "done" in saved:
+            return saved
+        self.save({})
+        self.journal.unlink(missing_ok=True)
+        return {}
+
+    def _load(self) -> dict[str, Array]:
+        if not self._checkpoint.exists():
+            return {}
+        try:
+            with np.load(self._checkpoint) as file:
+                saved = dict(file)
+            version = int(saved["format_version"])
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{self._checkpoint} is damaged. {_ANEW}") from error
+        if version > CHECKPOINT_VERSION:
+            raise InputError(
+                f"{self._checkpoint} was written by a newer kalcal. Upgrade kalcal to resume it."
+            )
+        return saved
+
+    def save(self, state: dict[str, Any]) -> None:
+        """Replaces the checkpoint in one move."""
+        draft = self.folder / "draft.npz"
+        with draft.open("wb") as file:
+            np.savez(file, format_version=CHECKPOINT_VERSION, identity=json.dumps(self._identity), **state)
+            file.flush()
+            if state:
+                os.fsync(file.fileno())
+        draft.replace(self._checkpoint)
+        self._worth_keeping = bool(state)
+
+    def publish(self, refined_sky: str | None) -> None:
+        """Puts the final file, and any refined sky model, in place."""
+        if refined_sky is not None:
+            draft = self.folder / "refined.skymodel"
+            draft.write_text(refined_sky, "utf-8")
+            draft.replace(self.refined_sky)
+        self.final.replace(self.output)
+        self._checkpoint.unlink()
+        self._worth_keeping = False
+
+    def close(self) -> None:
+        """Removes the folder, unless it holds steps that a resumed run can use."""
+        if self._lock is not None:
+            if not self._worth_keeping:
+                shutil.rmtree(self.folder, ignore_errors=True)
+            os.close(self._lock)
+            self._lock = None
