@@ -28,6 +28,7 @@ _DELAY_SPAN = 1e6  # Hz: over less, even 100 ns turn the phase by well under a r
 _WIDE = 0.1  # the fractional bandwidth from which a delay is more than a phase
 _IONOSPHERE, _FARADAY, _THIRD_ORDER = 500e6, 100e6, 40e6  # Hz: each matters below its frequency
 _SHARED_IONOSPHERE, _SHARED_CLOCK = 1e3, 500e3  # m: the baselines up to which stations share them
+_BANDPASS_CHANNELS = 8
 _IN_BEAM = math.radians(10)
 _ISOPLANATIC = math.radians(0.25)
 _MAX_PARAMETERS = 1500  # of one term; more make every step slow
@@ -243,8 +244,10 @@ def _other_lines(traits: _Traits, spread: bool) -> list[_Line]:
     if traits.two_hands:
         lines.append(_Line(f"polarization_gain: {{type: amplitude, {hands}}}", "between the hands"))
     needed = traits.dishes and traits.windows > 1 and "window" not in per
-    if needed or traits.channels >= 8:
-        lines.append(_Line("bandpass: {}", "a constant gain for each channel, on a bright source", needed))
+    if needed or traits.channels >= _BANDPASS_CHANNELS:
+        # Over a wide band it is the largest error left, and it takes up a calibrator's spectrum too.
+        active = needed or (traits.wide and not spread)
+        lines.append(_Line("bandpass: {}", "a constant gain for each channel; needs a bright source", active))
     if traits.dishes and spread:
         lines.append(_Line("pointing: {}", "needs sky.beam", False))
     return lines

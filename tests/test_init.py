@@ -1,5 +1,6 @@
 """`kalcal init`: the terms that it chooses, and that its config runs."""
 
+import json
 import re
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from test_cli import kalcal
 
 from kalcal_cli.config.load import load_config
 from kalcal_cli.config.yaml_text import parse_yaml
+from kalcal_cli.solutions.reader import open_solutions
 
 HBA = [np.linspace(120e6, 168e6, 12)]
 LBA = [np.linspace(30e6, 70e6, 12)]
@@ -42,10 +44,10 @@ def write_sky(path, offsets, patches=True):
         ("LOFAR", [[150e6]], GAINS | {"phase"}),
         ("LOFAR", [np.linspace(150e6, 150.2e6, 16)], GAINS | {"phase"}),
         ("LOFAR", [np.linspace(150e6, 152e6, 16)], DELAYS | {"phase"}),
-        ("LOFAR", HBA, DELAYS | {"tec"}),
-        ("LOFAR", [[freq] for freq in HBA[0]], DELAYS | {"tec"}),
-        ("LOFAR", LBA, DELAYS | {"tec", "tec3", "faraday"}),
-        ("MeerKAT", [np.linspace(0.9e9, 1.6e9, 8)], DELAYS | {"phase"}),
+        ("LOFAR", HBA, DELAYS | {"tec", "bandpass"}),
+        ("LOFAR", [[freq] for freq in HBA[0]], DELAYS | {"tec", "bandpass"}),
+        ("LOFAR", LBA, DELAYS | {"tec", "tec3", "faraday", "bandpass"}),
+        ("MeerKAT", [np.linspace(0.9e9, 1.6e9, 8)], DELAYS | {"phase", "bandpass"}),
     ],
 )
 def test_the_band_decides_the_terms(tmp_path, telescope, windows, terms):
@@ -123,3 +125,45 @@ def test_one_of_several_fields_is_chosen(real_ms, tmp_path):
     (tmp_path / "sky").write_text("format = Name, Type, Ra, Dec, I\ns, POINT, 11:59:32, +29.14.44, 1")
     assert init(path, "--sky", tmp_path / "sky").data.field == "1159+292"
     assert "1 (3C273)" in kalcal("init", path, "--field", "3C48").stderr
+
+
+# The share of the data's rms that may be left. Zenith fields and faint sources keep most of theirs.
+SOLVABLE = {
+    "atca_1934": 0.02,
+    "hera_bda": 1,
+    "lofar_3c295": 0.3,
+    "lofar_hba": 0.3,
+    "lwa_sv": 1,
+    "ovro_lwa": 1,
+    "sza_3c273": 0.5,
+    "vla_ka": 1,
+    "vla_unequal_windows": 0.3,
+    "vlba_m87": 0.3,
+    "wsrt_3c343": 0.3,
+}
+
+
+@pytest.mark.parametrize(("name", "left"), SOLVABLE.items())
+def test_the_config_runs_on_real_data(real_ms, tmp_path, name, left):
+    path, config, output = real_ms(name), tmp_path / "init.yaml", tmp_path / "out.h5"
+    config.write_bytes(kalcal("init", path).stdout_bytes)
+    result = kalcal("run", config, path, "-o", output)
+    assert result.exit_code == 0, result.stderr
+    run = json.loads(kalcal("info", output, "--json").stdout)["summary"]
+    assert run["solved"] >= 0.7 * run["stations"]
+    with open_solutions(output) as solutions:
+        before, after = (np.nanmedian(solutions.dataset(key)[:]) for key in ("data_rms", "residual_rms"))
+    assert after < left * before
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("paper_xy_only", "cross hands alone"), ("meerkat_all_flagged", "is flagged")]
+)
+def test_unsolvable_real_data_are_described_but_refused(real_ms, tmp_path, name, cause):
+    path, config, output = real_ms(name), tmp_path / "any.yaml", tmp_path / "out.h5"
+    config.write_text("sky: {flux: 1 Jy}\nprocess: {phase: {}}")
+    assert kalcal("info", path).exit_code == 0
+    for result in (kalcal("init", path), kalcal("run", config, path, "-o", output)):
+        assert (result.exit_code, result.stdout) == (2, "")
+        assert name in result.stderr and cause in result.stderr
+    assert not output.exists()
