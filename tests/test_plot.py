@@ -12,8 +12,10 @@ import h5py
 import matplotlib
 import numpy as np
 import pytest
+from casacore.tables import table
 from click.testing import CliRunner
 
+from kalcal_cli.api import calibrate
 from kalcal_cli.cli.plot import command
 from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Antennas
@@ -218,6 +220,22 @@ def test_verdict(tmp_path, changes, grade, reason):
     verdict = verdict_of(clock_run(tmp_path / "s.h5", **changes))
     assert verdict.grade == grade
     assert reason in " ".join(finding.text for finding in verdict.findings)
+
+
+def test_a_real_run_with_a_flagged_station_and_a_noisy_channel_is_good(tmp_path):
+    files = simulate("lofar", tmp_path, scene="calibrator", steps=10, stations=10)
+    with table(str(files.ms), readonly=False, ack=False) as ms:
+        flags, data = ms.getcol("FLAG"), ms.getcol("DATA")
+        flags[ms.getcol("ANTENNA2") == 9] = True
+        data[:, 7] += 100 * np.random.default_rng(0).normal(size=(*data[:, 7].shape, 2)) @ [1, 1j]
+        ms.putcol("FLAG", flags)
+        ms.putcol("DATA", data)
+    summary = calibrate(files.config, files.ms, tmp_path / "s.h5")
+    index, verdict = write_report(tmp_path / "s.h5", tmp_path / "plots")
+    notes = [finding.text for finding in verdict.findings if finding.grade != "good"]
+    assert verdict.grade == "good"
+    assert len(notes) == 2 and summary["dead"][0] in notes[0] and "Down-weighted" in notes[1]
+    assert {"residual-images.png", "term-phase000.png", "correlation.png"} <= set(Page(index).files)
 
 
 def test_stations_outside_the_selection_are_not_shown(tmp_path):

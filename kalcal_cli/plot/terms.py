@@ -45,7 +45,8 @@ def term_figure(trace: Trace) -> Figure:
         panels.band(low[..., curve], high[..., curve], jumps[..., curve], color=colour, alpha=0.25)
         panels.curve(val[..., curve], jumps[..., curve], color=colour, linewidth=1.1)
         if trace.tally.compared:
-            panels.curve(true[..., curve], true_jumps[..., curve], zorder=3, **TRUTH)
+            look = TRUTH | ({"linewidth": 0.4} if val.shape[2] > 2 else {})
+            panels.curve(true[..., curve], true_jumps[..., curve], zorder=3, **look)
     _legend(figure, trace, "solution", truth=bool(trace.tally.compared))
     if summary:
         _levels(_strip(figure, 0.075, 0.915), trace)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from kalcal_cli.ms.selection import listing
 from kalcal_cli.plot.health import FLOATING, LOCKED, UNLOCKED, Health
 from kalcal_cli.plot.trace import Trace, finite_median
 from kalcal_cli.plot.words import counted, number, percent, some
@@ -15,6 +16,7 @@ from kalcal_cli.solutions.reader import Solutions
 
 Grade = Literal["bad", "doubtful", "unknown", "note", "good"]
 GRADES: tuple[Grade, ...] = ("bad", "doubtful", "unknown", "note", "good")  # worst first
+_JUDGED = ("dead", "unlocked", "floating")  # the summary's lists of stations
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,7 @@ def judge(solutions: Solutions, health: Health | None, terms: Sequence[Trace]) -
     if empty := [trace.name for trace in terms if not trace.tally.solved]:
         findings.append(Finding("bad", f"Nothing is solved in {some(empty)}."))
     findings += _errors(terms)
-    warnings = summary_of(solutions).get("warnings", ())
-    findings += [Finding("doubtful", f"The run warned: {warning}") for warning in warnings]
+    findings += _warnings(summary_of(solutions))
     return Verdict(tuple(sorted(findings, key=lambda finding: GRADES.index(finding.grade))))
 
 
@@ -82,7 +83,7 @@ def _locks(health: Health) -> Iterator[Finding]:
     yield Finding(_grade(1 - share, 0.1, 0.5), text)
     if never := health.named((with_data > 0) & (locked == 0)):
         grade = _grade(len(never) / np.count_nonzero(with_data), 0, 0.25)
-        yield Finding(grade, f"{_stations(never)} never locked.")
+        yield Finding(grade, f"{_stations(never)} never locked: dead, too faint, or unlike the sky model.")
     if weak := health.named((locked > 0) & (locked < with_data / 2)):
         yield Finding("doubtful", f"{_stations(weak)} had no lock for most of the run.")
     if floating := health.named(health.last == FLOATING):
@@ -117,7 +118,22 @@ def _residuals(health: Health) -> Iterator[Finding]:
     if over_data > 1.05:
         yield Finding("bad", f"Subtracting the model raises the data's rms {number(over_data)} times.")
     if math.isfinite(over_noise):
-        yield Finding(_grade(over_noise, 1.5), f"The residuals are {over_noise:.2f} times the thermal noise.")
+        grade = _grade(over_noise, 1.5)
+        cause = "" if grade == "good" else ": the sky model or the terms leave something out"
+        yield Finding(grade, f"The residuals are {over_noise:.2f} times the thermal noise{cause}.")
+
+
+def _warnings(summary: dict[str, Any]) -> Iterator[Finding]:
+    """The run's warnings, less those that the rules above restate. What it has dealt with is a note."""
+
+    def lists(warning: str, key: str) -> bool:
+        return any(f" {listing(summary.get(key, []))}{end}" in warning for end in ".:")
+
+    for warning in summary.get("warnings", ()):
+        if warning.startswith(("Down-weighted", "Not locked at some steps")):
+            yield Finding("note", warning)
+        elif not (warning.startswith("The residuals are") or any(lists(warning, key) for key in _JUDGED)):
+            yield Finding("doubtful", warning)
 
 
 def _errors(terms: Sequence[Trace]) -> Iterator[Finding]:
