@@ -13,7 +13,7 @@ import yaml
 from bench.scenes import noise_of, rms
 from bench.targets import TARGETS
 from bench.wraps import judge_wraps
-from kalcal_cli import api
+from kalcal_cli.api import apply, calibrate
 from kalcal_cli.geometry import separation
 from kalcal_cli.simulate.run import Simulation, simulate
 from kalcal_cli.simulate.score import score
@@ -63,7 +63,7 @@ class Draw:
 
     def solve(self, files: Simulation, *overrides: str) -> Path:
         output = self.folder / f"solutions{len(list(self.folder.glob('solutions*.h5')))}.h5"
-        api.calibrate(files.config, files.ms, output, overrides=[*overrides, *self.overrides])
+        calibrate(files.config, files.ms, output, overrides=[*overrides, *self.overrides])
         return output
 
 
@@ -129,7 +129,7 @@ def cold_start(draw: Draw) -> Figures:
 def low_band(draw: Draw) -> Figures:
     files = draw.simulate("lofar", "lba", 100)
     output = draw.solve(files)
-    api.apply(output, files.ms, subtract=True, column="RESIDUALS")
+    apply(output, files.ms, subtract=True, column="RESIDUALS")
     level = rms(files.ms, "RESIDUALS") / noise_of("lba")
     return {"residuals / noise": level} | _with_lock(output, files)
 

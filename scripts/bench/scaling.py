@@ -1,7 +1,7 @@
 """What a step costs, and how that grows with the job.
 
 A step's time is the difference between a run and one on its first steps alone, so that start-up and
-acquisition drop out. The time to read a step is taken in the same way.
+acquisition drop out. Reading is timed inside a program that does nothing else.
 """
 
 from dataclasses import dataclass
@@ -58,10 +58,10 @@ def _measure(plan: Plan, size: Size, folder: Path) -> tuple[object, ...]:
     whole = simulate("lofar", folder, scene="smooth", **plan.options(steps=many, **size.options))
     runs = first_steps(whole, few, folder / "short"), whole
     output = folder / "solutions.h5"
-    kalcal(runs[0], output)  # fills numba's cache
-    reads = [fastest(partial(read_columns, files), max(3, plan.repeats)) for files in runs]
+    _warm_up(size, folder / "small")
+    read = 1e3 * min(float(read_columns(whole).output) for _ in range(plan.repeats))
     short, long = (fastest(partial(kalcal, files, output), plan.repeats) for files in runs)
-    step, read = (1e3 * (b.seconds - a.seconds) / (many - few) for a, b in ((short, long), reads))
+    step = 1e3 * (long.seconds - short.seconds) / (many - few)
     with open_solutions(output) as solutions:
         parameters = len(solutions.dataset("parameter"))
         locked = float(np.mean(solutions.dataset("lock")[few:] >= WRAP_UNKNOWN))
@@ -77,6 +77,12 @@ def _measure(plan: Plan, size: Size, folder: Path) -> tuple[object, ...]:
         percent(locked),
         score(output, whole.truth, first_step=max(few, many - plan.steps))["phase"],
     )
+
+
+def _warm_up(size: Size, folder: Path) -> None:
+    """Fills numba's cache on a small scene of the same kind."""
+    small = size.options | {"steps": 4, "stations": 24, "subbands": min(2, size.options.get("subbands", 1))}
+    kalcal(simulate("lofar", folder, scene="smooth", **small), folder / "solutions.h5")
 
 
 def _visibilities(files: Simulation) -> int:
