@@ -81,7 +81,8 @@ def _measure(plan: Plan, size: Size, folder: Path) -> tuple[object, ...]:
 
 def _warm_up(size: Size, folder: Path) -> None:
     """Fills numba's cache on a small scene of the same kind."""
-    small = size.options | {"steps": 4, "stations": 24, "subbands": min(2, size.options.get("subbands", 1))}
+    small = size.options.copy()
+    small.update(steps=4, stations=24, subbands=min(2, small.get("subbands", 1)))
     kalcal(simulate("lofar", folder, scene="smooth", **small), folder / "solutions.h5")
 
 
