@@ -1,5 +1,6 @@
 """`kalcal run`."""
 
+import errno
 import gc
 import logging
 import os
@@ -9,6 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+
+from kalcal_cli.errors import InputError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @click.command("run")
@@ -31,6 +36,8 @@ import click
 @click.option("--quiet", is_flag=True, help="Say only what is wrong.")
 def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **options: Any) -> None:
     """Calibrate a Measurement Set, or the sub-bands of one observation."""
+    if output.resolve() == config.resolve():
+        raise InputError(f"{output}: writing it would change the config. Give another name with -o.")
     # Idle BLAS threads spin, and start-up makes many objects and no garbage.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     gc.disable()
@@ -49,5 +56,11 @@ def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **opt
     except KeyboardInterrupt:
         click.echo("Add --resume to the same command to go on.", err=True)
         raise
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise InputError(
+            f"{output}: {os.strerror(error.errno)}. Make room, and add --resume to the same command to go on."
+        ) from error
     finally:
         signal.signal(signal.SIGTERM, earlier)

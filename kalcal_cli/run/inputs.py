@@ -13,6 +13,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.measurement.bands import Bands
 from kalcal_cli.ms.scan import combine, merged_notes
+from kalcal_cli.ms.selection import listing
 from kalcal_cli.run.field import Field, make_field, read_model
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.terms.options import SourceOptions
@@ -32,6 +33,9 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
     for note in merged_notes(scans):
         if "data.flip_uvw" not in note or (uses_uvw and not data.flip_uvw):
             log.warning("%s", note)
+    present = set(observation.antennas.names)
+    if absent := [name for name in observation.all_antennas.names if name not in present]:
+        log.info("No rows, so no solutions, for %s.", listing(absent))
     return field
 
 

@@ -1,10 +1,13 @@
 """Starting values from an H5parm."""
 
+import logging
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.measurement.model import Model
+from kalcal_cli.ms.selection import listing
 from kalcal_cli.solutions.reader import Soltab, Solutions, open_solutions
 from kalcal_cli.solutions.sampler import Sampler, is_directional
 from kalcal_cli.terms.bandpass import Bandpass
@@ -12,6 +15,8 @@ from kalcal_cli.terms.base import ALL, Table, Term
 from kalcal_cli.terms.phase import Phase
 from kalcal_cli.terms.screen import Screen
 from kalcal_cli.terms.sky import SourceTerm
+
+log = logging.getLogger(__name__)
 
 _TRIES = 20  # of the file's times, nearest first, for a station that is unsolved at the nearest
 
@@ -24,7 +29,8 @@ def starting_values(model: Model) -> Array:
             values[part] = _parameters(term, _read(term))
     if model.bandpass and model.bandpass.options.start:
         amplitude, phase = (part[:, 0] for part in _read(model.bandpass))
-        phase = phase - np.nan_to_num(phase[model.setting.reference])
+        # Where X is linked to Y, the reference's own difference of the two is part of the solution.
+        phase = phase - np.nan_to_num(phase[model.setting.reference, : 2 - model.setting.mixes_hands])
         with np.errstate(divide="ignore", invalid="ignore"):
             model.bandpass.start += np.nan_to_num(np.log(amplitude) + 1j * phase, posinf=0, neginf=0)
     return values
@@ -62,9 +68,14 @@ def _read(term: Term | Bandpass) -> list[Array]:
                 values = np.where(np.isnan(values), sampler.at(time, observation.channels.freq), values)
             if np.isnan(values).all():
                 raise InputError(
-                    f"{where}: {soltab.name} of {file.path} has no values for these stations; check their names"
+                    f"{where}: {soltab.name} of {file.path} has no values for these stations; "
+                    "check their names"
                 )
             found.append(np.asarray(values))
+    if len(found[0]) == len(names := observation.antennas.names):
+        lacking = [name for name, values in zip(names, found[0], strict=True) if np.isnan(values).all()]
+        if lacking:
+            log.warning("%s: %s has no values for %s.", where, start.file, listing(lacking))
     return found
 
 
@@ -79,6 +90,16 @@ def _mean(term: Term, values: Array) -> Array:
     return np.where(known.any(axis=1), mean, np.nan)
 
 
+def _screen(term: Screen, slant: Array) -> Array:
+    """The screen nearest to (ant, dir) slant TEC, which may count from any station in each direction."""
+    basis = term.basis(term.setting.observation.times[0])
+    assert basis is not None
+    known = np.isfinite(slant)[..., None]
+    both = np.where(known, np.concatenate([basis[term.slots], slant[..., None]], axis=-1), 0)
+    both = (both - both.sum(axis=0) / np.maximum(known.sum(axis=0), 1))[known[..., 0]]
+    return np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=1e-6)[0]
+
+
 def _parameters(term: Term, tables: list[Array]) -> Array:
     tables = [term.from_file(values) for values in tables]
     if isinstance(term, SourceTerm):
@@ -90,8 +111,13 @@ def _parameters(term: Term, tables: list[Array]) -> Array:
         values = np.broadcast_to(tables[k % len(tables)], shape)[..., support.channels(observation.channels)]
         dirs, pols = (slice(None) if index == ALL else [index] for index in (support.dir, support.pol))
         quantities[:, k] = _mean(term, values[:, dirs][:, :, pols])
-    if isinstance(term, Screen) or getattr(term, "relative", False):
-        quantities -= np.nan_to_num(quantities[setting.reference])
+    if isinstance(term, Screen):
+        return _screen(term, quantities)
+    if getattr(term, "relative", False):
+        # A Y that is free at the reference counts from its X, the quantity before. If the file lacks the
+        # reference, no difference from it is known, and all become NaN.
+        origin = np.arange(len(term.supports)) - (term.slots[setting.reference] >= 0)
+        quantities -= quantities[setting.reference, origin]
     known = np.isfinite(quantities) & (term.slots >= 0)
     basis = term.basis(observation.times[0])
     if basis is not None:

@@ -17,6 +17,7 @@ from kalcal_cli.solutions.reader import open_solutions
 
 CHECKPOINT_VERSION = 1
 _ANEW = "Give --overwrite without --resume to start anew."
+_OWN_FILES = {"lock", "journal", "checkpoint.npz", "draft.npz", "filtered.h5", "final.h5", "refined.skymodel"}
 
 
 class Workspace:
@@ -26,6 +27,8 @@ class Workspace:
     """
 
     def __init__(self, output: Path) -> None:
+        if output.is_dir():
+            raise InputError(f"{output}: is a folder. Give -o the name of a file.")
         self.output = output
         self.folder = output.with_name(output.name + ".partial")
         self.journal, self.live, self.final = (
@@ -39,9 +42,7 @@ class Workspace:
 
     def check(self, overwrite: bool, resume: bool) -> None:
         """Refuses what can be refused before any data are read."""
-        if self.output.is_dir() or not self.output.absolute().parent.is_dir():
-            cause = "is a folder" if self.output.is_dir() else "its folder does not exist"
-            raise InputError(f"{self.output}: {cause}. Give -o a file in an existing folder.")
+        self._check_place()
         if overwrite or resume:
             return
         if self.output.exists():
@@ -49,6 +50,24 @@ class Workspace:
         if "done" in self._load():
             raise InputError(
                 f"{self.folder} holds an unfinished run. Give --resume to go on, or --overwrite."
+            )
+
+    def _check_place(self) -> None:
+        parent = self.output.absolute().parent
+        if not parent.is_dir():
+            raise InputError(f"{self.output}: its folder does not exist. Give -o a file in one that does.")
+        if not os.access(parent, os.W_OK | os.X_OK):
+            raise InputError(f"{self.output}: its folder cannot be written. Give -o a file in another.")
+        if self.output.exists() and not self.output.is_file():
+            raise InputError(f"{self.output}: is a device or a pipe. Give -o the name of a file.")
+        # The folder is removed at the end, with all that it holds. NFS keeps removed files as .nfs*.
+        found = os.listdir(self.folder) if self.folder.is_dir() else [self.folder.name] * self.folder.exists()
+        if foreign := sorted(
+            name for name in found if name not in _OWN_FILES and not name.startswith(".nfs")
+        ):
+            raise InputError(
+                f"{self.folder}: the run works in a folder of this name, and {foreign[0]} is not its own. "
+                "Move that away, or give another name with -o."
             )
 
     def finished(self, identity: dict[str, str]) -> dict[str, Any] | None:
@@ -124,6 +143,9 @@ class Workspace:
             draft = self.folder / "refined.skymodel"
             draft.write_text(refined_sky, "utf-8")
             draft.replace(self.refined_sky)
+        # Otherwise a power cut could leave an empty file in place of the old output and the checkpoint.
+        with self.final.open("r+b") as file:
+            os.fsync(file.fileno())
         self.final.replace(self.output)
         self._checkpoint.unlink()
         self._worth_keeping = False
