@@ -10,6 +10,7 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.update import Belief
 
 _MEMORIES = 8  # older estimates have no weight to speak of
+_ROBUST_ROUNDS = 3
 _MAX_HISTORY = 1000
 
 
@@ -98,13 +99,17 @@ def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, 
         own, taper = trend.values, np.exp(-(ages - ages.min()) / trend.memory)
         if np.count_nonzero(taper > 1e-3) < trend.order + 3 or ages.min() > trend.memory:
             continue  # too little to fit, or too long a gap to bridge
-        weight = (taper[:, None] / variances[:, own]).T  # (value, step)
-        weight /= weight.sum(axis=1, keepdims=True)
         powers = (ages[:, None] / trend.memory) ** np.arange(trend.order + 1)
-        weighted = weight[:, None] * powers.T
-        solver = np.linalg.pinv(weighted @ powers, hermitian=True) @ weighted
-        fit = np.einsum("vks,sv->vk", solver, means[:, own])
-        scatter = (means[:, own].T - fit @ powers.T) * np.sqrt(weight)
+        past, off = means[:, own].T, (means[:, own] - means[-1, own]).T  # (value, step)
+        # Estimates from before the filter converged are far more wrong than their variance says.
+        for _ in range(_ROBUST_ROUNDS):
+            weight = taper / variances[:, own].T / (1 + off**2 / (9 * variances[:, own].T)) ** 2
+            weight /= weight.sum(axis=1, keepdims=True)
+            weighted = weight[:, None] * powers.T
+            solver = np.linalg.pinv(weighted @ powers, hermitian=True) @ weighted
+            fit = np.einsum("vks,vs->vk", solver, past)
+            off = past - fit @ powers.T
+        scatter = off * np.sqrt(weight)
         miss = (means[-1, own] - fit @ powers[-1])[:, None]
         mean[own] = fit[:, 0]
         covariance[own, own] += scatter @ scatter.T + miss @ miss.T

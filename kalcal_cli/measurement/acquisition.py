@@ -5,7 +5,8 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.measurement.fit import Fit
 from kalcal_cli.measurement.jolts import JUMP
-from kalcal_cli.measurement.placement import Searcher, Sighting
+from kalcal_cli.measurement.placement import Searcher
+from kalcal_cli.measurement.sighting import Sighting
 from kalcal_cli.terms.clock import Clock
 
 _ADMIT = 0.25  # rad^2: a baseline serves once its phase differences between directions are known so well
@@ -21,6 +22,7 @@ class Acquisition:
         self.fit, self.model, self.wanted = fit, fit.model, wanted
         self.searcher = Searcher(fit, sweep)
         self.depth = 1
+        self.hard = np.zeros_like(wanted)  # its directions' phases must be searched for
 
     def run(self) -> None:
         fit = self.fit
@@ -50,7 +52,7 @@ class Acquisition:
         for seed in fit.ranking[self.wanted[fit.ranking]][:_SEEDS]:
             fit.active = np.arange(self.model.stations) == seed
             fit.choose_anchor()
-            self.depth = 1
+            self.depth, self.hard[:] = 1, False
             self._grow()
             if fit.baselines.any():
                 return
@@ -61,29 +63,42 @@ class Acquisition:
         return self.fit.posterior.belief.covariance[: self.model.size, : self.model.size]
 
     def _grow(self) -> None:
-        fit, (first, second) = self.fit, self.model.ends.T
-        limit = _ADMIT
+        fit, model, (first, second) = self.fit, self.model, self.model.ends.T
+        failed = np.zeros(model.stations, bool)  # since the last success
         while True:
             waiting = self.wanted & ~fit.active
-            frontier = fit.present & (
-                (waiting[first] & fit.active[second]) | (waiting[second] & fit.active[first])
-            )
+            frontier = fit.present & (model.among(waiting | fit.active) & (waiting[first] != waiting[second]))
             if not frontier.any():
                 return
-            variance = self.model.direction_variance(self._covariance(), fit.time)
-            limit = max(limit, 2 * variance[frontier].min())
-            admitted = variance <= limit
-            seen = self.searcher.look(waiting, frontier & admitted, self.depth, self._covariance(), True)
+            covariance, outer = self._covariance(), np.where(waiting[first], first, second)
+            variance = model.direction_variance(covariance, fit.time)
+            admitted = variance <= _ADMIT
+            easy = frontier & admitted & ~self.hard[outer]
+            seen = []
+            if easy.any() and not failed.any():
+                self.searcher.align_hands(waiting, easy)
+                seen = self.searcher.look(waiting, easy, self.depth, covariance, rotate=True)
+            # Beyond what the screen can foresee, each direction is searched by itself, nearest stations first.
+            hard = frontier & ~failed[outer] & (~admitted | self.hard[outer])
+            if not any(one.found for one in seen) and hard.any():
+                nearest = np.isin(
+                    np.arange(model.stations), outer[hard & (variance <= 4 * variance[hard].min())]
+                )
+                self.hard, failed, used = self.hard | nearest, failed | nearest, frontier & nearest[outer]
+                seen, admitted = (
+                    self.searcher.look(nearest, used, self.depth, covariance, rotate=True, apart=True),
+                    admitted | used,
+                )
             if found := [one for one in seen if one.found]:
                 self._admit(found)
                 fit.converge(admitted, loose=True)
-                limit = _ADMIT
-            elif (frontier & ~admitted).any():
-                limit *= 4
+            elif (hard & ~failed[outer]).any():
+                continue
             elif self._too_faint(seen):
-                self.depth, limit = 2 * self.depth, _ADMIT
+                self.depth *= 2
             else:
                 return
+            failed[:] = False
 
     def _too_faint(self, seen: list[Sighting]) -> bool:
         """Whether a working station might have been missed, and more steps are to be had."""
@@ -98,18 +113,35 @@ class Acquisition:
 
     def _review(self) -> Array:
         """(ant,) bool: newcomers that have no fringe, or a better one elsewhere."""
-        fit, size = self.fit, self.model.size
-        new = fit.active & self.wanted
-        baselines = fit.baselines & ~self.model.among(~new)
+        fit, model, every = self.fit, self.model, np.arange(self.model.stations)
+        new, covariance = fit.active & self.wanted, fit.prior.belief.covariance[: model.size, : model.size]
         while True:
             seen = self.searcher.look(
-                new, baselines, self.depth, fit.prior.belief.covariance[:size, :size], False
+                new, fit.baselines & ~model.among(~new), self.depth, covariance, rotate=False
             )
-            if all(one.found for one in seen) or not self._too_faint([one for one in seen if not one.found]):
+            if not self._too_faint([one for one in seen if not one.found]):
                 break
             self.depth *= 2
-        sound = [one.station for one in seen if one.found and one.offset < _MISPLACED]
-        return new & ~np.isin(np.arange(len(new)), sound)
+        sound = {one.station: one for one in seen if one.found and one.offset < _MISPLACED}
+        if model.directional and sound:
+            totals = fit.measure(fit.baselines)
+            misfit, count = model.of_stations(totals.misfit), model.of_stations(totals.count)
+            chi2 = misfit / np.maximum(count, 1)
+            usual = np.median(totals.chi2[fit.baselines])
+            suspect = np.isin(every, list(sound)) & (self.hard | (chi2 > 1.1 * usual))
+            if suspect.any():
+                baselines = fit.baselines & ~model.among(~suspect)
+                for one in self.searcher.look(
+                    suspect, baselines, self.depth, covariance, rotate=False, apart=True
+                ):
+                    unexplained = misfit[one.station] - 1.2 * usual * count[one.station]
+                    whole = sound[one.station].power * chi2[one.station]
+                    if one.disagrees or (
+                        self.hard[one.station] and unexplained > 0.5 * whole + one.threshold
+                    ):
+                        self.hard[one.station] = True
+                        del sound[one.station]
+        return new & ~np.isin(every, list(sound))
 
     def _fold_aliases(self) -> bool:
         """Evenly spaced channels cannot tell delays 1 / spacing apart: takes those nearest the prior."""

@@ -105,8 +105,11 @@ class Band:
         slopes: bool = False,
         turn: Array | None = None,
         quarter_turn: Array | None = None,
+        group: int | None = None,
     ) -> Array:
         plan, gains = self.plan, self.optics.gains(point, frame.time)
+        if group is not None:
+            gains[:, np.arange(gains.shape[1]) != group] = 0
         jones = pack(self.optics.jones(gains, point, frame.time, quarter_turn))
         if slopes:
             plan.move(point, gains, frame.time)
@@ -192,18 +195,25 @@ class Band:
         return np.sum(self._split(work, count * len(self.model.flux)), axis=0)
 
     def correlate(
-        self, steps: Sequence[int], point: Point, baselines: Array, wanted: Array, quarter_turn: bool
+        self,
+        steps: Sequence[int],
+        point: Point,
+        baselines: Array,
+        wanted: Array,
+        quarter_turn: bool,
+        group: int | None = None,
     ) -> Array:
         """Sums for the search, (4, ant, pol, chan), over the baselines that have one end `wanted`.
 
-        They are the weighted data x conj(model), |model|^2 and |data|^2, and the count.
+        They are the weighted data x conj(model), |model|^2 and |data|^2, and the count. The model may be
+        that of one `group` alone.
         """
         sums = np.zeros((4, self.model.stations, self.optics.pols, self._count), complex)
         rows = np.flatnonzero(baselines)
         ends = self.model.ends[rows]
         for step in steps:
             frame = self.frame if step == self._loaded else self.frames.get(step)
-            self._measure(frame, point, baselines, quarter_turn=wanted if quarter_turn else None)
+            self._measure(frame, point, baselines, quarter_turn=wanted if quarter_turn else None, group=group)
             vis, predicted = (unpack(part[:, rows], self._count) for part in (frame.vis, self._model))
             weight = unpack_real(self._used[:, rows], self._count)
             cross = vis * predicted.conj() * weight
@@ -272,9 +282,22 @@ class Band:
         """Keeps the noise, but lets the next residuals replace it."""
         self.noise.total, self.noise.count = np.zeros((2, self._count))
 
+    def refine_thermal(self, baselines: Array) -> None:
+        """Measures the thermal noise anew, in the latest residuals."""
+        vis, predicted = (unpack(part[:, baselines], self._count) for part in (self.frame.vis, self._model))
+        residual = (vis - predicted) * np.exp(
+            -1j * np.angle(predicted)
+        )  # what the model misses turns with it
+        weight = unpack_real(self.frame.weight[:, baselines], self._count)
+        self.noise.refine(residual.reshape(-1, self._count), weight.reshape(-1, self._count))
+
     def variance(self) -> Array:
         """(chan,) the noise's."""
         return self.noise.variance
+
+    def thermal(self) -> Array:
+        """(chan,) the thermal noise's variance, or NaN for a channel that never had data."""
+        return np.where((self.noise.count > 0) | (not self.noise.measured), self.noise.thermal, np.nan)
 
     def state(self) -> dict[str, Array]:
         """All that it has learned, each with the channels last."""

@@ -6,10 +6,11 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.measurement.model import Model
 from kalcal_cli.terms.clock import Clock
+from kalcal_cli.terms.screen import Screen
 from kalcal_cli.terms.station import StationTerm
 
-# The kinds, as bits: a clock jumped; the phase slipped; nothing is known any more.
-JUMP, SLIP, RESET = 1, 2, 4
+# The kinds, as bits: a clock jumped; the phase slipped; nothing is known any more; a clock went astray.
+JUMP, SLIP, RESET, STRAY = 1, 2, 4, 8
 _SLIP_SIZE = 3.0  # rad
 
 
@@ -21,6 +22,8 @@ def may_jump(model: Model) -> bool:
 def _size(term: StationTerm, kind: int) -> float:
     if kind & RESET or (kind & JUMP and isinstance(term, Clock)):
         return max(term.sigma, term.defaults.sigma)
+    if kind & STRAY and isinstance(term, Clock):
+        return term.sigma
     spectra = term.spectra(term.setting.observation.channels)
     if kind & SLIP and spectra is not None and np.iscomplexobj(spectra):
         return _SLIP_SIZE / float(np.abs(spectra).mean())
@@ -33,6 +36,8 @@ def jolted(belief: Belief, model: Model, kinds: Array) -> Belief:
         return belief
     covariance = belief.covariance.copy()
     for term, part in model.parts.items():
+        if isinstance(term, Screen) and not term.constant and (kinds & STRAY).any():
+            covariance[part, part] += (term.sigma / 2) ** 2 * term.spread() @ term.spread().T
         if not isinstance(term, StationTerm) or term.constant:
             continue
         for station in np.flatnonzero(kinds):

@@ -75,7 +75,7 @@ class Optics:
     def gains(self, point: Point, time: float) -> Array:
         """(..., ant, group, pol, chan) complex64: the diagonal factors."""
         gains = _phasors(self._log_gain(0, point, point.phase, time))
-        level = np.clip(self._log_gain(1, point, point.level, time), -40, 40)
+        level = np.clip(self._log_gain(1, point, point.level, time), -18, 18)
         gains = gains * np.exp(level.astype(np.float32))
         if gains.shape[-3:] != self._shape:
             gains = np.broadcast_to(gains, (*gains.shape[:-3], *self._shape)).copy()
@@ -96,7 +96,7 @@ class Optics:
         turn = rotation(self._quantities(self.model.rotation, point, time), self.channels.freq, "linear")
         if quarter_turn is not None:
             turn[quarter_turn] = np.stack([-turn[quarter_turn, 1], turn[quarter_turn, 0]], axis=1)
-        matrices = gains[..., None, :] * turn[..., None, :, :, :].astype(np.float32)
+        matrices = gains[..., None, :] * turn.real[..., None, :, :, :].astype(np.float32)
         return matrices.reshape(*gains.shape[:-2], 4, -1)
 
     def factor_slopes(self, term: Term, point: Point, time: float) -> Array:

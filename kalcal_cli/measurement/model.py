@@ -96,15 +96,26 @@ class Model:
         """(baseline,) bool: both ends are among the (ant,) bool stations."""
         return stations[self.ends[:, 0]] & stations[self.ends[:, 1]]
 
-    @cached_property
-    def phase_table(self) -> Array:
-        """(quantity, pol, chan) rad per unit of all phase terms, averaged over the sky."""
+    def tabulate(self, sky: Array) -> Array:
+        """(quantity, view x pol, chan) rad per unit of all phase terms, for (view, group) weights on the sky."""
+        pols = 1 if self.planes == "scalar" else 2
         tables = [
-            ((one.groups @ self.flux)[:, None] * one.pols)[..., None] * one.spectra.imag[:, None]
+            np.einsum("qv,qp,qc->qvpc", one.groups @ sky.T, one.pols[:, :pols], one.spectra.imag)
             for one in self.phase_terms.values()
         ]
-        whole = np.concatenate([np.zeros((0, 2, len(self.observation.channels.freq))), *tables])
-        return whole[:, :1] if self.planes == "scalar" else whole
+        channels = len(self.observation.channels.freq)
+        whole = np.concatenate([np.zeros((0, len(sky), pols, channels)), *tables])
+        return whole.reshape(len(whole), len(sky) * pols, channels)
+
+    @cached_property
+    def phase_table(self) -> Array:
+        """(quantity, pol, chan), averaged over the sky."""
+        return self.tabulate(self.flux[None])
+
+    @property
+    def directional(self) -> bool:
+        """Whether the phase may differ between directions."""
+        return not all(one.groups.all() for one in self.phase_terms.values())
 
     def phase_rows(self, weights: Array, time: float) -> Array:
         """(ant, ..., value) gradient of the phase terms' quantities, summed with weights (..., quantity)."""

@@ -8,6 +8,7 @@ from kalcal_cli.observation import Channels
 _BLOCK = 16  # neighbouring channels that may share an estimate
 _KEEP = 0.9  # of the past, at each step
 _CUT = 8.0  # |residual|^2 / 2 sigma^2 beyond which a sample is no noise
+_SHARED = 8.0  # times the median: the most of the model's error that a window shares
 _FLOOR = 1e-8  # of the data's power: single precision, and any model, end near here
 
 
@@ -44,12 +45,7 @@ class Noise:
         if not self.measured or not weight.any():
             return
         power = _median_power(np.abs(vis).astype(float) ** 2 * weight / 2, weight > 0)
-        # Each channel is compared with the next; the last of a window with the one before.
-        index = np.arange(len(self.window))
-        last = np.append(np.diff(self.window) != 0, True)
-        beside = np.where(last, np.maximum(index - 1, 0), np.minimum(index + 1, index[-1]))
-        paired = (self.window[beside] == self.window) & (beside != index)
-        estimates = [power, _difference_power(vis, vis[:, beside], weight, weight[:, beside] * paired)]
+        estimates = [power, self._across_channels(vis, weight)]
         if later is not None:
             estimates.append(_difference_power(vis, later[0], weight, later[1]))
         # Signal inflates every one of them, so each window takes that which is lowest.
@@ -62,9 +58,27 @@ class Noise:
                 variance[own] = np.where(best > 0, best, np.fmax(variance[own], np.median(best[best > 0])))
         typical = np.nanmedian(power[0])
         self.floor = _FLOOR * np.where(power[0] > 0, power[0], typical)
-        self.variance = np.where(variance > 0, variance, np.nanmedian(variance))
+        self.variance = self.thermal = np.where(variance > 0, variance, np.nanmedian(variance))
         self._pool(self.variance * power[1] / 2, power[1] / 2)
         self.thermal = self.variance
+
+    def refine(self, residual: Array, weight: Array) -> None:
+        """Lowers the thermal noise to that of (sample, chan) residuals, where signal had inflated it."""
+        level, count = self._across_channels(residual, weight)
+        total, count = (
+            np.add.reduceat(part, self._starts)[self._block] for part in (np.nan_to_num(level) * count, count)
+        )
+        lower = (total > 0) & (total * np.exp(5 / np.sqrt(count + 1)) < 0.8 * count * self.thermal)
+        if self.measured:
+            self.thermal = np.where(lower, total / np.maximum(count, 1), self.thermal)
+
+    def _across_channels(self, vis: Array, weight: Array) -> tuple[Array, Array]:
+        """Each channel is compared with the next; the last of a window with the one before."""
+        index = np.arange(len(self.window))
+        last = np.append(np.diff(self.window) != 0, True)
+        beside = np.where(last, np.maximum(index - 1, 0), np.minimum(index + 1, index[-1]))
+        paired = (self.window[beside] == self.window) & (beside != index)
+        return _difference_power(vis, vis[:, beside], weight, weight[:, beside] * paired)
 
     def thermal_share(self) -> Array:
         """(chan,) the part of the variance that is thermal, and not the model's error."""
@@ -105,4 +119,14 @@ class Noise:
             shared = np.add.reduceat(total * member, self._starts)[self._block] / np.maximum(weight, 1e-30)
             member = known & (own <= shared * tolerance)
         agrees = (member & (own * tolerance >= shared)) | (~known & (weight > 0))
-        self.variance = np.maximum(np.where(agrees, shared, own), np.maximum(self.floor, 1e-30))
+        variance = np.where(agrees, shared, own)
+        self.variance = np.maximum(variance, np.maximum(self.floor, 1e-30))
+        # The model's error is shared within a window. Else the channels that happen to fit would gain
+        # weight, fit better, and gain more.
+        excess = np.where(known, variance - self.thermal, 0)
+        erring = np.bincount(self.window, known * np.sign(excess - self.thermal)) > 0
+        for window in np.flatnonzero(erring):
+            inside = self.window == window
+            typical = excess[inside & known]
+            shared = min(typical.mean(), _SHARED * np.median(typical))
+            self.variance[inside] = np.maximum(variance[inside], self.thermal[inside] + shared)

@@ -1,44 +1,27 @@
 """From one round of fringe searches to a point of linearisation near the truth."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.filter.update import Belief, Information, Prior
+from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
 from kalcal_cli.measurement.fit import Fit
 from kalcal_cli.measurement.jolts import may_jump
-from kalcal_cli.measurement.search import by_cell, centred, find_fringe, find_rotation
+from kalcal_cli.measurement.search import centred, doubled_cross_hand, find_fringe, find_rotation
+from kalcal_cli.measurement.sighting import MAX_WEIGHT, Sighting
 from kalcal_cli.terms.base import ALL
-from kalcal_cli.terms.phase import wrap
 
 _UNKNOWN = 0.25  # rad^2
-_MAX_WEIGHT = 100.0  # a search is believed to 0.1 rad at best
+_EXACT, _UNSEEN = 1e12, 1e-3  # weights
 
 
-@dataclass(frozen=True)
-class Sighting:
-    """What the search saw of one station. Samples are the (pol, chan) that have data."""
-
-    station: int
-    samples: Array  # (pol, chan) bool
-    cross: Array  # (sample,)
-    energy: Array  # (sample,)
-    cell: Array  # (sample,): each cell has a constant phase of its own
-    phase: Array  # (sample,) rad: the best fringe
-    rotation: float  # rad/m^2
-    power: float
-    threshold: float
-    jumped: bool
-
-    @property
-    def found(self) -> bool:
-        return self.power > self.threshold
-
-    @property
-    def offset(self) -> float:
-        """The rms phase by which the fringe lies from the current point."""
-        return float(np.sqrt(self.energy @ self.phase**2 / self.energy.sum()))
+def _slopes_differ(table: Array, prior: Array, freq: Array, view: Array) -> bool:
+    """Whether one delay cannot serve all directions."""
+    slope = centred(freq, np.ones(len(freq)), view)
+    along = by_cell(table * slope, view) / np.sqrt(
+        np.maximum(by_cell(slope**2, view) * np.bincount(view), 1e-300)
+    )
+    along -= along.mean(axis=1, keepdims=True)
+    return bool(np.einsum("qv,qv->v", prior @ along, along).mean() > 4 * _UNKNOWN)
 
 
 class Searcher:
@@ -57,23 +40,42 @@ class Searcher:
         self._level = reach.max(axis=1, initial=0) ** 2
         self._sweep = np.array([row[row > 0].var() if row.any() else 0 for row in reach])
 
-    def _cells(self, unknown: Array) -> Array:
-        """(pol, chan) labels of the parts of the data between which (quantity,) `unknown` ones differ."""
+    def _cells(self, unknown: Array, views: int) -> Array:
+        """(view x pol, chan) labels of the parts between which (quantity,) `unknown` ones differ."""
         window = self.model.observation.channels.window * (unknown & self._by_window).any()
-        return 2 * window + np.arange(self.table.shape[1])[:, None] * (unknown & self._by_pol).any()
+        labels = 2 * window + np.arange(self.table.shape[1])[:, None] * (unknown & self._by_pol).any()
+        return np.tile(labels, (views, 1))
 
     def look(
-        self, wanted: Array, baselines: Array, depth: int, covariance: Array, rotate: bool
+        self,
+        wanted: Array,
+        baselines: Array,
+        depth: int,
+        covariance: Array,
+        *,
+        rotate: bool,
+        apart: bool = False,
     ) -> list[Sighting]:
-        """Searches (ant,) bool stations on some baselines, summed over `depth` steps from this one."""
+        """Searches (ant,) bool stations on some baselines, summed over `depth` steps from this one.
+
+        With `apart`, each direction has a free phase of its own.
+        """
         fit, model = self.fit, self.model
         steps = range(fit.index, min(fit.index + depth, len(model.observation.times)))
-        sums = fit.bands.join("correlate", steps, fit.point, baselines, wanted, False)
+        groups: list[int | None] = [*range(len(model.flux))] if apart else [None]
+        table = model.tabulate(np.eye(len(groups))) if apart else self.table
+
+        def correlate(turned: bool) -> Array:
+            parts = [
+                fit.bands.join("correlate", steps, fit.point, baselines, wanted, turned, g) for g in groups
+            ]
+            return np.concatenate(parts, axis=2)
+
+        sums = correlate(False)
         stations = np.flatnonzero(wanted & (sums[1].real.sum(axis=(1, 2)) > 0))
         rotations = np.zeros(model.stations)
         if rotate and self.sweep and model.rotation is not None:
-            turned = fit.bands.join("correlate", steps, fit.point, baselines, wanted, True)[0]
-            freq, rows = model.observation.channels.freq, self._rotation_rows()
+            turned, freq, rows = correlate(True)[0], model.observation.channels.freq, self._rotation_rows()
             for s in stations:
                 sigma = np.sqrt(max(rows[s] @ covariance @ rows[s], 1e-12))
                 rotations[s] = find_rotation(sums[0, s], turned[s], sums[1, s].real, freq, sigma)
@@ -82,29 +84,34 @@ class Searcher:
         rows = self.rows[stations] - self.rows[fit.anchor]
         priors = (rows.reshape(-1, model.size) @ covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
         return [
-            self._sight(s, sums[:, s], prior, rotations[s]) for s, prior in zip(stations, priors, strict=True)
+            self._sight(s, sums[:, s], table, prior, rotations[s])
+            for s, prior in zip(stations, priors, strict=True)
         ]
 
-    def _sight(self, station: int, sums: Array, prior: Array, rotation: float) -> Sighting:
-        samples = sums[1].real > 0
-        sums, table = sums[:, samples], self.table[:, samples]
+    def _sight(self, station: int, sums: Array, table: Array, prior: Array, rotation: float) -> Sighting:
+        samples, pols = sums[1].real > 0, self.table.shape[1]
+        views = len(samples) // pols
+        sums, table = sums[:, samples], table[:, samples]
         freq = np.broadcast_to(self.model.observation.channels.freq, samples.shape)[samples]
-        cell = np.unique(self._cells(np.diag(prior) * self._level > _UNKNOWN)[samples], return_inverse=True)[
-            1
-        ]
-        apart = self._cells(np.diag(prior) * self._sweep > _UNKNOWN)[samples]
-        phase, fringes = np.zeros(len(freq)), []
-        for own in (apart == label for label in np.unique(apart)):
+        cell = self._cells(np.diag(prior) * self._level > _UNKNOWN, views)
+        view = np.nonzero(samples)[0] // pols
+        cell = np.unique(cell[samples] * views + view, return_inverse=True)[1]
+        delay = self._cells(np.diag(prior) * self._sweep > _UNKNOWN, views)[samples]
+        if views > 1 and _slopes_differ(table, prior, freq, view):
+            delay = delay * views + view
+        phase, fringes, jumps = np.zeros(len(freq)), [], self.sweep and may_jump(self.model)
+        for own in (delay == label for label in np.unique(delay)):
             inner = np.unique(cell[own], return_inverse=True)[1]
-            jumps = self.sweep and may_jump(self.model)
             fringes.append(
                 find_fringe(sums[:, own], freq[own], inner, table[:, own], prior * self.sweep, jumps)
             )
             phase[own] = fringes[-1].phase
+            if fringes[-1].power < fringes[-1].threshold and not own.all():
+                sums[:2, own] *= _UNSEEN
         best = max(fringes, key=lambda fringe: fringe.power - fringe.threshold)
         return Sighting(
             station,
-            samples,
+            table,
             sums[0],
             sums[1].real,
             cell,
@@ -114,6 +121,32 @@ class Searcher:
             best.threshold,
             best.jumped,
         )
+
+    def align_hands(self, wanted: Array, baselines: Array) -> None:
+        """Finds the phase between the anchor's X and Y, without which no rotation can be searched for."""
+        fit, size, freq = self.fit, self.model.size, self.model.observation.channels.freq
+        if self.model.rotation is None or not self.sweep:
+            return
+        table, rows = self.table[:, 1] - self.table[:, 0], self.rows[fit.anchor]
+        covariance = fit.posterior.belief.covariance[:size, :size]
+        prior = rows @ covariance @ rows.T
+        if np.einsum("qc,qc->c", prior @ table, table).max() < _UNKNOWN:
+            return
+        straight, turned = (
+            fit.bands.join("correlate", [fit.index], fit.point, baselines, wanted, q) for q in (False, True)
+        )
+        doubled = doubled_cross_hand(straight[0], turned[0], straight[1].real)
+        ones = np.ones(len(freq))
+        doubled /= np.sqrt(np.mean(np.abs(doubled) ** 2) / 2) or 1.0
+        sums = np.stack([doubled, ones, np.abs(doubled) ** 2, ones])
+        fringe = find_fringe(sums, freq, np.zeros(len(freq), int), 2 * table, 100 * prior, False)
+        if fringe.power > fringe.threshold:
+            # Half a turn more, with every rotation reversed, fits as well. The smaller phase is taken.
+            phase = (fringe.phase + np.angle(doubled @ np.exp(-1j * fringe.phase))) / 2
+            design = table.T @ rows
+            weight = MAX_WEIGHT / len(freq)
+            information = Information(fit.point.values, weight * phase @ design, weight * design.T @ design)
+            fit.move(Prior(Belief(fit.point.values, covariance), size).update(information).values)
 
     def _rotation_rows(self) -> Array:
         term, rows = self.model.rotation, np.zeros((self.model.stations, self.model.size))
@@ -126,32 +159,25 @@ class Searcher:
         fit, size = self.fit, self.model.size
         start = fit.point.values
         prior = Prior(Belief(start, fit.posterior.belief.covariance[:size, :size]), size)
-        values = start
-        # Slopes come first. Only then can the cells' phases be told to within a turn.
-        for slopes_only in (True, False)[: 1 + any(one.cell.any() for one in sightings)]:
+        rows = [self.rows[one.station] - self.rows[fit.anchor] for one in sightings]
+        turns = self._rotation_rows()[[one.station for one in sightings]] if self.model.rotation else None
+
+        def update(phases: list[Array], within_cells: bool) -> Posterior:
             gradient, matrix = np.zeros(size), np.zeros((size, size))
-            for one in sightings:
-                rows, table = self.rows[one.station] - self.rows[fit.anchor], self.table[:, one.samples]
-                phase = one.phase if slopes_only else rows @ (values - start) @ table
-                weight = one.energy * (min(2 * one.power, _MAX_WEIGHT) / one.energy.sum())
-                table = centred(table, weight, one.cell * slopes_only)
-                gradient += (table * weight) @ (phase + _leftover(one, phase, slopes_only)) @ rows
-                matrix += rows.T @ ((table * weight) @ table.T) @ rows
-            if any(one.rotation for one in sightings):
-                rows = self._rotation_rows()[[one.station for one in sightings]]
-                gradient += 1e12 * np.array([one.rotation for one in sightings]) @ rows
-                matrix += 1e12 * rows.T @ rows
-            values = prior.update(Information(start, gradient, matrix)).values
-        fit.move(values)
+            for one, own, phase in zip(sightings, rows, phases, strict=True):
+                table = centred(one.table, one.weight, one.cell * within_cells)
+                gradient += (table * one.weight) @ phase @ own
+                matrix += own.T @ ((table * one.weight) @ table.T) @ own
+            if turns is not None:
+                gradient += _EXACT * np.array([one.rotation for one in sightings]) @ turns
+                matrix += _EXACT * turns.T @ turns
+            return prior.update(Information(start, gradient, matrix))
 
-
-def _leftover(sighting: Sighting, phase: Array, within_cells: bool) -> Array:
-    """(sample,) the data's phase beyond `phase`: to first order within cells, or that of whole cells."""
-    cross, cell = sighting.cross * np.exp(-1j * phase), sighting.cell
-    means = by_cell(cross, cell)
-    if not within_cells:
-        return wrap(np.angle(means) - np.angle(means[np.argmax(np.abs(means))]))[cell]
-    amplitude = np.abs(means).sum() / sighting.energy.sum()
-    return (cross * np.exp(-1j * np.angle(means))[cell]).imag / np.maximum(
-        amplitude * sighting.energy, 1e-300
-    )
+        # Slopes come first. Only then can the cells' phases be told to within a turn.
+        posterior = update([one.refined() for one in sightings], True)
+        if any(one.cell.any() for one in sightings):
+            step, root = posterior.values - start, posterior.root
+            posterior = update(
+                [one.whole(own @ step, own @ root) for one, own in zip(sightings, rows, strict=True)], False
+            )
+        fit.move(posterior.values)

@@ -102,6 +102,12 @@ def find_fringe(
     return Fringe(phase, power / noise, level + spare + np.sqrt(2 * spare * level), jumped)
 
 
+def doubled_cross_hand(straight: Array, turned: Array, energy: Array) -> Array:
+    """(chan,) phasors of twice the model's error in Y-X phase, from (ant, pol, chan) sums as below."""
+    mixed = straight * turned.conj() / np.maximum(energy, 1e-300)
+    return ((mixed[:, 0] + mixed[:, 1].conj()) ** 2).sum(axis=0)
+
+
 def find_rotation(straight: Array, turned: Array, energy: Array, freq: Array, sigma: float) -> float:
     """The rotation measure, from (pol, chan) sums against the model and against it rotated by 90 degrees.
 

@@ -12,7 +12,7 @@ from kalcal_cli.measurement.acquisition import Acquisition
 from kalcal_cli.measurement.bands import Bands
 from kalcal_cli.measurement.coherence import Totals
 from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.jolts import RESET, SLIP
+from kalcal_cli.measurement.jolts import RESET, SLIP, STRAY
 from kalcal_cli.measurement.model import Model
 from kalcal_cli.measurement.transforms import float_information, full_information
 from kalcal_cli.measurement.wraps import FreePhases, choose_wraps
@@ -24,6 +24,7 @@ _HOLD = 0.5  # rad: a locked station whose phase is predicted so well needs no f
 _SURPRISE = 6.0  # sigma
 _GAP = 5.0  # usual steps
 _RETRY = 3  # steps between searches for a station that seems dead
+_PATIENCE, _REST = 4, 3  # steps
 _FADED = 1.8  # running S/N below which a lock means nothing
 
 
@@ -111,9 +112,22 @@ class Tracker:
             fit.active &= model.of_stations(fit.baselines * 1.0) > 0
         else:
             fit.active = heard.copy()
+            self._rest_strays(fit)
         posterior = self._posterior(fit)
         fit.move(posterior.values, fit.phases.phase_at(posterior.values))
         return Outcome(posterior, fit.baselines, surprised, self._check(fit, posterior, heard))
+
+    def _rest_strays(self, fit: Fit) -> None:
+        """Without a search, this is the way off a sidelobe for a station that fits far worse than the rest.
+
+        Its prior is widened, and it sits out some steps while the others put the screen right.
+        """
+        memory = self.memory
+        chi2 = self.model.of_stations(memory.chi2) / np.maximum(self.model.of_stations(memory.chi2 > 0), 1)
+        memory.failures = (memory.failures + 1) * ((chi2 > 1.5 * max(1.0, np.median(chi2))) | (chi2 == 0))
+        phase = memory.failures % (_PATIENCE + _REST)
+        fit.jolt(fit.active & (phase == _PATIENCE), STRAY)
+        fit.active &= phase < _PATIENCE
 
     def _lock(self, fit: Fit, heard: Array) -> None:
         memory, sweep = self.memory, self.config.acquisition

@@ -15,6 +15,7 @@ from kalcal_cli.terms.phase import wrap
 
 _ODDS = 12.0  # log of the odds against the next best wrap
 _FIRST_SIGMA, _KEPT_SIGMA = 0.6, 1.2  # rad: the most with which a wrap is chosen, and kept
+_BEAM = 100
 _SLIP = 1.0  # rad
 
 
@@ -88,6 +89,29 @@ def choose_wraps(mean: Array, covariance: Array, forced: Array, was_locked: Arra
             mean -= gain * miss
             covariance -= np.outer(gain, covariance[i])
     return Wraps(fixed, mean - wrap(mean), slipped, misfit)
+
+
+def unwrap(phase: Array, covariance: Array) -> Array:
+    """Phases with whole turns added, to be likeliest under a zero-mean Gaussian: a beam search."""
+    covariance = covariance.copy()
+    left, cost, done = (
+        phase[None],
+        np.zeros(1),
+        np.zeros(len(phase), bool),
+    )  # `left`: less the conditional mean
+    found = left
+    for _ in range(len(phase)):
+        i = int(np.argmin(np.where(done, np.inf, np.diag(covariance))))
+        # The first phase sets the zero, so its turns make no difference.
+        miss = wrap(left[:, i, None]) + 2 * np.pi * np.array([0, -1, 1] if done.any() else [0])
+        costs = cost[:, None] + miss**2 / covariance[i, i]
+        parent, choice = np.unravel_index(np.argsort(costs, axis=None)[:_BEAM], costs.shape)
+        miss, cost, gain = miss[parent, choice], costs[parent, choice], covariance[i] / covariance[i, i]
+        found, left, done[i] = found[parent], left[parent], True
+        found[:, i] += miss - left[:, i]
+        left -= np.outer(miss, gain)
+        covariance -= np.outer(gain, covariance[i])
+    return found[0]
 
 
 def nearest_wraps(values: Array, covariance: Array, rows: Array, measured: Array) -> Array:

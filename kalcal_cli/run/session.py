@@ -23,7 +23,7 @@ from kalcal_cli.run.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-_PROBES = 6
+_PROBES = 10
 _BANDPASS_PROBE = 2  # steps
 _SAME_NOISE = 0.2  # in log variance
 _SNAPSHOTS = 3
@@ -117,7 +117,10 @@ class Session:
                 self._use(better, survey)
                 continue
             change = np.abs(np.log(self.bands.join("variance") / before))
-            if np.percentile(change, 75) < _SAME_NOISE and (probe or not self.model.bandpass):
+            # A long run goes on learning; a short one has only these tries.
+            if np.percentile(change, 75) < _SAME_NOISE * min(1, steps / 10) and (
+                probe or not self.model.bandpass
+            ):
                 return
             if self.model.bandpass:
                 self.bands.each("set_bandpass", self.bandpass[0], True)
@@ -133,6 +136,8 @@ class Session:
         estimator, steps = self.estimator, len(self.model.observation.times)
         index, first = estimator.done, self.survey.first
         outcome = estimator.step()
+        if outcome.baselines.any() and index == first:
+            self.bands.each("refine_thermal", outcome.baselines)
         if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
             self.images[index] = image.image(*self.bands.sum("grid", outcome.baselines, self.half_width))
         # The bandpass gains from new data only as their square root, so it is solved ever more rarely.

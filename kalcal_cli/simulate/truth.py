@@ -139,7 +139,8 @@ def _ionosphere(scene: Scene, observation: Observation, centres: Array) -> Itera
 def _hands(scene: Scene, count: int) -> Iterator[Effect]:
     """A constant phase, delay and amplitude of each polarization."""
     rng = random_stream(scene, "hands")
-    phase = rng.uniform(-np.pi, np.pi, (count, 2))
+    # An unpolarised source cannot tell the sign of Faraday rotation from half a turn between X and Y.
+    phase = rng.uniform(-np.pi, np.pi, (count, 1)) + rng.normal(0, 0.2, (count, 2))
     delay = np.outer(rng.normal(0, 1e-9, count), [0, 1])
     amplitude = np.exp(rng.normal(0, 0.1, (count, 2)))
     axes = ("ant", "pol")

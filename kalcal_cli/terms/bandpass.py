@@ -49,7 +49,7 @@ class Bandpass(Effect):
         """From free gains and their inverse variances, the bandpass and the sigma of its logarithm."""
         reference = self.setting.reference
         offset = np.log(np.where(information > 0, gain, 1)) - self.start
-        offset.imag = wrap(offset.imag - offset.imag[reference])
+        offset.imag = wrap(offset.imag - offset.imag[reference, : 2 - self.setting.mixes_hands])
         offset, variance = self._shaped(offset, information)
         used = information > _WEAK * np.median(information, axis=(1, 2), keepdims=True)
         for part, shapes in zip((offset.real, offset.imag), self._taken(terms), strict=True):
@@ -108,7 +108,7 @@ class Bandpass(Effect):
         """For each soltab, val and sigma (1, freq, ant, pol)."""
         gain = np.where(np.isfinite(sigma) | (self.start != 0), gain, np.nan)
         relative = np.hypot(sigma, np.nan_to_num(sigma[self.setting.reference]))
-        relative[self.setting.reference] = 0
+        relative[self.setting.reference, : 2 - self.setting.mixes_hands] = 0
         order = np.unique(self.freq, return_index=True)[1]
         for val, error in ((np.abs(gain), np.abs(gain) * sigma), (np.angle(gain), relative)):
             yield val[..., order].transpose(2, 0, 1)[None], error[..., order].transpose(2, 0, 1)[None]

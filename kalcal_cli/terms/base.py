@@ -44,6 +44,12 @@ class Setting:
     best_window: int = 0
 
     @property
+    def mixes_hands(self) -> bool:
+        """Whether Faraday rotation links X to Y, which brings the reference's X-Y phase into view."""
+        rotates = any(options.type == "faraday" for options in self.process.values())
+        return rotates and self.observation.feeds == "linear"
+
+    @property
     def group_direction(self) -> Array:
         """(group,) the direction of each group."""
         return np.concatenate([np.arange(len(self.direction_names)), self.sources.direction])

@@ -1,5 +1,6 @@
 """The options that terms take."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -36,7 +37,7 @@ class Start(Section):
     @model_validator(mode="before")
     @classmethod
     def _bare_path(cls, given: Any) -> Any:
-        return {"file": given} if isinstance(given, str) else given
+        return {"file": str(given)} if isinstance(given, str | Path) else given
 
 
 class BaseOptions(Section):

@@ -14,6 +14,7 @@ from kalcal_cli.terms.base import ALL, Setting, Support, Table, Term
 from kalcal_cli.terms.options import StationOptions
 
 _AXES = ("window", "direction", "polarization")
+_CROSS_HAND = 0.03  # of a term's sigma: the prior of the reference's Y against its X, which few data bear on
 
 
 def matching(names: tuple[str, ...], patterns: tuple[str, ...], where: str) -> Array:
@@ -57,7 +58,9 @@ class StationTerm(Term):
         self.leader = self._leaders()
         free = np.outer(self.leader == np.arange(len(self.leader)), ~self._pinned())
         if self.relative:
-            free[self.leader[setting.reference]] = False
+            free[self.leader[setting.reference]] &= [
+                setting.mixes_hands and s.pol == 1 for s in self.supports
+            ]
         self.slots = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[self.leader]
         parts = [[n[i] for n, i in zip(names, index, strict=True) if i != ALL] for index in product(*ranges)]
         self.labels = [", ".join([observation.antennas.names[a], *parts[k]]) for a, k in np.argwhere(free)]
@@ -92,6 +95,10 @@ class StationTerm(Term):
             return own
         # What happens at the reference shows, negated, at all the others.
         common = [-np.isin(np.arange(self.size), slots).astype(float) for slots in self.slots.T]
+        for slot in self.slots[self.setting.reference][self.slots[self.setting.reference] >= 0]:
+            own[slot] *= _CROSS_HAND
+            for pattern in common:
+                pattern[slot] = 0
         return np.column_stack([own, *filter(np.any, common)])
 
     def spectra(self, channels: Channels) -> Array | None:
