@@ -91,8 +91,8 @@ def history_length(trends: list[Trend], times: Array) -> int:
 def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, variances: Array) -> Belief:
     """The paper's operator: a weighted polynomial through past estimates (step, value), `ages` s old.
 
-    The covariance is carried over, and gains the scatter of those estimates about the polynomial, which
-    measures the extrapolation's own error.
+    The covariance is carried over, and gains the extrapolation's own error: the estimates' scatter about the
+    polynomial, and a share of itself for the slope, whose error persists for as long as the fit remembers.
     """
     mean, covariance = belief.mean.copy(), belief.covariance.copy()
     for trend in trends:
@@ -100,17 +100,17 @@ def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, 
         if np.count_nonzero(taper > 1e-3) < trend.order + 3 or ages.min() > trend.memory:
             continue  # too little to fit, or too long a gap to bridge
         powers = (ages[:, None] / trend.memory) ** np.arange(trend.order + 1)
-        past, off = means[:, own].T, (means[:, own] - means[-1, own]).T  # (value, step)
-        # Estimates from before the filter converged are far more wrong than their variance says.
+        past, spread = means[:, own], variances[:, own]
+        # One weight a step keeps the values' correlations.
+        precision, off = taper * np.exp(-np.log(spread).mean(axis=1)), past - past[-1]
         for _ in range(_ROBUST_ROUNDS):
-            weight = taper / variances[:, own].T / (1 + off**2 / (9 * variances[:, own].T)) ** 2
-            weight /= weight.sum(axis=1, keepdims=True)
-            weighted = weight[:, None] * powers.T
-            solver = np.linalg.pinv(weighted @ powers, hermitian=True) @ weighted
-            fit = np.einsum("vks,vs->vk", solver, past)
-            off = past - fit @ powers.T
-        scatter = off * np.sqrt(weight)
-        miss = (means[-1, own] - fit @ powers[-1])[:, None]
-        mean[own] = fit[:, 0]
-        covariance[own, own] += scatter @ scatter.T + miss @ miss.T
+            # Estimates from before the filter converged are far more wrong than their variance says.
+            weight = precision / (1 + (off**2 / spread).mean(axis=1) / 9) ** 2
+            root = np.sqrt(weight / weight.sum())[:, None]
+            fit = np.linalg.lstsq(root * powers, root * past, rcond=None)[0]
+            off = past - powers @ fit
+        errors = np.vstack([root * off, off[-1]])
+        fading = (trend.order + 1) ** 2 * ages.min() / trend.memory
+        mean[own] = fit[0]
+        covariance[own, own] += errors.T @ errors + fading * belief.covariance[own, own]
     return Belief(mean, covariance)

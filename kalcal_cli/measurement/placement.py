@@ -6,7 +6,7 @@ from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
 from kalcal_cli.measurement.fit import Fit
 from kalcal_cli.measurement.jolts import may_jump
-from kalcal_cli.measurement.search import centred, doubled_cross_hand, find_fringe, find_rotation
+from kalcal_cli.measurement.search import by_cell, centred, doubled_cross_hand, find_fringe, find_rotation
 from kalcal_cli.measurement.sighting import MAX_WEIGHT, Sighting
 from kalcal_cli.terms.base import ALL
 
