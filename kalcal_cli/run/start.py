@@ -63,7 +63,7 @@ def _read(term: Term | Bandpass) -> list[Array]:
                 directions = soltab.axes["dir"][:1]
             sampler = Sampler(soltab, observation.antennas.names, directions, "nearest")
             times = soltab.axes.get("time", np.zeros(1))
-            values = np.nan
+            values = np.array(np.nan)
             for time in times[np.argsort(np.abs(times - observation.times[0]))[:_TRIES]]:
                 values = np.where(np.isnan(values), sampler.at(time, observation.channels.freq), values)
             if np.isnan(values).all():
@@ -71,7 +71,7 @@ def _read(term: Term | Bandpass) -> list[Array]:
                     f"{where}: {soltab.name} of {file.path} has no values for these stations; "
                     "check their names"
                 )
-            found.append(np.asarray(values))
+            found.append(values)
     if len(found[0]) == len(names := observation.antennas.names):
         lacking = [name for name, values in zip(names, found[0], strict=True) if np.isnan(values).all()]
         if lacking:
