@@ -22,7 +22,7 @@ class Belief:
 
 @dataclass(frozen=True)
 class Information:
-    """What data say of the values: log likelihood = gradient . d - d' matrix d / 2, for d = values - point."""
+    """What data say of the values: log likelihood = gradient . d - d' matrix d / 2, d = values - point."""
 
     point: Array  # (value,)
     gradient: Array  # (value,)

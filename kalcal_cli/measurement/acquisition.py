@@ -22,6 +22,7 @@ class Acquisition:
         self.fit, self.model, self.wanted = fit, fit.model, wanted
         self.searcher = Searcher(fit, sweep)
         self.depth = 1
+        self._refused = np.zeros_like(wanted)
         self.hard = np.zeros_like(wanted)  # its directions' phases must be searched for
 
     def run(self) -> None:
@@ -136,10 +137,11 @@ class Acquisition:
                 ):
                     unexplained = misfit[one.station] - 1.2 * usual * count[one.station]
                     whole = sound[one.station].power * chi2[one.station]
-                    if one.disagrees or (
-                        self.hard[one.station] and unexplained > 0.5 * whole + one.threshold
-                    ):
-                        self.hard[one.station] = True
+                    # A slight misfit earns a second try, and only a gross one is refused again.
+                    allowed = one.threshold + 0.5 * whole * self._refused[one.station]
+                    if one.disagrees or (self.hard[one.station] and unexplained > allowed):
+                        self.searcher.retried[one.station] ^= self.hard[one.station]
+                        self.hard[one.station] = self._refused[one.station] = True
                         del sound[one.station]
         return new & ~np.isin(every, list(sound))
 

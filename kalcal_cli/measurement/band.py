@@ -295,9 +295,9 @@ class Band:
         """(chan,) the noise's."""
         return self.noise.variance
 
-    def thermal(self) -> Array:
-        """(chan,) the thermal noise's variance, or NaN for a channel that never had data."""
-        return np.where((self.noise.count > 0) | (not self.noise.measured), self.noise.thermal, np.nan)
+    def known_variance(self) -> Array:
+        """The same, but NaN for a channel that has had no data."""
+        return np.where((self.noise.count > 0) | (not self.noise.measured), self.noise.variance, np.nan)
 
     def state(self) -> dict[str, Array]:
         """All that it has learned, each with the channels last."""

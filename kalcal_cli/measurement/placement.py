@@ -32,6 +32,7 @@ class Searcher:
         self.fit, self.model, self.sweep = fit, fit.model, sweep
         model = self.model
         self.table = model.phase_table
+        self.retried = np.zeros(model.stations, bool)  # each of its directions gets a delay of its own
         self.rows = model.phase_rows(np.eye(len(self.table)), fit.time)  # (ant, quantity, value)
         supports = [support for term in model.phase_terms for support in term.supports]
         self._by_window = np.array([support.window != ALL for support in supports], bool)
@@ -97,7 +98,7 @@ class Searcher:
         view = np.nonzero(samples)[0] // pols
         cell = np.unique(cell[samples] * views + view, return_inverse=True)[1]
         delay = self._cells(np.diag(prior) * self._sweep > _UNKNOWN, views)[samples]
-        if views > 1 and _slopes_differ(table, prior, freq, view):
+        if views > 1 and (self.retried[station] or _slopes_differ(table, prior, freq, view)):
             delay = delay * views + view
         phase, fringes, jumps = np.zeros(len(freq)), [], self.sweep and may_jump(self.model)
         for own in (delay == label for label in np.unique(delay)):

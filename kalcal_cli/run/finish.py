@@ -44,7 +44,7 @@ def finish(
 
     def steps() -> Iterator[tuple[int, Array, Belief]]:
         for index, record, belief in estimator.smoothed() if config.smoother else estimator.filtered():
-            tally.add(index, record)
+            tally.add(index, record, belief.covariance)
             advance()
             yield index, record, belief
 
@@ -53,11 +53,11 @@ def finish(
         output.write(steps(), estimator.seen, estimator.ever)
         if model.bandpass:
             output.write_bandpass(*session.bandpass, estimator.ever)
-        variance, summary = session.bands.join("variance"), plan | tally.summary()
+        variance, summary = session.bands.join("known_variance"), plan | tally.summary()
         warnings = [
             *report.station_warnings(config, model, summary, estimator.tracker.memory),
             *report.noise_warnings(model, variance),
-            *report.degeneracy_warnings(model, tally.information, estimator.seen),
+            *report.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]
         sky, changed = _refined(session)
         text = None if sky is None else format_sky(sky)

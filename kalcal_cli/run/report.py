@@ -24,8 +24,9 @@ log = logging.getLogger(__name__)
 
 _BASE_MEMORY = 350e6  # bytes: Python, the libraries and the compiled kernels
 _NOISY = 3.0  # a window with so many times the usual rms is named
+_POOR_FIT = 1.6  # times the usual chi-square
 _SCALE_MISMATCH = 2.0
-_WEAK = 10.0  # information, in units of the prior's, under which a combination counts as unconstrained
+_UNCONSTRAINED = 0.1  # of the prior variance
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Cost:
 
     memory: float
     disk: float
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (int(count) != 1)}"
 
 
 def estimate(config: Config, model: Model) -> Cost:
@@ -59,14 +64,16 @@ def announce(config: Config, model: Model, output: Path, written: int = 0) -> di
     """Logs the start-up summary, and refuses a run that cannot fit. `written` bytes are on disk already."""
     observation, directions = model.observation, model.setting.direction_names
     freq, names = observation.channels.freq / 1e6, observation.antennas.names
+    counts = {"station": names, "baseline": model.ends, "step": observation.times, "channel": freq}
     log.info(
-        "Data: %s, field %s; %d stations, %d baselines, %d steps, %d channels in %d window(s), %.6g to %.6g MHz.",
+        "Data: %s, field %s; %s in %s, %s MHz.",
         observation.telescope or "an unnamed telescope",
         observation.field or "(no name)",
-        *(len(names), len(model.ends), len(observation.times), len(freq), len(observation.windows)),
-        *(freq.min(), freq.max()),
+        ", ".join(_counted(len(axis), noun) for noun, axis in counts.items()),
+        _counted(len(observation.windows), "window"),
+        " to ".join(dict.fromkeys(f"{end:.6g}" for end in (freq.min(), freq.max()))),
     )
-    log.info("Sky: %d direction(s): %s.", len(directions), listing(directions))
+    log.info("Sky: %s: %s.", _counted(len(directions), "direction"), listing(directions))
     sizes = ", ".join(
         [*(f"{t.name} {t.size}" for t in model.terms), *["and a bandpass"] * bool(model.bandpass)]
     )
@@ -78,8 +85,8 @@ def announce(config: Config, model: Model, output: Path, written: int = 0) -> di
         )
     if model.size > config.output.max_parameters:
         raise InputError(
-            f"process: the state has {model.size} parameters, above the limit of {config.output.max_parameters}. "
-            f"{remedy}, or raise output.max_parameters."
+            f"process: the state has {model.size} parameters, above the limit of "
+            f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
         )
     cost = estimate(config, model)
     log.info(
@@ -91,11 +98,11 @@ def announce(config: Config, model: Model, output: Path, written: int = 0) -> di
         )
     if cost.disk - written > (free := shutil.disk_usage(output.absolute().parent).free):
         raise InputError(
-            f"{output}: the run needs {cost.disk / 1e9:.1f} GB beside it for a while, and {free / 1e9:.1f} GB "
-            "are free. Free some, or give -o a file on another disk."
+            f"{output}: the run needs {cost.disk / 1e9:.1f} GB beside it for a while, and "
+            f"{free / 1e9:.1f} GB are free. Free some, or give -o a file on another disk."
         )
-    counts = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
-    return counts | {"directions": len(directions), "memory_bytes": cost.memory, "disk_bytes": cost.disk}
+    plan = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
+    return plan | {"directions": len(directions), "memory_bytes": cost.memory, "disk_bytes": cost.disk}
 
 
 class Tally:
@@ -106,15 +113,20 @@ class Tally:
         self.counts = np.zeros((4, model.stations), int)  # steps at each status
         self.latest = np.zeros(model.stations, int)  # the status when last heard
         self.levels = np.full((len(model.observation.times), 2), np.nan)  # chi2, residual over noise
-        self.information = np.zeros((model.size, model.size))  # of the most telling step
+        self.covariance, self._told = np.zeros((model.size, model.size)), 0.0  # at the most telling step
+        self.seen = np.zeros(model.size, bool)  # the values on which that step bore
+        self.misfit = np.zeros(model.stations)  # steps at which a station fitted far worse than the rest
 
-    def add(self, index: int, record: Array) -> None:
+    def add(self, index: int, record: Array, covariance: Array) -> None:
         """Records come from the last back."""
         self.counts[record["lock"], np.arange(self.model.stations)] += 1
         self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
         self.levels[index] = record["chi2_total"], record["residual_rms"] / record["noise_rms"]
-        if np.trace(record["matrix"]) > 1.2 * np.trace(self.information):
-            self.information = record["matrix"].copy()
+        self.misfit += (record["lock"] >= FLOATING) & (
+            record["chi2"] > _POOR_FIT * record["chi2_total"].clip(1)
+        )
+        if (told := np.trace(record["matrix"])) > 1.2 * self._told:
+            self.covariance, self._told, self.seen = covariance, told, np.diag(record["matrix"]) > 0
 
     def _names(self, stations: Array) -> list[str]:
         return [self.model.observation.antennas.names[a] for a in np.flatnonzero(stations)]
@@ -131,6 +143,7 @@ class Tally:
             "unlocked": self._names(heard & ~solved),
             "lapsed": self._names(solved & (self.counts[UNLOCKED] > 0)),
             "floating": self._names(self.latest == FLOATING),
+            "poor": self._names(self.misfit > 0.5 * self.counts[FLOATING:].sum(axis=0)),
             "locked": int((self.latest == LOCKED).sum()),
         }
 
@@ -139,8 +152,9 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], memo
     """What went wrong with which stations."""
     texts = {
         "dead": "No data, so no solutions, for {}.",
-        "unlocked": "No fringes were found, so no solutions, for {}: dead, too faint, or unlike the sky model.",
+        "unlocked": "No fringes, so no solutions, for {}: dead, too faint, or unlike the sky model.",
         "lapsed": "Not locked at some steps, which have no solutions: {}.",
+        "poor": "Fitting far worse than the rest, so noisy or wrongly locked: {}.",
         "floating": "The phase wrap is not known, and sigma is wide, for {}.",
     }
     if not config.acquisition:
@@ -157,45 +171,53 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], memo
             )
     if (summary["residual_over_noise"] or 0) > 1.5:
         warnings.append(
-            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise: the sky model or "
-            "the terms leave something out. Sigma takes the excess as noise."
+            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise: the sky model "
+            "or the terms leave something out, such as a `bandpass`. Sigma takes the excess as noise."
         )
     return warnings
 
 
 def noise_warnings(model: Model, variance: Array) -> list[str]:
-    """The windows and channels that count for little."""
-    observation, rms = model.observation, np.sqrt(variance)
-    window = observation.channels.window
-    levels = np.array([np.median(rms[window == w]) for w in range(len(observation.windows))])
+    """The windows and channels that count for little. `variance` (chan,) is NaN where there were no data."""
+    observation, known = model.observation, np.isfinite(variance)
+    rms, window, freq = (
+        part[known] for part in (np.sqrt(variance), observation.channels.window, observation.channels.freq)
+    )
+    if not known.any():
+        return []
+    windows, own = np.unique(window, return_inverse=True)
+    levels = np.array([np.median(rms[window == w]) for w in windows])
     warnings, usual = [], np.percentile(levels, 25, method="lower")
-    if (bad := np.flatnonzero(levels > _NOISY * usual)).size:
-        names = ", ".join(observation.windows[w] for w in bad)
+    if (bad := levels > _NOISY * usual).any():
+        names = ", ".join(observation.windows[w] for w in windows[bad])
         warnings.append(
             f"Down-weighted, with {np.median(levels[bad]) / usual:.3g} times the noise of the rest: {names}."
         )
-    if (bad := np.flatnonzero(rms > _NOISY * levels[window])).size:
-        freq = [f"{f / 1e6:.6g} MHz" for f in observation.channels.freq[bad]]
+    if (bad := rms > _NOISY * levels[own]).any():
+        starts, ends = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
+        spans = [
+            " to ".join(dict.fromkeys(f"{freq[i] / 1e6:.6g}" for i in (a, b - 1)))
+            for a, b in zip(starts, ends, strict=True)
+        ]
         warnings.append(
-            f"Down-weighted, as far noisier than their windows: {bad.size} channel(s), at {listing(freq)}."
+            f"Down-weighted, for interference or a misfit: {_counted(bad.sum(), 'channel')}, at {listing(spans)} MHz."
         )
     return warnings
 
 
-def degeneracy_warnings(model: Model, information: Array, seen: Array) -> list[str]:
-    """The terms that take part in combinations which the data cannot see. `information` is one step's."""
+def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[str]:
+    """The terms that take part in combinations for which the posterior `covariance` is still the prior's."""
     sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
-    sigma = sigma * np.sqrt(len(model.observation.times))
-    used = seen & (np.diag(information) > 0)
-    power, modes = np.linalg.eigh((sigma[:, None] * information * sigma)[np.ix_(used, used)])
+    power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
     share = np.zeros(model.size)
-    share[used] = (modes[:, power < _WEAK] ** 2).sum(axis=1)
+    share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
     involved = [term for term, part in model.parts.items() if share[part].sum() > 0.02]
-    # A screen is meant to have more freedom than the data use.
-    if all(isinstance(term, Screen) for term in involved):
+    # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
+    alike = len(involved) > 1 and len({term.options.type for term in involved}) == 1
+    if alike or all(isinstance(term, Screen) for term in involved):
         return []
     names = " and ".join(term.name for term in involved)
     return [
-        f"The data leave {round(share.sum())} combination(s) of {names} unconstrained. Only the prior holds "
-        "them, and sigma is wide to match. Drop a term, widen the band, or give one a `prior`."
+        f"The data leave {_counted(round(share.sum()), 'combination')} of {names} unconstrained. Only the "
+        "prior holds them, and sigma is wide to match. Drop a term, widen the band, or give one a `prior`."
     ]

@@ -62,7 +62,7 @@ class Tec(StationTerm):
         return options.screen != "none" or super().needs_directions(options)
 
     def _turbulence(self) -> Array | None:
-        """The covariance of a turbulent layer over the stations, of unit mean variance, where that applies."""
+        """The stations' covariance under a turbulent layer, of unit mean variance, where that applies."""
         positions = self.setting.observation.antennas.positions
         if self.options.per or self.options.tie or self.size < 8 or not positions.any(axis=1).all():
             return None
