@@ -11,6 +11,8 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import Process, retreat
 from kalcal_cli.filter.update import Belief, Information
 
+_ROUNDING = 1e-14
+
 
 class Hindsight:
     """What later data say of the state: minus the curvature, and the slope, of their log evidence."""
@@ -18,6 +20,7 @@ class Hindsight:
     def __init__(self, size: int) -> None:
         self.slope = np.zeros(size)
         self.curvature = np.zeros((size, size))
+        self._steepest = np.zeros(size)  # the largest terms that went into the curvature
 
     def absorb(self, mean: Array, rows: Array, information: Information) -> Belief:
         """Moves to before a step's update, and returns that step's smoothed values.
@@ -34,6 +37,13 @@ class Hindsight:
         self.curvature[:size] -= cross
         self.curvature[:, :size] -= cross.T
         self.curvature[:size, :size] += matrix - 0.5 * (own + own.T)
+        # A value that only later data pin down is a small difference of large terms: sigma admits as much.
+        doubt = _ROUNDING * (np.abs(rows) @ np.sqrt(self._steepest)) ** 2
+        self._steepest[:size] = np.maximum(self._steepest[:size], np.diag(matrix))
+        variance = np.diag(smoothed.covariance)
+        np.fill_diagonal(
+            smoothed.covariance, np.where(doubt > 0.1 * variance, abs(variance) + doubt, variance)
+        )
         return smoothed
 
     def retreat(self, processes: list[Process], dt: float) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.jolts import JUMP
+from kalcal_cli.measurement.jolts import JUMP, RESET, jolted
 from kalcal_cli.measurement.placement import Searcher
 from kalcal_cli.measurement.sighting import Sighting
 from kalcal_cli.terms.clock import Clock
@@ -64,53 +64,68 @@ class Acquisition:
         return self.fit.posterior.belief.covariance[: self.model.size, : self.model.size]
 
     def _grow(self) -> None:
-        fit, model, (first, second) = self.fit, self.model, self.model.ends.T
-        failed = np.zeros(model.stations, bool)  # since the last success
+        """Rounds of search and fit, until nobody more is found."""
+        while (round_ := self._search()) is not None:
+            found, admitted = round_
+            every = np.arange(self.model.stations)
+            self.fit.jolt(np.isin(every, [one.station for one in found if one.jumped]), JUMP)
+            self.searcher.place(found)
+            self.fit.active |= np.isin(every, [one.station for one in found])
+            self.fit.converge(admitted, loose=True)
+
+    def _frontier(self) -> tuple[Array, Array]:
+        """(ant,) the stations that wait, and (baseline,) their links to active ones."""
+        fit, waiting = self.fit, self.wanted & ~self.fit.active
+        return waiting, fit.present & self.model.among(
+            waiting | fit.active
+        ) & ~fit.baselines & ~self.model.among(waiting)
+
+    def _search(self) -> tuple[list[Sighting], Array] | None:
+        """The stations that can be placed next, and the (baseline,) bool on which to fit them."""
+        model, (waiting, frontier) = self.model, self._frontier()
+        if not frontier.any():
+            return None
+        covariance, outer = self._covariance(), np.where(waiting[model.ends[:, 0]], *model.ends.T)
+        variance = model.direction_variance(covariance, self.fit.time)
+        admitted = variance <= _ADMIT
+        easy = frontier & admitted & ~self.hard[outer]
+        if easy.any():
+            self.searcher.align_hands(waiting, easy)
+            if found := self._find(waiting, easy, apart=False):
+                return found, admitted
+        # Beyond what the screen foresees, each direction is searched by itself, nearest stations first.
+        hard = frontier & ~easy
+        while hard.any():
+            nearest = np.isin(np.arange(model.stations), outer[hard & (variance <= 4 * variance[hard].min())])
+            if found := self._find(nearest, frontier & nearest[outer], apart=True):
+                self.hard[[one.station for one in found]] = True
+                return found, admitted | (frontier & nearest[outer])
+            hard &= ~nearest[outer]
+        return None
+
+    def _find(self, stations: Array, baselines: Array, apart: bool) -> list[Sighting]:
+        """Adds up more and more steps, while that might help."""
         while True:
-            waiting = self.wanted & ~fit.active
-            frontier = fit.present & (model.among(waiting | fit.active) & (waiting[first] != waiting[second]))
-            if not frontier.any():
-                return
-            covariance, outer = self._covariance(), np.where(waiting[first], first, second)
-            variance = model.direction_variance(covariance, fit.time)
-            admitted = variance <= _ADMIT
-            easy = frontier & admitted & ~self.hard[outer]
-            seen = []
-            if easy.any() and not failed.any():
-                self.searcher.align_hands(waiting, easy)
-                seen = self.searcher.look(waiting, easy, self.depth, covariance, rotate=True)
-            # Beyond what the screen can foresee, each direction is searched by itself, nearest stations first.
-            hard = frontier & ~failed[outer] & (~admitted | self.hard[outer])
-            if not any(one.found for one in seen) and hard.any():
-                nearest = np.isin(
-                    np.arange(model.stations), outer[hard & (variance <= 4 * variance[hard].min())]
-                )
-                self.hard, failed, used = self.hard | nearest, failed | nearest, frontier & nearest[outer]
-                seen, admitted = (
-                    self.searcher.look(nearest, used, self.depth, covariance, rotate=True, apart=True),
-                    admitted | used,
-                )
-            if found := [one for one in seen if one.found]:
-                self._admit(found)
-                fit.converge(admitted, loose=True)
-            elif (hard & ~failed[outer]).any():
-                continue
-            elif self._too_faint(seen):
-                self.depth *= 2
-            else:
-                return
-            failed[:] = False
+            seen = self.searcher.look(
+                stations, baselines, self.depth, self._covariance(), rotate=True, apart=apart
+            )
+            found = [one for one in seen if one.found]
+            if found or not self._too_faint(seen):
+                return found
+            self.depth *= 2
+
+    def far_away(self, stations: Array) -> Array:
+        """Which of the (ant,) bool stations show a fringe if nothing is assumed of them any more."""
+        fit, size = self.fit, self.model.size
+        wide = jolted(fit.posterior.belief, self.model, stations * np.int8(RESET)).covariance[:size, :size]
+        baselines = self._frontier()[1] & ~self.model.among(~stations)
+        seen = self.searcher.look(stations, baselines, 1, wide, rotate=True)
+        return np.isin(np.arange(len(stations)), [one.station for one in seen if one.found])
 
     def _too_faint(self, seen: list[Sighting]) -> bool:
         """Whether a working station might have been missed, and more steps are to be had."""
         more = self.depth < _MAX_DEPTH and self.fit.index + self.depth < len(self.model.observation.times)
         return more and any(one.energy.sum() / 2 < 3 * one.threshold for one in seen)
-
-    def _admit(self, found: list[Sighting]) -> None:
-        every = np.arange(self.model.stations)
-        self.fit.jolt(np.isin(every, [one.station for one in found if one.jumped]), JUMP)
-        self.searcher.place(found)
-        self.fit.active |= np.isin(every, [one.station for one in found])
 
     def _review(self) -> Array:
         """(ant,) bool: newcomers that have no fringe, or a better one elsewhere."""

@@ -40,9 +40,9 @@ class Band:
         self._pool.shutdown()
         self.frames.close()
 
-    def dropped(self) -> dict[str, int]:
+    def dropped(self, first: int, end: int) -> dict[str, int]:
         """Samples that the reader left out, by cause."""
-        return self.frames.reader.dropped
+        return self.frames.reader.dropped_in(slice(first, end))
 
     def _samples(self, frame: Frame) -> tuple[Array, Array]:
         return unpack(frame.vis, self._count), unpack_real(frame.weight, self._count)

@@ -3,7 +3,7 @@
 Neither knows any term. `measurement.plan` writes the tables that tell them what to multiply.
 """
 
-# mypy: disable-error-code="call-arg"
+# mypy: disable-error-code="call-arg, var-annotated"
 import numpy as np
 
 from kalcal_cli.arrays import Array

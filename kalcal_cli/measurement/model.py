@@ -97,7 +97,7 @@ class Model:
         return stations[self.ends[:, 0]] & stations[self.ends[:, 1]]
 
     def tabulate(self, sky: Array) -> Array:
-        """(quantity, view x pol, chan) rad per unit of all phase terms, for (view, group) weights on the sky."""
+        """(quantity, view x pol, chan) rad per unit of all phase terms, for (view, group) sky weights."""
         pols = 1 if self.planes == "scalar" else 2
         tables = [
             np.einsum("qv,qp,qc->qvpc", one.groups @ sky.T, one.pols[:, :pols], one.spectra.imag)

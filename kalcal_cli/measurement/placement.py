@@ -85,7 +85,7 @@ class Searcher:
         rows = self.rows[stations] - self.rows[fit.anchor]
         priors = (rows.reshape(-1, model.size) @ covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
         return [
-            self._sight(s, sums[:, s], table, prior, rotations[s])
+            self._sight(int(s), sums[:, s], table, prior, rotations[s])
             for s, prior in zip(stations, priors, strict=True)
         ]
 

@@ -114,7 +114,7 @@ class Plan:
             alike = all(pols[i] == pols[j] for i, j in self._hands)
             for end, signs in enumerate([(1.0, far)] if alike else [(1.0, 0.0), (0.0, far)]):
                 column = self._column(own, signs, spectrum)
-                for group in [self._whole] if groups.all() else np.flatnonzero(groups):
+                for group in [self._whole] if groups.all() else np.flatnonzero(groups).tolist():
                     for plane, hands in enumerate(self._hands):
                         if share := pols[hands[end]]:
                             self._recipe(

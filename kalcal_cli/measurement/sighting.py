@@ -59,7 +59,7 @@ class Sighting:
         return self.phase + left / np.maximum(amplitude * self.energy, 1e-300)
 
     def whole(self, mean: Array, root: Array) -> Array:
-        """(sample,) the phases with the cells' own, given quantities of a mean and a covariance root @ root'."""
+        """(sample,) the phases with the cells' own, given the quantities' mean and covariance root."""
         phase, weight = mean @ self.table, by_cell(self.weight, self.cell)
         means = by_cell(self.cross * np.exp(-1j * phase), self.cell)
         causes = (by_cell(self.table * self.weight, self.cell) / weight).T @ root

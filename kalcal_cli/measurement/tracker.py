@@ -140,8 +140,15 @@ class Tracker:
             fit.converge(watch=sweep)
         wanted = heard & ~fit.active & ((memory.failures <= _RETRY) | (memory.failures % _RETRY == 0))
         if wanted.any():
-            fit.jolt(wanted & (memory.failures == 2) & (memory.age > 0), RESET)
-            Acquisition(fit, wanted, sweep).run()
+            acquisition = Acquisition(fit, wanted, sweep)
+            acquisition.run()
+            missing = wanted & ~fit.active & (memory.failures > 0) & (memory.age > 0)
+            if (
+                missing.any()
+                and (changed := acquisition.far_away(missing) if fit.baselines.any() else missing).any()
+            ):
+                fit.jolt(changed, RESET)
+                Acquisition(fit, changed, sweep).run()
         memory.failures = np.where(fit.active, 0, memory.failures + heard)
 
     def _phase_variance(self, fit: Fit, covariance: Array, values: Array | bool = True) -> Array:

@@ -113,7 +113,6 @@ class StepReader:
     ) -> None:
         chosen = list(range(len(scans)) if subset is None else subset)
         self.channel_index = channel_index(scans, chosen)
-        self.dropped: dict[str, int] = {}  # samples by cause, each step counted once
         steps = step_indices(scans)
         bands: dict[int, _SubBand] = {}
         offset = 0
@@ -139,12 +138,22 @@ class StepReader:
         self._shape = (PLANE_COUNT[planes], len(ant1), offset)
         self._directions = len(scans[0].model_columns)
         self._uvw_sign = -1.0 if flip_uvw else 1.0
-        self._counted = np.zeros(len(observation.times), bool)
+        self._lost = np.zeros((len(observation.times), len(CAUSES) + 1), np.int64)  # by step and cause
         self._buffers = _Buffers()
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """Samples by cause, each step that was read counted once."""
+        return self.dropped_in(slice(None))
+
+    def dropped_in(self, steps: slice) -> dict[str, int]:
+        """The same for some steps."""
+        counts = zip((*CAUSES, _NO_UVW), self._lost[steps].sum(axis=0).tolist(), strict=True)
+        return {cause: count for cause, count in counts if count}
 
     def read(self, index: int) -> TimeStep:
         """One step, in arrays of its own."""
-        index = range(len(self._counted))[index]
+        index = range(len(self._lost))[index]
         vis, weight = np.zeros(self._shape, np.complex64), np.zeros(self._shape, np.float32)
         model = np.zeros((self._directions, *self._shape), np.complex64)
         uvw = np.full((self._shape[1], 3), np.nan)
@@ -160,14 +169,9 @@ class StepReader:
                             self._read_uvw(band, rows, placement, uvw, settled)
 
         lost = ~np.isfinite(uvw).all(axis=1)
-        counts = dict(zip(CAUSES, dropped.tolist(), strict=True))
+        self._lost[index] = *dropped, np.count_nonzero(weight[:, lost])
         if lost.any():
-            counts[_NO_UVW] = int(np.count_nonzero(weight[:, lost]))
             uvw[lost] = vis[:, lost] = weight[:, lost] = model[:, :, lost] = 0
-        if not self._counted[index]:
-            self._counted[index] = True
-            # A new dict, since another thread may be looking at the old one.
-            self.dropped = self.dropped | {k: self.dropped.get(k, 0) + n for k, n in counts.items() if n}
         return TimeStep(index, uvw, vis, weight, model if self._directions else None)
 
     def _place(self, band: _SubBand, setup: int, rows: RowSet) -> _Placement:

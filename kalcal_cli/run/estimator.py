@@ -113,9 +113,14 @@ class Estimator:
     ) -> Iterator[tuple[int, Array, Belief]]:
         """Each step's index, record and smoothed values, from the last back to `first`."""
         hindsight = Hindsight(self.dynamics.size)
+        constants = [part for term, part in self.model.parts.items() if term.constant]
         for index in reversed(range(first, self.done)):
             record = self.journal.read(index)
-            yield index, record, hindsight.absorb(record["mean"], record["rows"], information_of(record))
+            belief = hindsight.absorb(record["mean"], record["rows"], information_of(record))
+            for part in constants:  # the last step knows them best, and free of the pass's rounding
+                belief.mean[part] = self.belief.mean[part]
+                belief.covariance[part, part] = self.belief.covariance[part, part]
+            yield index, record, belief
             if index > first:
                 for push in pushes or []:
                     push.add(hindsight, self._dt(index))

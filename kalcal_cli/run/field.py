@@ -80,7 +80,8 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
     sources, groups = _solved_sources(config, sky, freq), None
     if sky is None:
         names = tuple(config.sky.column or ())
-        radec, flux = np.tile(centre, (len(names), 1)), np.ones(len(names))
+        radec = np.tile(centre, (len(names), 1))
+        flux: Array = np.ones(len(names))
     else:
         if len(sky.patch_names) > 1 and not directional:
             sky = merged(sky, "field")

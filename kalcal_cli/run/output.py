@@ -135,7 +135,7 @@ class Output:
         )
         seen = seen[self.model.parts[term]]
         if "ant" not in self._tables[term][0].axes:
-            return station.any(axis=1)[:, None, None] & seen
+            return (station.sum(axis=1) > 0)[:, None, None] & seen
         return station[..., None] & (
             True if term.basis(self.times[0]) is not None else np.append(seen, True)[term.slots]
         )

@@ -55,9 +55,9 @@ def estimate(config: Config, model: Model) -> Cost:
     memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + slots**2 + len(model.ends) * columns**2)
     if not config.factored:
         memory += 16 * (2 * values + 1) * model.stations * groups * planes * channels + 100 * values**2
-    return Cost(
-        _BASE_MEMORY + memory, len(observation.times) * record_type(values, state, model.stations).itemsize
-    )
+    # NumPy makes no type of 2 GB, so the record's two matrices are counted apart.
+    record = record_type(0, 0, model.stations).itemsize + 8 * values * (3 + values + state)
+    return Cost(_BASE_MEMORY + memory, len(observation.times) * record)
 
 
 def announce(config: Config, model: Model, output: Path, written: int = 0) -> dict[str, Any]:
@@ -132,7 +132,7 @@ class Tally:
         return [self.model.observation.antennas.names[a] for a in np.flatnonzero(stations)]
 
     def summary(self) -> dict[str, Any]:
-        solved, heard = self.counts[FLOATING:].any(axis=0), self.counts[UNLOCKED:].any(axis=0)
+        solved, heard = (self.counts[least:].sum(axis=0) > 0 for least in (FLOATING, UNLOCKED))
         known = self.levels[np.isfinite(self.levels).all(axis=1)]
         chi2, excess = np.median(known, axis=0).tolist() if len(known) else (None, None)
         return {
@@ -200,7 +200,8 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
             for a, b in zip(starts, ends, strict=True)
         ]
         warnings.append(
-            f"Down-weighted, for interference or a misfit: {_counted(bad.sum(), 'channel')}, at {listing(spans)} MHz."
+            f"Down-weighted, for interference or a misfit: {_counted(bad.sum(), 'channel')}, "
+            f"at {listing(spans)} MHz."
         )
     return warnings
 

@@ -50,6 +50,7 @@ class Session:
         self.images: dict[int, Array] = {}  # by step
         self.notes: list[str] = []
         self._dropped_earlier: dict[str, int] = {}
+        self._resumed_at = 0
         self._journal: Journal | None = None
 
     def close(self) -> None:
@@ -143,14 +144,14 @@ class Session:
         # The bandpass gains from new data only as their square root, so it is solved ever more rarely.
         count = estimator.done - first
         if self.model.bandpass and count > 0 and (count & (count - 1) == 0 or estimator.done == steps):
-            self.bandpass = self.model.bandpass.constrain(
-                *self.bands.join("solve_bandpass"), self.model.terms
-            )
+            gain, information = self.bands.join("solve_bandpass")
+            self.bandpass = self.model.bandpass.constrain(gain, information, self.model.terms)
             self.bands.each("set_bandpass", self.bandpass[0], False)
 
     def dropped(self) -> dict[str, int]:
         """Samples that were left out, by cause."""
-        return dict(sum(map(Counter, self.bands.each("dropped")), Counter(self._dropped_earlier)))
+        since = self.bands.each("dropped", self._resumed_at, self.estimator.done)
+        return dict(sum(map(Counter, since), Counter(self._dropped_earlier)))
 
     def checkpoint(self) -> None:
         """Saves all that `resume` needs."""
@@ -187,6 +188,7 @@ class Session:
             )
         self.bands.each("restore", section("band"))
         self.images = {int(index): value for index, value in section("image").items()}
+        self._resumed_at = self.estimator.done
         self._dropped_earlier, self.notes = section("dropped"), saved["notes"].tolist()
         if self.model.bandpass:
             self.bandpass = saved["bandpass_gain"], saved["bandpass_sigma"]

@@ -53,7 +53,10 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     ranking = np.lexsort((distance, -np.minimum(share, 0.85)))
     weight = bands.join("prime", first, first + 1 if first + 1 < steps else None)
     return Survey(
-        first, ranking, int(np.bincount(observation.channels.window, weight).argmax()), covered.any(axis=0)
+        first,
+        ranking,
+        int(np.bincount(observation.channels.window, weight).argmax()),
+        covered.sum(axis=0) > 0,
     )
 
 

@@ -1,5 +1,6 @@
 """Writes a solution file: an H5parm that DP3, LoSoTo and WSClean accept, a block of times at a time."""
 
+import io
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,32 @@ CACHE_BYTES = 4 * CHUNK_BYTES  # per dataset; kept small so that memory does not
 Attrs = Mapping[str, Any]
 
 
+class _Sink(io.FileIO):
+    """HDF5 crashes after a failed write, so it is never told of one. The writer raises `failure` instead."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view, done = memoryview(data).cast("B"), 0
+        try:
+            while done < len(view) and not self.failure:
+                done += super().write(view[done:])
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise OSError(self.failure.errno, self.failure.strerror, os.fspath(self.name))
+
+
 class SolutionWriter:
     """A new solution file. It replaces whatever is at `path`."""
 
@@ -35,7 +62,8 @@ class SolutionWriter:
         attrs: Attrs,
     ) -> None:
         try:
-            self._file = h5py.File(path, "w", rdcc_nbytes=CACHE_BYTES)
+            self._sink = _Sink(path, "w+")
+            self._file = h5py.File(self._sink, "w", rdcc_nbytes=CACHE_BYTES)
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else "it is open elsewhere"
             raise InputError(f"{path}: cannot be written ({cause}). Choose another output.") from error
@@ -90,6 +118,7 @@ class SolutionWriter:
 
     def write_dataset(self, name: str, start: int, block: ArrayLike) -> None:
         """Writes rows of a dataset, from `start` on."""
+        self._sink.check()
         dataset = self._open[name]
         rows = np.asarray(block, dataset.dtype)
         dataset[start : start + len(rows)] = rows
@@ -110,9 +139,12 @@ class SolutionWriter:
     def flush(self) -> None:
         """Hands everything written so far to the operating system."""
         self._file.flush()
+        self._sink.check()
 
     def close(self) -> None:
         self._file.close()
+        self._sink.close()
+        self._sink.check()
 
     def __enter__(self) -> Self:
         return self

@@ -35,7 +35,7 @@ class LegendreScreen(Screen):
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
-        self.degrees = np.array(list(np.ndindex(options.degree + 1, options.degree + 1))[1:])
+        self.degrees: Array = np.array(list(np.ndindex(options.degree + 1, options.degree + 1))[1:])
         self.labels = [f"P{east}(east) P{north}(north)" for east, north in self.degrees]
         reach = max(np.abs(self._pierce(time)[0]).max() for time in self.sample_times)
         self.half_width = options.half_width or max(float(reach), 1.0)

@@ -23,7 +23,7 @@ def matching(names: tuple[str, ...], patterns: tuple[str, ...], where: str) -> A
     for pattern, hit in zip(patterns, hits, strict=True):
         if not hit.any():
             raise InputError(f"{where}: `{pattern}` matches nothing; the names begin {', '.join(names[:8])}")
-    return hits.reshape(-1, len(names)).any(axis=0)
+    return hits.reshape(-1, len(names)).sum(axis=0) > 0
 
 
 class StationTerm(Term):
