@@ -183,7 +183,7 @@ def test_channels_of_interference_are_named(ms, tmp_path, truth):
         rows.data[:, [0, 7]] += 2000 * np.exp(0.37j * np.arange(ROWS))[:, None, None]
     found = solve(ms, tmp_path)
     assert_true(found, truth)
-    assert "2 channel(s), at 100 MHz" in found.warnings
+    assert "2 channels, at 100, 115.217 MHz" in found.warnings
 
 
 def test_bursts_of_interference(ms, tmp_path, clean, truth, rng):

@@ -16,6 +16,7 @@ from kalcal_cli.filter.update import Belief
 _POOLING = 2.0  # the rest of its block counts as so many observations of a driver
 _HASTE = 1.5  # falling levels converge slowest, so they take longer strides
 _MAX_CHANGE = 1e3
+_TELLING = 10.0  # information, in units of the prior's
 _KAPPA_RANGE = (1e-4, 1e4)
 
 
@@ -50,15 +51,18 @@ class Pushes:
         return levels * np.clip(np.where(ratio < 1, ratio**_HASTE, ratio), 1 / _MAX_CHANGE, _MAX_CHANGE)
 
 
-def prior_strengths(shapes: list[Array], strengths: Array, smoothed: Belief, rounds: int = 20) -> Array:
+def prior_strengths(shapes: list[Array], strengths: Array, first: float, smoothed: Belief, rounds: int = 20) -> Array:
     """Better strengths for a prior of mean zero and covariance sum(strengths x shapes).
 
-    `smoothed` is the posterior under that prior.
+    `smoothed` is the posterior under that prior. Data that hardly improve on the `first` strength leave it:
+    they then mostly reflect the priors of other parameters.
     """
     stacked = np.array(shapes)
     before = np.linalg.inv(np.tensordot(strengths, stacked, 1))
     precision = np.linalg.inv(smoothed.covariance)
     matrix, vector = precision - before, precision @ smoothed.mean  # the likelihood alone
+    if first * np.einsum("sij,ji->", stacked, matrix) < _TELLING * len(vector):
+        return np.full(len(shapes), first)
     for _ in range(rounds if len(shapes) > 1 else 2):
         mixing = np.eye(len(vector)) + matrix @ np.tensordot(strengths, stacked, 1)
         solved = np.linalg.solve(mixing, np.column_stack([matrix, vector]))

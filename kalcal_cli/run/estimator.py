@@ -140,7 +140,7 @@ class Estimator:
                     part = self.model.parts[term]
                     start = np.nan_to_num(self.dynamics.start[part])
                     own = Belief(belief.mean[part] - start, belief.covariance[part, part])
-                    term.strengths = prior_strengths(shapes, term.strengths, own)
+                    term.strengths = prior_strengths(shapes, term.strengths, term.sigma**2 / len(shapes), own)
         for push in pushes:
             push.process.set_levels(push.levels())
 

@@ -27,14 +27,14 @@ Attrs = Mapping[str, Any]
 class _Sink(io.FileIO):
     """HDF5 crashes after a failed write, so it is never told of one. The writer raises `failure` instead."""
 
-    failure: OSError | None = None
+    failure: OSError | KeyboardInterrupt | None = None
 
     def write(self, data: Any) -> int:
         view, done = memoryview(data).cast("B"), 0
         try:
             while done < len(view) and not self.failure:
                 done += super().write(view[done:])
-        except OSError as error:
+        except (OSError, KeyboardInterrupt) as error:
             self.failure = error
         return len(view)
 
@@ -46,6 +46,8 @@ class _Sink(io.FileIO):
             return size or 0
 
     def check(self) -> None:
+        if isinstance(self.failure, KeyboardInterrupt):
+            raise self.failure
         if self.failure:
             raise OSError(self.failure.errno, self.failure.strerror, os.fspath(self.name))
 
