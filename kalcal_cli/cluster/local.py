@@ -60,8 +60,8 @@ async def local_cluster(count: int, timeout: float) -> AsyncIterator[str]:
             await asyncio.sleep(_POLL)
         if len(scheduler.workers) < count:
             raise InputError(
-                f"--workers: only {len(scheduler.workers)} of {count} started. Ask for fewer, and check the "
-                "free memory and Dask's configuration."
+                "--workers: a worker died or stalled as it started. Ask for fewer, and check the free memory "
+                "and Dask's configuration."
             )
         yield scheduler.address
 
