@@ -1,6 +1,7 @@
 """Directions on the sky, and places on and above the Earth. Angles are in rad, lengths in m."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,6 +79,12 @@ def _horizon_axes(positions: Array) -> Array:
 
 def local_frame(positions: Array) -> tuple[Array, Array]:
     """The median (3,) of (ant, 3) ITRF positions, and (3, 3) rows east, north and up there."""
+    return _local_frame(np.asarray(positions, float).tobytes())
+
+
+@lru_cache(2)  # a screen asks for the same one at every step
+def _local_frame(key: bytes) -> tuple[Array, Array]:
+    positions = np.frombuffer(key).reshape(-1, 3)
     check_on_earth(positions)
     origin = np.median(positions, axis=0)
     return origin, _horizon_axes(origin)

@@ -1,6 +1,7 @@
 """The one way that kalcal compiles a hot loop."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -11,10 +12,30 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
+def _load_quickly(dispatcher: Any) -> None:
+    """Before it reads its cache Numba imports its whole compiler, which cached code has no use for."""
+    from numba.core.runtime import rtsys
+
+    cache = dispatcher._cache
+    usual = cache.load_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # these are Numba's internals: if they change, the usual way remains
+            rtsys.initialize(context)
+            if (compiled := cache._load_overload(signature, context)) is not None:
+                return compiled
+        return usual(signature, context)
+
+    cache.load_overload = load
+
+
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk where possible, and release the GIL."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder, as in a container
         return cast(F, numba.njit(**options)(function))
+    with suppress(AttributeError, ImportError):
+        _load_quickly(dispatcher)
+    return cast(F, dispatcher)

@@ -9,11 +9,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from kalcal_cli.config.load import load_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.filter import linalg
 from kalcal_cli.measurement.bands import Bands
 from kalcal_cli.run import inputs, report
 from kalcal_cli.run.finish import finish
@@ -53,7 +52,7 @@ def calibrate(
     workspace.check(overwrite or dry_run, resume)
     inputs.check_outputs(settings, paths, workspace, overwrite or resume or dry_run)
     with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(linalg.use_threads(1))
         bands = stack.enter_context(closing(_bands(settings, threads, workers, scheduler)))
         field = inputs.open_field(settings, paths, bands)
         observation = field.source.observation

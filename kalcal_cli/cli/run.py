@@ -39,7 +39,7 @@ def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **opt
     if output.resolve() == config.resolve():
         raise InputError(f"{output}: writing it would change the config. Give another name with -o.")
     # Idle BLAS threads spin, and start-up makes many objects and no garbage.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     gc.disable()
     try:
         from kalcal_cli.cli.bar import progress_bar

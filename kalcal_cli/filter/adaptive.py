@@ -51,7 +51,9 @@ class Pushes:
         return levels * np.clip(np.where(ratio < 1, ratio**_HASTE, ratio), 1 / _MAX_CHANGE, _MAX_CHANGE)
 
 
-def prior_strengths(shapes: list[Array], strengths: Array, first: float, smoothed: Belief, rounds: int = 20) -> Array:
+def prior_strengths(
+    shapes: list[Array], strengths: Array, first: float, smoothed: Belief, rounds: int = 20
+) -> Array:
     """Better strengths for a prior of mean zero and covariance sum(strengths x shapes).
 
     `smoothed` is the posterior under that prior. Data that hardly improve on the `first` strength leave it:

@@ -4,10 +4,48 @@ NumPy and SciPy each bring a BLAS with a thread pool of its own, and two pools t
 other down. All large products therefore go through these functions.
 """
 
+import sys
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import module_from_spec
+from pathlib import Path
+from typing import Any
+
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
+from threadpoolctl import ThreadpoolController
 
 from kalcal_cli.arrays import Array
+
+
+def _wrappers(name: str) -> Any:
+    """What scipy.linalg.blas or .lapack offers, without the tenth of a second that importing them takes."""
+    spec = PathFinder.find_spec(f"scipy.linalg._f{name}", [str(Path(scipy.__file__).with_name("linalg"))])
+    if spec is None or spec.loader is None or "scipy.linalg" in sys.modules:
+        return import_module(f"scipy.linalg.{name}")
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    sys.modules.pop(spec.name, None)  # a later import of the package loads it as usual
+    return module
+
+
+blas, lapack = _wrappers("blas"), _wrappers("lapack")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def use_threads(threads: int) -> AbstractContextManager[Any]:
+    """Gives SciPy's BLAS so many threads, and any other one a single thread."""
+    stack, every = ExitStack(), _libraries()
+    own = [one["filepath"] for one in every.info() if "numpy" not in one["filepath"]]
+    stack.enter_context(every.limit(limits=1))
+    stack.enter_context(every.select(filepath=own).limit(limits=threads))
+    return stack
 
 
 def product(a: Array, b: Array) -> Array:

@@ -32,11 +32,11 @@ class Hindsight:
         covariance = rows[:, :size] - linalg.product(reach, rows.T)
         smoothed = Belief(mean + rows @ self.slope, 0.5 * (covariance + covariance.T))
         self.slope[:size] += information.gradient_at(smoothed.mean)
-        cross = linalg.product(matrix, reach)
-        own = linalg.product(matrix, linalg.product(smoothed.covariance, matrix))
-        self.curvature[:size] -= cross
-        self.curvature[:, :size] -= cross.T
-        self.curvature[:size, :size] += matrix - 0.5 * (own + own.T)
+        reach[:, :size] += 0.5 * linalg.product(smoothed.covariance, matrix)
+        half = linalg.product(matrix, reach)
+        half[:, :size] -= 0.5 * matrix
+        self.curvature[:size] -= half
+        self.curvature[:, :size] -= half.T
         # A value that only later data pin down is a small difference of large terms: sigma admits as much.
         doubt = _ROUNDING * (np.abs(rows) @ np.sqrt(self._steepest)) ** 2
         self._steepest[:size] = np.maximum(self._steepest[:size], np.diag(matrix))

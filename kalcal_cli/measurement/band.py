@@ -13,13 +13,13 @@ from kalcal_cli.measurement import image, kernels
 from kalcal_cli.measurement.bandpass_sums import BandpassSums
 from kalcal_cli.measurement.frames import Frame, Frames, Source
 from kalcal_cli.measurement.jones import Optics
-from kalcal_cli.measurement.lanes import WIDTH, pack, unpack, unpack_real
+from kalcal_cli.measurement.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
 from kalcal_cli.measurement.model import Model, Point
 from kalcal_cli.measurement.noise import Noise
 from kalcal_cli.measurement.plan import HANDS, Plan, products
 from kalcal_cli.measurement.representations import aligned, represent
 
-_WORTH_A_THREAD = 400_000  # products
+_WORTH_A_THREAD = 300_000  # products
 _CHUNK = 1 << 18  # predictions of the full transform at a time
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
@@ -65,15 +65,15 @@ class Band:
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
         planes, blocks = len(HANDS[model.planes]), -(-self._count // WIDTH)
         shape, columns = (planes, len(model.ends), blocks), len(self.plan.slots)
-        self._model = np.zeros((*shape, 2, WIDTH), np.float32)
-        self._used, self._power = np.zeros((2, *shape, WIDTH), np.float32)
+        self._model = aligned_zeros((*shape, 2, WIDTH), np.float32)
+        self._used, self._power = aligned_zeros((2, *shape, WIDTH), np.float32)
         self._gram = np.zeros((shape[1], columns + 1, columns + 1))
         self._half = np.zeros((self.plan.slot_count,) * 2)
         self._scratch = [
             (
-                np.zeros((len(model.flux) + 1, planes, blocks, 2, WIDTH), np.float32),
-                np.zeros((columns, blocks, planes, 2, WIDTH), np.float32),
-                np.zeros((columns + 1, blocks, planes, 2, WIDTH)),
+                aligned_zeros((len(model.flux) + 1, planes, blocks, 2, WIDTH), np.float32),
+                aligned_zeros((columns, blocks, planes, 2, WIDTH), np.float32),
+                aligned_zeros((columns + 4, blocks, planes, 2, WIDTH), float),
             )
             for _ in range(self._threads)
         ]
@@ -81,7 +81,7 @@ class Band:
     def load(self, index: int) -> Array:
         """Moves to a step. Returns (baseline,) 1 where there are data."""
         if index != self._loaded:
-            self.frame, self._loaded = self.frames.get(index, read_ahead=True), index
+            self.frame, self._loaded = self.frames.get(index, in_order=True), index
         return self.frame.present.astype(np.int32)
 
     def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
@@ -147,6 +147,7 @@ class Band:
 
         With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
         """
+        self.frames.proceed()  # from here on the second core has little to do
         gram = self._gram
         if free_rows is None:
             trust = trust * self._counted

@@ -1,5 +1,7 @@
 """The iterated update of one time step, always from the same prior."""
 
+from functools import cached_property
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
@@ -21,9 +23,6 @@ _RELEASE = 0.7  # rad: a held phase that is further off is set free
 
 class Fit:
     """`active` stations take part. Those `held` have no free phase; the `anchor` always is."""
-
-    posterior: Posterior
-    phases: FreePhases
 
     def __init__(
         self,
@@ -51,7 +50,18 @@ class Fit:
         self._logarithms = np.zeros(model.size, bool)
         for term, part in model.parts.items():
             self._logarithms[part] = isinstance(term, Amplitude | Flux)
-        self._solve(np.zeros(model.size + model.stations), np.zeros((model.size + model.stations,) * 2))
+
+    # Until data have been fitted, these two stand for none.
+    @cached_property
+    def phases(self) -> FreePhases:
+        size = self.model.size + self.model.stations
+        about = np.concatenate([self.prior.values, np.zeros(self.model.stations)])
+        nothing = Information(about, np.zeros(size), np.zeros((size, size)))
+        return FreePhases(nothing, np.zeros(self.model.stations, bool), np.zeros(self.model.stations))
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self.prior.update(self.phases.information.with_pull(*self.pull))
 
     @property
     def baselines(self) -> Array:
@@ -71,7 +81,7 @@ class Fit:
         if new.any():
             self.jolts |= new
             self.prior = Prior(jolted(self.prior.belief, self.model, new), self.model.size)
-            self.posterior = self.prior.update(self.posterior.information)
+            self.settle(self.phases)
 
     def choose_anchor(self) -> None:
         """The best held station, or else the best active one."""
@@ -132,8 +142,13 @@ class Fit:
         used = energy > 0
         if not used.any():
             return True
-        # A step's second-order error goes as its square, and must stay under the phase noise.
-        tolerance = np.clip(2 * energy[used] ** -0.25, _LOOSE if loose else 0.01, _LOOSE)
+        # A step's error must stay under the phase noise. It goes as the step's square, or where all terms
+        # are phases of one direction, as its cube.
+        noise = energy[used] ** -0.5
+        cubic = len(self.model.flux) == 1 and len(self.model.phase_terms) == len(self.model.terms)
+        tolerance = np.clip(
+            np.cbrt(2 * noise) if cubic else 2 * np.sqrt(noise), _LOOSE if loose else 0.01, _LOOSE
+        )
         turned = self.point.phase - before.phase
         whole = np.concatenate([step, turned])
         overall = np.sqrt(max(whole @ self.phases.whole.matrix @ whole, 0) / energy.sum())

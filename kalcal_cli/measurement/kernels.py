@@ -9,7 +9,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.jit import kernel
 from kalcal_cli.measurement.lanes import (
-    WIDTH,
+    four_dots,
     inner,
     least,
     load,
@@ -98,7 +98,6 @@ def reduce_baselines(
     model, used, power = samples
     whole, planes, blocks = parts.shape[0] - 1, parts.shape[1], parts.shape[2]
     size = gram.shape[1]
-    flat = wide.reshape(wide.shape[0], -1)
     zero, one, half, huge, tiny = (
         splat(0, 0),
         splat(1, 1),
@@ -166,14 +165,17 @@ def reduce_baselines(
                     store(wide, (column, block, plane), scale(load(columns, (column, block, plane)), root))
                     store(columns, (column, block, plane), zero)
         # In double precision the sums stay positive definite, however alike two columns are.
-        stride = planes * 2 * WIDTH
         for i in range(size):
-            for j in range(min(i + 1, size - 1)):
-                start, stop = max(spans[i, 0], spans[j, 0]) * stride, min(spans[i, 1], spans[j, 1]) * stride
-                dot = 0.0
-                for k in range(np.uint64(start), np.uint64(max(start, stop))):
-                    dot += flat[i, k] * flat[j, k]
-                gram[b, i, j] = dot
+            j, start, stop = 0, spans[i, 0] * planes, spans[i, 1] * planes
+            while j < min(i + 1, size - 1):
+                if spans[j, 1] * planes <= start or spans[j, 0] * planes >= stop:
+                    gram[b, i, j] = 0
+                    j += 1
+                else:  # entries beyond the triangle are written too, and never read
+                    dots = four_dots(wide, i, j, start, stop)
+                    for k in range(min(4, size - j)):
+                        gram[b, i, j + k] = dots[k]
+                    j += 4
 
 
 @kernel
@@ -185,20 +187,20 @@ def scatter(
     Column c acts on slots[c, end, ant] with signs[c, end] at each end of a baseline; -1 is no slot.
     """
     size = len(slots)
-    target, sign, column = np.empty(2 * size, np.int64), np.empty(2 * size), np.empty(2 * size, np.int64)
+    target, column, sign = np.empty(2 * size, np.uint32), np.empty(2 * size, np.uint32), np.empty(2 * size)
     for b in range(len(gram)):
         if trust[b] == 0:
             continue
-        count = 0
+        count, own = 0, gram[b]
         for c in range(size):
             for end in range(2):
                 slot = slots[c, end, ends[b, end]]
                 if slot >= 0:
                     target[count], sign[count], column[count] = slot, signs[c, end], c
                     count += 1
-        for i in range(count):
-            weight, row = trust[b] * sign[i], target[i]
-            gradient[row] += weight * gram[b, size, column[i]]
-            matrix[row, row] += 0.5 * weight * sign[i] * gram[b, column[i], column[i]]
+        for i in range(np.uint64(count)):
+            weight, row, products = trust[b] * sign[i], matrix[target[i]], own[column[i]]
+            gradient[target[i]] += weight * own[size, column[i]]
+            row[target[i]] += 0.5 * weight * sign[i] * products[column[i]]
             for j in range(i):
-                matrix[row, target[j]] += weight * sign[j] * gram[b, column[i], column[j]]
+                row[target[j]] += weight * sign[j] * products[column[j]]

@@ -22,17 +22,25 @@ _HALF = ir.VectorType(ir.FloatType(), WIDTH)
 _FAST = ("contract", "reassoc", "nsz")
 
 
-def pack(spectra: Array) -> Array:
+def pack(spectra: Array, out: Array | None = None) -> Array:
     """(..., chan), real or complex -> packed, and padded with zeros."""
     *lead, count = spectra.shape
     whole, rest = divmod(count, WIDTH)
     parts = (spectra.real, spectra.imag) if np.iscomplexobj(spectra) else (spectra,)
-    packed = np.empty((*lead, whole + bool(rest), len(parts), WIDTH), np.float32)
+    shape = (*lead, whole + bool(rest), len(parts), WIDTH)
+    packed = np.empty(shape, np.float32) if out is None else out.reshape(shape)
     packed[..., whole:, :, :] = 0
     for index, part in enumerate(parts):
         packed[..., :whole, index, :] = part[..., : whole * WIDTH].reshape(*lead, whole, WIDTH)
         packed[..., whole:, index, :rest] = part[..., None, whole * WIDTH :]
     return packed if len(parts) == 2 else packed[..., 0, :]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that begin on a cache line, so that no block straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def unpack_real(packed: Array, count: int) -> Array:
@@ -118,6 +126,13 @@ def splat(_: Any, real: Any, imaginary: Any) -> Any:
     return _LANES(types.float32, types.float32), generate
 
 
+def _lane_sum(builder: Any, vector: Any) -> Any:
+    for stride in (4, 2, 1):
+        swap = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [i ^ stride for i in range(WIDTH)])
+        vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, swap))
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """The complex sum of all lanes."""
@@ -125,15 +140,35 @@ def total(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = context.make_complex(builder, types.complex128)
         for name, half in zip(("real", "imag"), _halves(builder, arguments[0]), strict=True):
-            for stride in (4, 2, 1):
-                swap = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [i ^ stride for i in range(WIDTH)])
-                half = builder.fadd(half, builder.shuffle_vector(half, half, swap))
-            setattr(
-                result, name, builder.fpext(builder.extract_element(half, ir.IntType(32)(0)), ir.DoubleType())
-            )
+            setattr(result, name, builder.fpext(_lane_sum(builder, half), ir.DoubleType()))
         return result._getvalue()
 
     return types.complex128(value), generate
+
+
+@intrinsic
+def four_dots(_: Any, array: Any, row: Any, first: Any, start: Any, stop: Any) -> Any:
+    """The dot products of one row of a packed float64 array with four from `first` on, over some blocks."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table = context.make_array(array)(context, builder, arguments[0])
+        index, wide = context.get_value_type(types.intp), ir.VectorType(ir.DoubleType(), WIDTH)
+        length = builder.udiv(cgutils.unpack_tuple(builder, table.strides)[0], index(8 * WIDTH))
+        vectors = builder.bitcast(table.data, wide.as_pointer())
+        rows = [arguments[1], *(builder.add(arguments[2], index(k)) for k in range(4))]
+        own, *others = (builder.gep(vectors, [builder.mul(one, length)]) for one in rows)
+        sums = [cgutils.alloca_once_value(builder, ir.Constant(wide, None)) for _ in others]
+        begin, end = (builder.mul(block, index(2)) for block in arguments[3:])
+        with cgutils.for_range(builder, end, start=begin) as loop:
+            left = builder.load(builder.gep(own, [loop.index]), align=8)
+            for other, at in zip(others, sums, strict=True):
+                term = builder.fmul(
+                    left, builder.load(builder.gep(other, [loop.index]), align=8), flags=_FAST
+                )
+                builder.store(builder.fadd(builder.load(at), term, flags=_FAST), at)
+        return cgutils.pack_array(builder, [_lane_sum(builder, builder.load(at)) for at in sums])
+
+    return types.UniTuple(types.float64, 4)(array, *[types.intp] * 4), generate
 
 
 def _binary(rule: Callable[..., Any]) -> Any:

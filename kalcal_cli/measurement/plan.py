@@ -176,5 +176,6 @@ class Plan:
             for _ in range(2):
                 half = np.vstack(
                     [half[at] if b is None else linalg.product(b.T, half[at]) for at, b in blocks]
-                ).T
+                )
+                half = np.ascontiguousarray(half.T)
         return gradient, half + half.T

@@ -117,7 +117,8 @@ class Session:
                     log.warning("%s", self.notes[-1])
                 self._use(better, survey)
                 continue
-            change = np.abs(np.log(self.bands.join("variance") / before))
+            change = np.log(self.bands.join("variance") / before)
+            change = np.maximum(change, -change / 3)  # too much noise only costs that step some weight
             # A long run goes on learning; a short one has only these tries.
             if np.percentile(change, 75) < _SAME_NOISE * min(1, steps / 10) and (
                 probe or not self.model.bandpass
