@@ -128,6 +128,8 @@ class Band:
             totals,
             self._gram if slopes else np.zeros((0, 0, 0)),
         )
+        if frame is self.frame:
+            self.frames.read_ahead()
         self._split(
             lambda thread, first, last: kernels.reduce_baselines(
                 *arguments, first, last, self._scratch[thread], *outputs
@@ -147,7 +149,6 @@ class Band:
 
         With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
         """
-        self.frames.proceed()  # from here on the second core has little to do
         gram = self._gram
         if free_rows is None:
             trust = trust * self._counted

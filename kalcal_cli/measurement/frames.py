@@ -1,20 +1,18 @@
 """Time steps with their predicted sky, packed for the kernels and made ready ahead of their use."""
 
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.measurement.lanes import pack
-from kalcal_cli.measurement.read_ahead import ReadAhead, can_fork
 from kalcal_cli.ms.reader import StepReader
 from kalcal_cli.ms.records import Scan
 from kalcal_cli.observation import Observation, Planes
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import Predictor, is_polarised
-
-_WORTH_A_PROCESS = 20  # steps
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Frame:
 
 
 class Frames:
-    """Any step on demand. Given a second thread, steps taken in order are prepared in a second process."""
+    """Any step on demand. Given a second thread, the next is prepared while this one is solved."""
 
     def __init__(self, source: Source, subset: Sequence[int] | None, threads: int) -> None:
         self._observation = observation = source.observation
@@ -67,38 +65,34 @@ class Frames:
             groups=source.groups,
             threads=threads,
         )
-        self._may_fork = threads > 1 and len(observation.times) > _WORTH_A_PROCESS
-        self._ahead: ReadAhead | None = None
+        self._pool = ThreadPoolExecutor(1) if threads > 1 else None
+        self._next = len(observation.times)  # the step that `read_ahead` would begin
+        self._ahead: tuple[int, Future[Frame]] | None = None
 
-    def _prepare(self, index: int, out: Sequence[Array | None] = (None,) * 6) -> list[Array]:
-        """A Frame's arrays and the reader's losses, in new arrays or in `out`."""
+    def _make(self, index: int) -> Frame:
         step = self.reader.read(index)
         sky = self._predict(step.uvw, self._observation.intervals[index]) if self._predict else step.model
         assert sky is not None
-        packed = [pack(part, into) for part, into in zip((sky, step.vis, step.weight), out, strict=False)]
-        small = [step.uvw, np.einsum("pbc->b", step.weight) > 0, self.reader.lost[index]]
-        for part, into in zip(small, out[3:], strict=True):
-            if into is not None:
-                into[:] = part
-        return packed + small
+        time, present = float(self._observation.times[index]), np.einsum("pbc->b", step.weight) > 0
+        return Frame(time, pack(sky), pack(step.vis), pack(step.weight), step.uvw, present)
 
     def get(self, index: int, in_order: bool = False) -> Frame:
-        """A step. One that is taken `in_order` is valid until the next is."""
-        parts = self._ahead.take(index) if in_order and self._ahead else None
-        if parts is None:
-            parts = self._prepare(index)
-        if in_order and self._may_fork and self._ahead is None and can_fork():
-            self.reader.close()  # each process opens the files for itself
-            self._ahead = ReadAhead(self._prepare, parts, index + 1, len(self._observation.times))
-        self.reader.lost[index] = parts[-1]
-        return Frame(float(self._observation.times[index]), *parts[:-1])
+        """A step. `in_order` says that the one after it is wanted next."""
+        # The reader serves one thread at a time.
+        ahead = self._ahead and (self._ahead[0], self._ahead[1].result())
+        if in_order:
+            self._next, self._ahead = index + 1, None
+        return ahead[1] if ahead and ahead[0] == index else self._make(index)
 
-    def proceed(self) -> None:
-        """Says that now is a good time to prepare another step."""
-        if self._ahead is not None:
-            self._ahead.proceed()
+    def read_ahead(self) -> None:
+        """Begins the next step, if that is still to do.
+
+        Casacore holds Python's global lock while it reads, so the time for this is just before a kernel.
+        """
+        if self._pool is not None and self._ahead is None and self._next < len(self._observation.times):
+            self._ahead = self._next, self._pool.submit(self._make, self._next)
 
     def close(self) -> None:
-        if self._ahead is not None:
-            self._ahead.close()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
         self.reader.close()

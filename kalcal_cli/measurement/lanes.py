@@ -22,13 +22,12 @@ _HALF = ir.VectorType(ir.FloatType(), WIDTH)
 _FAST = ("contract", "reassoc", "nsz")
 
 
-def pack(spectra: Array, out: Array | None = None) -> Array:
+def pack(spectra: Array) -> Array:
     """(..., chan), real or complex -> packed, and padded with zeros."""
     *lead, count = spectra.shape
     whole, rest = divmod(count, WIDTH)
     parts = (spectra.real, spectra.imag) if np.iscomplexobj(spectra) else (spectra,)
-    shape = (*lead, whole + bool(rest), len(parts), WIDTH)
-    packed = np.empty(shape, np.float32) if out is None else out.reshape(shape)
+    packed = np.empty((*lead, whole + bool(rest), len(parts), WIDTH), np.float32)
     packed[..., whole:, :, :] = 0
     for index, part in enumerate(parts):
         packed[..., :whole, index, :] = part[..., : whole * WIDTH].reshape(*lead, whole, WIDTH)

@@ -138,7 +138,7 @@ class StepReader:
         self._shape = (PLANE_COUNT[planes], len(ant1), offset)
         self._directions = len(scans[0].model_columns)
         self._uvw_sign = -1.0 if flip_uvw else 1.0
-        self.lost = np.zeros((len(observation.times), len(CAUSES) + 1), np.int64)  # by step and cause
+        self._lost = np.zeros((len(observation.times), len(CAUSES) + 1), np.int64)  # by step and cause
         self._buffers = _Buffers()
 
     @property
@@ -148,12 +148,12 @@ class StepReader:
 
     def dropped_in(self, steps: slice) -> dict[str, int]:
         """The same for some steps."""
-        counts = zip((*CAUSES, _NO_UVW), self.lost[steps].sum(axis=0).tolist(), strict=True)
+        counts = zip((*CAUSES, _NO_UVW), self._lost[steps].sum(axis=0).tolist(), strict=True)
         return {cause: count for cause, count in counts if count}
 
     def read(self, index: int) -> TimeStep:
         """One step, in arrays of its own."""
-        index = range(len(self.lost))[index]
+        index = range(len(self._lost))[index]
         vis, weight = np.zeros(self._shape, np.complex64), np.zeros(self._shape, np.float32)
         model = np.zeros((self._directions, *self._shape), np.complex64)
         uvw = np.full((self._shape[1], 3), np.nan)
@@ -169,7 +169,7 @@ class StepReader:
                             self._read_uvw(band, rows, placement, uvw, settled)
 
         lost = ~np.isfinite(uvw).all(axis=1)
-        self.lost[index] = *dropped, np.count_nonzero(weight[:, lost])
+        self._lost[index] = *dropped, np.count_nonzero(weight[:, lost])
         if lost.any():
             uvw[lost] = vis[:, lost] = weight[:, lost] = model[:, :, lost] = 0
         return TimeStep(index, uvw, vis, weight, model if self._directions else None)
