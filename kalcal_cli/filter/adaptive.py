@@ -16,6 +16,8 @@ from kalcal_cli.filter.update import Belief
 _POOLING = 2.0  # the rest of its block counts as so many observations of a driver
 _HASTE = 1.5  # falling levels converge slowest, so they take longer strides
 _MAX_CHANGE = 1e3
+_SCEPTICISM = 3.0  # degrees of freedom that a shape after the first must explain before it counts
+_LEAST = 1e-8
 _TELLING = 10.0  # information, in units of the prior's
 _KAPPA_RANGE = (1e-4, 1e4)
 
@@ -56,6 +58,8 @@ def prior_strengths(
 ) -> Array:
     """Better strengths for a prior of mean zero and covariance sum(strengths x shapes).
 
+    The first shape is the one expected; the others stay only if the data call for them.
+
     `smoothed` is the posterior under that prior. Data that hardly improve on the `first` strength leave it:
     they then mostly reflect the priors of other parameters.
     """
@@ -65,12 +69,14 @@ def prior_strengths(
     matrix, vector = precision - before, precision @ smoothed.mean  # the likelihood alone
     if first * np.einsum("sij,ji->", stacked, matrix) < _TELLING * len(vector):
         return np.full(len(shapes), first)
+    strengths = np.append(strengths[0], np.full(len(shapes) - 1, first))
     for _ in range(rounds if len(shapes) > 1 else 2):
         mixing = np.eye(len(vector)) + matrix @ np.tensordot(strengths, stacked, 1)
         solved = np.linalg.solve(mixing, np.column_stack([matrix, vector]))
         seen = strengths * (stacked @ solved[:, -1] @ solved[:, -1])
         count = np.maximum(strengths * np.einsum("sij,ji->s", stacked, solved[:, :-1]), 0)
-        strengths = strengths * np.clip((seen + 1) / (count + 1), 1 / _MAX_CHANGE, _MAX_CHANGE)
+        ratio = np.append((seen[0] + 1) / (count[0] + 1), seen[1:] / (count[1:] + _SCEPTICISM))
+        strengths = np.maximum(strengths * np.clip(ratio, 1 / _MAX_CHANGE, _MAX_CHANGE), _LEAST * first)
     return strengths
 
 
