@@ -10,7 +10,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
-from kalcal_cli.filter.update import Information
+from kalcal_cli.filter.update import Belief, Information
 from kalcal_cli.terms.phase import wrap
 
 _ODDS = 12.0  # log of the odds against the next best wrap
@@ -114,22 +114,22 @@ def unwrap(phase: Array, covariance: Array) -> Array:
     return found[0]
 
 
-def nearest_wraps(values: Array, covariance: Array, rows: Array, measured: Array) -> Array:
-    """Values moved until the phases rows @ values equal those `measured`, to whole turns.
+def nearest_wraps(belief: Belief, rows: Array, measured: Array) -> Belief:
+    """The values moved until the phases rows @ values equal those `measured`, to whole turns.
 
     This is for stations whose wrap is unknown: whichever wrap is right, their gains then fit the data.
-    A phase that is further off than its sigma allows is left.
+    Each move adds to the covariance, since it may be away from the truth. A phase that is further off than
+    its sigma allows is left.
     """
-    reach = rows @ covariance
-    spread, miss = reach @ rows.T, measured - rows @ values
+    reach = rows @ belief.covariance
+    spread, miss = reach @ rows.T, measured - rows @ belief.mean
     allowed = 4 * np.sqrt(np.maximum(np.diag(spread), 0))
+    moves = np.zeros_like(rows)
     for i in np.argsort(allowed):
         if spread[i, i] > 1e-4 and abs(wrap(miss[i])) < allowed[i]:
             gain, step = spread[i] / spread[i, i], wrap(miss[i])
-            values = values + reach[i] * (step / spread[i, i])
-            miss, reach, spread = (
-                miss - gain * step,
-                reach - np.outer(gain, reach[i]),
-                spread - np.outer(gain, spread[i]),
-            )
-    return values
+            moves[i] = reach[i] * (step / spread[i, i])
+            miss -= gain * step
+            reach -= np.outer(gain, reach[i])
+            spread -= np.outer(gain, spread[i])
+    return Belief(belief.mean + moves.sum(axis=0), belief.covariance + moves.T @ moves)

@@ -115,17 +115,17 @@ class Output:
                     self._write_table(table, start, *parts)
 
     def _row(self, index: int, record: Array, belief: Belief) -> dict[Any, Any]:
-        model, time, values = self.model, self.times[index], belief.mean
-        if index % self._every == 0:
-            self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
+        model, time = self.model, self.times[index]
         if (floating := np.isfinite(record["measured_phase"])).any():
             rows = model.mean_phase_rows(time)
             rows = rows[floating] - rows[record["anchor"]]
-            values = nearest_wraps(values, belief.covariance, rows, record["measured_phase"][floating])
+            belief = nearest_wraps(belief, rows, record["measured_phase"][floating])
+        if index % self._every == 0:
+            self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
         row: dict[Any, Any] = {name: record[name].copy() for name in ("lock", "chi2", *PER_STEP)}
         for term, part in model.parts.items():
-            row[term] = term.solution(values[part], belief.covariance[part, part], time)
-        return row | {"index": index, "state": values}
+            row[term] = term.solution(belief.mean[part], belief.covariance[part, part], time)
+        return row | {"index": index, "state": belief.mean}
 
     def _solved(self, term: Term, lock: Array, seen: Array, ever: Array) -> Array:
         """(time, ant, quantity) bool: where data constrain the term."""

@@ -12,6 +12,7 @@ from kalcal_cli.terms.base import Defaults
 from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.station import StationTerm
 
+_UNRELATED = 300e3  # m: stations so far apart differ towards each direction by the whole sigma
 SCALE = 10e3  # m: the separation at which turbulence is given its strength
 
 
@@ -71,6 +72,16 @@ class Tec(StationTerm):
         free = self.slots[:, 0] >= 0
         covariance = 0.5 * (far[:, None] + far - mutual)[np.ix_(free, free)]
         return covariance / np.diag(covariance).mean() if far.any() else None
+
+    def spread(self) -> Array:
+        if self.options.per != ("direction",) or self.options.tie:
+            return super().spread()
+        # A station near the reference sees nearly the same difference towards every direction.
+        positions = self.setting.observation.antennas.positions
+        owner = np.nonzero(self.slots >= 0)[0]
+        distance = np.linalg.norm(positions - positions[self.setting.reference], axis=1)[owner]
+        own = np.clip(distance / _UNRELATED, 1e-4, 1) ** (5 / 6)
+        return np.column_stack([np.diag(own), owner[:, None] == np.unique(owner), -np.ones(self.size)])
 
     def drivers(self, time: float) -> Array:
         # Neighbours see nearly the same ionosphere, so its modes differ in noise far more than stations do.
