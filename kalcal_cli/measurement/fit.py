@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
 from kalcal_cli.measurement.bands import Bands
 from kalcal_cli.measurement.coherence import Totals, direct_gains, far_off, lost_stations
@@ -12,7 +12,6 @@ from kalcal_cli.measurement.jolts import jolted
 from kalcal_cli.measurement.model import Model, Point
 from kalcal_cli.measurement.wraps import FreePhases
 from kalcal_cli.terms.amplitude import Amplitude
-from kalcal_cli.terms.phase import wrap
 from kalcal_cli.terms.sky import Flux
 
 _ITERATIONS, _ALIGNMENTS = 12, 3

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.terms.phase import wrap
+from kalcal_cli.arrays import LIGHT_SPEED, Array, wrap
 
 _STEP = 0.5  # rad rms between trials
 _MAX_CURVATURES, _MAX_DELAYS, _MAX_TRIALS = 401, 1 << 18, 1 << 23

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.update import Belief, Information
-from kalcal_cli.terms.phase import wrap
 
 _ODDS = 12.0  # log of the odds against the next best wrap
 _FIRST_SIGMA, _KEPT_SIGMA = 0.6, 1.2  # rad: the most with which a wrap is chosen, and kept

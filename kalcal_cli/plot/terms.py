@@ -9,13 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.plot import style
 from kalcal_cli.plot.panels import Grid, Panels
 from kalcal_cli.plot.style import BLUE, COLOURS, GREY, RED, TRUTH, WIDTH, styled
 from kalcal_cli.plot.trace import PULL_EDGES, Trace, finite_median
 from kalcal_cli.plot.words import measured, number, percent, plain
-from kalcal_cli.solutions.sampler import wrap
 
 _HEAD, _STRIP = 0.62, 2.1  # inches for the title with the legend, and for the summary above the panels
 _PER_ROW = 80  # stations side by side

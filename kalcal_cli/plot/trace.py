@@ -7,11 +7,10 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.plot.style import COLOURS, elapsed
 from kalcal_cli.plot.values import Block, Values
 from kalcal_cli.plot.words import utc
-from kalcal_cli.solutions.sampler import wrap
 
 POINTS = 240  # along a curve: more than a panel has pixels
 PANELS = 512

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.errors import InputError
 from kalcal_cli.solutions.reader import Soltab, Solutions
-from kalcal_cli.solutions.sampler import SAME_TIME, Sampler, is_directional, wrap
+from kalcal_cli.solutions.sampler import SAME_TIME, Sampler, is_directional
 
 AXES = ("time", "freq", "ant", "dir", "pol")
 BLOCK_VALUES = 1 << 18  # read from the file at once

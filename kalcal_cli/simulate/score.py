@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.solutions.gains import Gains
 from kalcal_cli.solutions.reader import Soltab, Solutions, open_solutions
-from kalcal_cli.solutions.sampler import Sampler, wrap
+from kalcal_cli.solutions.sampler import Sampler
 
 RELATIVE = ("clock", "tec", "tec3rd", "phase", "rotationmeasure")  # only differences of stations are seen
 JUMP = 0.02  # TECU

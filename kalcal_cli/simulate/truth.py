@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.geometry import flat_pierce_points
 from kalcal_cli.ms.ephemeris import track
 from kalcal_cli.observation import Observation
@@ -20,7 +20,6 @@ from kalcal_cli.simulate.sources import FLUX_SHARE, INDEX_ERROR, POSITION_ERROR
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.sky.write import format_sky
-from kalcal_cli.solutions.sampler import wrap
 from kalcal_cli.solutions.writer import SolutionWriter
 
 ARCMIN = np.radians(1 / 60)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.errors import InputError
 from kalcal_cli.solutions.reader import Soltab
 
@@ -14,11 +14,6 @@ Interpolation = Literal["linear", "nearest"]
 AXES = ("time", "ant", "dir", "pol", "freq")
 BLOCK_VALUES = 1 << 17  # read from the file at once
 SAME_TIME = 1e-3  # s
-
-
-def wrap(phase: Array) -> Array:
-    """Phases brought into [-pi, pi)."""
-    return (phase + np.pi) % (2 * np.pi) - np.pi
 
 
 def nearest(axis: Array, points: Array) -> Array:

@@ -11,10 +11,9 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from pydantic import Field, model_validator
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.terms.base import ALL, Effect, Setting, Table, Term
 from kalcal_cli.terms.options import BaseOptions
-from kalcal_cli.terms.phase import wrap
 
 _WEAK = 1e-3  # a channel with less of the typical information does not define the gauge
 
@@ -56,7 +55,10 @@ class Bandpass(Effect):
             for antenna in range(len(gain) if shapes.size else 0):
                 fit = np.linalg.lstsq(shapes[used[antenna]], part[antenna][used[antenna]], rcond=1e-9)[0]
                 part[antenna] -= shapes @ fit
-        trust = 1 / (1 + variance / (self.options.sigma or 1.0) ** 2)
+        prior = np.full((len(gain), 1, 1), self.options.sigma or 1.0)
+        if self.options.start:  # a station that the file lacks may be anywhere
+            prior[(self.start == self.start[:, :1, :1]).all(axis=(1, 2))] = 1.0
+        trust = 1 / (1 + variance / prior**2)
         with np.errstate(invalid="ignore"):
             sigma = np.where(np.isfinite(variance), np.sqrt(variance * trust), np.nan)
         return np.exp(self.start + trust * offset), sigma

@@ -4,14 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.terms.base import Defaults
 from kalcal_cli.terms.station import StationTerm
-
-
-def wrap(phase: Array) -> Array:
-    """Phases in [-pi, pi]."""
-    return phase - 2 * np.pi * np.rint(phase / (2 * np.pi))
 
 
 class Phase(StationTerm):
