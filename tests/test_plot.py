@@ -16,6 +16,7 @@ from casacore.tables import table
 from click.testing import CliRunner
 
 from kalcal_cli.api import calibrate
+from kalcal_cli.arrays import wrap
 from kalcal_cli.cli.plot import command
 from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Antennas
@@ -30,7 +31,6 @@ from kalcal_cli.plot.verdict import judge
 from kalcal_cli.simulate.run import simulate
 from kalcal_cli.simulate.score import score
 from kalcal_cli.solutions.reader import open_solutions
-from kalcal_cli.solutions.sampler import wrap
 from kalcal_cli.solutions.writer import SolutionWriter
 
 START = 5.1e9
