@@ -10,51 +10,21 @@ from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.filter.update import Belief, Posterior, Prior
 from kalcal_cli.measurement.acquisition import Acquisition
 from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.coherence import Totals
 from kalcal_cli.measurement.fit import Fit
 from kalcal_cli.measurement.jolts import RESET, SLIP, STRAY
+from kalcal_cli.measurement.memory import FLOATING, LOCKED, Memory
 from kalcal_cli.measurement.model import Model
+from kalcal_cli.measurement.residuals import digest
 from kalcal_cli.measurement.transforms import float_information, full_information
 from kalcal_cli.measurement.wraps import FreePhases, choose_wraps
 from kalcal_cli.terms.phase import Phase
 
-NO_DATA, UNLOCKED, FLOATING, LOCKED = range(4)
 PHASE_BLIND = ("float", "image_abs")
 _HOLD = 0.5  # rad: a locked station whose phase is predicted so well needs no free phase
 _SURPRISE = 6.0  # sigma
 _GAP = 5.0  # usual steps
 _RETRY = 3  # steps between searches for a station that seems dead
 _PATIENCE, _REST = 4, 3  # steps
-_FADED = 1.8  # running S/N below which a lock means nothing
-
-
-@dataclass
-class Memory:
-    """What the tracker carries from step to step. Arrays are (ant,), but `chi2`."""
-
-    status: Array
-    was_locked: Array  # its wrap was known when it last took part
-    failures: Array  # searches in vain since then
-    strength: Array  # running S/N
-    level: Array
-    age: Array  # steps in its level
-    misfits: Array  # steps at which its free phase was clearly no whole number of turns
-    chi2: Array  # (baseline,)
-
-    @classmethod
-    def blank(cls, model: Model, level: float) -> "Memory":
-        zeros = np.zeros((5, model.stations))
-        status, was_locked = np.zeros(model.stations, np.int8), np.zeros(model.stations, bool)
-        return cls(
-            status,
-            was_locked,
-            zeros[0],
-            zeros[1],
-            zeros[2] + level,
-            zeros[3],
-            zeros[4],
-            np.zeros(len(model.ends)),
-        )
 
 
 @dataclass
@@ -143,12 +113,11 @@ class Tracker:
             acquisition = Acquisition(fit, wanted, sweep)
             acquisition.run()
             missing = wanted & ~fit.active & (memory.failures > 0) & (memory.age > 0)
-            if (
-                missing.any()
-                and (changed := acquisition.far_away(missing) if fit.baselines.any() else missing).any()
-            ):
-                fit.jolt(changed, RESET)
-                Acquisition(fit, changed, sweep).run()
+            if missing.any() and fit.baselines.any():
+                missing = acquisition.far_away(missing)
+            if missing.any():
+                fit.jolt(missing, RESET)
+                Acquisition(fit, missing, sweep).run()
         memory.failures = np.where(fit.active, 0, memory.failures + heard)
 
     def _phase_variance(self, fit: Fit, covariance: Array, values: Array | bool = True) -> Array:
@@ -220,69 +189,24 @@ class Tracker:
         return fit.prior.update(information.with_pull(*self.pull))
 
     def _check(self, fit: Fit, posterior: Posterior, heard: Array) -> dict[str, Array | float]:
-        """Judges the residuals, and learns the noise and the stations' levels from them."""
-        model, memory = self.model, self.memory
+        """Judges the stations by their residuals, and returns the step's diagnostics."""
+        model, memory, resolves = self.model, self.memory, self.guided and not self.blind
         totals = fit.measure(fit.present)
         if self.blind or (not self.guided and self.config.representation == "auto"):
             totals = fit.measure(fit.present, turn=totals.turn)
         fitted = totals.only(fit.baselines)
-        self._judge(fit, posterior, fitted, heard)
-        memory.chi2 = fitted.chi2
-        samples, typical = (
-            fitted.count.sum(),
-            np.median(fitted.chi2[fit.baselines]) if fit.baselines.any() else 1.0,
-        )
-        spent = posterior.freedom + np.count_nonzero(fit.active & ~fit.held) * self.guided
-        spent += np.count_nonzero(fit.baselines) * self.blind + model.free_level * (memory.age == 1).sum()
-        boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
-        # The paper's filter may still be far off, and its misfit is no noise.
-        learnt = fit.baselines & (self.guided or fitted.chi2 < 2)
-        weight, thermal = self.bands.sum("learn", learnt, fitted.trust(memory.chi2), max(1.0, typical), boost)
-        power = (2 * fitted.misfit + 2 * fitted.cross.real - fitted.energy).sum() / 2
-        unit = thermal / weight if weight else np.nan  # the thermal variance
-        whole = weight * samples / max(fitted.count[learnt].sum(), 1) or np.nan
-        # An unlocked station is judged on its baselines to the locked ones, and they without it.
-        loose = totals.only(~fit.baselines)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            chi2 = [model.of_stations(t.misfit) / model.of_stations(t.count) for t in (fitted, loose)]
-            overall = boost * fitted.misfit.sum() / samples
+        known = fit.held if resolves else self._phase_variance(fit, posterior.belief.covariance) < _HOLD**2
+        memory.judge(fit, fitted, heard, known, self.config.acquisition)
+        spent = posterior.freedom + np.count_nonzero(fit.baselines) * self.blind
+        if self.guided:
+            spent += np.count_nonzero(fit.active & ~fit.held) + model.free_level * (memory.age == 1).sum()
+            if model.free_level:
+                memory.follow_levels(fit, fitted)
         rows = model.mean_phase_rows(fit.time)
-        floating = (memory.status == FLOATING) & (self.guided and not self.blind)
-        return {
+        phase = (rows - rows[fit.anchor]) @ posterior.values + fit.point.phase
+        return digest(fit, totals, spent, self.guided) | {
             "lock": memory.status,
-            "chi2": np.where(fit.active, boost * chi2[0], chi2[1]),
-            "chi2_total": overall,
-            "data_rms": np.sqrt(max(power, 0) / whole),
-            "residual_rms": np.sqrt(fitted.misfit.sum() / whole),
-            "noise_rms": np.sqrt(unit),
             "jolts": fit.jolts,
             "anchor": fit.anchor,
-            "measured_phase": np.where(
-                floating, (rows - rows[fit.anchor]) @ posterior.values + fit.point.phase, np.nan
-            ),
+            "measured_phase": np.where((memory.status == FLOATING) & resolves, phase, np.nan),
         }
-
-    def _judge(self, fit: Fit, posterior: Posterior, fitted: Totals, heard: Array) -> None:
-        model, memory = self.model, self.memory
-        seen, expected = model.of_stations(fitted.cross.real), model.of_stations(fitted.energy)
-        strength = seen / np.sqrt(np.maximum(expected, 1e-300))
-        fresh = memory.status < FLOATING
-        memory.strength = np.where(
-            fresh, np.maximum(strength, 2 * _FADED), 0.8 * memory.strength + 0.2 * strength
-        )
-        locked = fit.active & (memory.strength > _FADED)
-        if not (self.guided and self.config.acquisition):
-            locked = fit.active & (seen > 0.5 * expected) & (strength > _FADED)
-        known = fit.held
-        if self.blind or not self.guided:
-            known = self._phase_variance(fit, posterior.belief.covariance) < _HOLD**2
-        elif np.count_nonzero(known & locked) == 1:
-            known = ~np.ones_like(known)  # the anchor alone has a wrap against nothing
-        memory.status = np.where(locked, np.where(known, LOCKED, FLOATING), heard).astype(np.int8)
-        memory.was_locked = np.where(locked, known, memory.was_locked)
-        memory.age = memory.age + locked
-        if model.free_level and self.guided and locked.any():
-            error = np.clip((seen - expected) / (expected + 1), -0.5, 0.5)
-            error -= 0.5 * error[locked].mean()  # each baseline's error is shared by two stations
-            level = fit.point.level + locked * error / np.clip(memory.age, 1, 10)
-            memory.level = np.where(locked | (memory.age > 0), level, np.median(level[locked]))

@@ -15,7 +15,8 @@ from kalcal_cli.filter.evolution import extrapolate, history_length, predict
 from kalcal_cli.filter.smoother import Hindsight
 from kalcal_cli.filter.update import Belief, Prior
 from kalcal_cli.measurement.jolts import jolted
-from kalcal_cli.measurement.tracker import FLOATING, Memory, Outcome, Tracker
+from kalcal_cli.measurement.memory import FLOATING, Memory
+from kalcal_cli.measurement.tracker import Outcome, Tracker
 from kalcal_cli.run.dynamics import Dynamics
 from kalcal_cli.run.journal import Journal, information_of, set_belief
 

@@ -11,8 +11,8 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.update import Belief
+from kalcal_cli.measurement.memory import FLOATING, UNLOCKED
 from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.tracker import FLOATING, UNLOCKED
 from kalcal_cli.measurement.wraps import nearest_wraps
 from kalcal_cli.run.journal import PER_STEP
 from kalcal_cli.solutions.writer import SolutionWriter

@@ -12,9 +12,9 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.measurement.memory import FLOATING, LOCKED, NO_DATA, UNLOCKED, Memory
 from kalcal_cli.measurement.model import Model
 from kalcal_cli.measurement.plan import HANDS
-from kalcal_cli.measurement.tracker import FLOATING, LOCKED, NO_DATA, UNLOCKED, Memory
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run.dynamics import derivatives
 from kalcal_cli.run.journal import record_type

@@ -11,8 +11,9 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.measurement import image
 from kalcal_cli.measurement.bands import Bands
+from kalcal_cli.measurement.memory import FLOATING
 from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.tracker import FLOATING, Tracker
+from kalcal_cli.measurement.tracker import Tracker
 from kalcal_cli.run.dynamics import Dynamics
 from kalcal_cli.run.estimator import Estimator
 from kalcal_cli.run.field import Field

@@ -1,0 +1,39 @@
+"""What a step's residuals teach, and the levels that describe them."""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.measurement.coherence import Totals
+from kalcal_cli.measurement.fit import Fit
+
+_CONVERGED = 2.0  # chi-square
+
+
+def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Array | float]:
+    """Has the bands learn from their latest residuals, and returns the journal's chi-squares and levels.
+
+    The fit has `spent` so many degrees of freedom. Unless `guided` it may still be far off, and then its
+    misfit is no noise.
+    """
+    baselines = fit.baselines
+    fitted, loose = totals.only(baselines), totals.only(~baselines)
+    samples, misfit = fitted.count.sum(), fitted.misfit.sum()
+    boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
+    typical = max(1.0, np.median(fitted.chi2[baselines])) if baselines.any() else 1.0
+    learnt = baselines & (guided or fitted.chi2 < _CONVERGED)
+    weight, thermal = fit.bands.sum("learn", learnt, fitted.trust(fitted.chi2), typical, boost)
+    weight = weight or np.nan
+    whole = weight * samples / max(fitted.count[learnt].sum(), 1)
+    power = misfit + (fitted.cross.real - fitted.energy / 2).sum()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # An unlocked station is judged on its baselines to the locked ones, and they without it.
+        inside, outside = (
+            fit.model.of_stations(t.misfit) / fit.model.of_stations(t.count) for t in (fitted, loose)
+        )
+        return {
+            "chi2": np.where(fit.active, boost * inside, outside),
+            "chi2_total": boost * misfit / samples,
+            "data_rms": np.sqrt(max(power, 0) / whole),
+            "residual_rms": np.sqrt(misfit / whole),
+            "noise_rms": np.sqrt(thermal / weight),
+        }
