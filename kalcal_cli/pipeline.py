@@ -69,6 +69,7 @@ def calibrate(
         if resume and (summary := workspace.finished(identity)):
             log.info("%s is complete already.", output)
             return summary
+        stack.enter_context(linalg.use_threads(bands.threads, model.size))
         stack.enter_context(closing(workspace))
         saved = workspace.open(identity, overwrite, resume)
         session = stack.enter_context(closing(Session(settings, field, model, bands, workspace)))

@@ -1,12 +1,10 @@
-"""Dense algebra on C-ordered arrays through SciPy's BLAS, without copies.
-
-NumPy and SciPy each bring a BLAS with a thread pool of its own, and two pools that take turns slow each
-other down. All large products therefore go through these functions.
-"""
+"""Dense algebra on C-ordered arrays, without copies."""
 
 import sys
-from contextlib import AbstractContextManager, ExitStack
-from functools import cache
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
@@ -18,6 +16,10 @@ import scipy
 from threadpoolctl import ThreadpoolController
 
 from kalcal_cli.arrays import Array
+
+_HUGE = 1000  # values
+_WORTH_A_THREAD = 3_000_000  # multiplications
+_HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
 
 
 def _wrappers(name: str) -> Any:
@@ -34,27 +36,35 @@ def _wrappers(name: str) -> Any:
 blas, lapack = _wrappers("blas"), _wrappers("lapack")
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+@contextmanager
+def use_threads(threads: int, size: int = 0) -> Iterator[None]:
+    """Shares the algebra of a state of this size among threads.
 
-
-def use_threads(threads: int) -> AbstractContextManager[Any]:
-    """Gives SciPy's BLAS so many threads, and any other one a single thread."""
-    stack, every = ExitStack(), _libraries()
-    own = [one["filepath"] for one in every.info() if "numpy" not in one["filepath"]]
-    stack.enter_context(every.limit(limits=1))
-    stack.enter_context(every.select(filepath=own).limit(limits=threads))
-    return stack
+    BLAS's own threads wait for each other by spinning, which on a busy machine is many times slower than
+    one thread. They get only huge matrices; other products are split over Python's threads.
+    """
+    with ExitStack() as stack:
+        libraries = ThreadpoolController().select(user_api="blas")
+        stack.enter_context(libraries.limit(limits=threads if size >= _HUGE else 1))
+        if threads > 1 and size < _HUGE:
+            token = _HELPERS.set((stack.enter_context(ThreadPoolExecutor(threads - 1)), threads))
+            stack.callback(_HELPERS.reset, token)
+        yield
 
 
 def product(a: Array, b: Array) -> Array:
     """a @ b."""
-    if not (a.size and b.size):
+    pool, threads = _HELPERS.get()
+    parts = min(threads, a.size * b.shape[1] // _WORTH_A_THREAD)
+    if pool is None or parts < 2:
         return a @ b
-    turn_a, turn_b = not a.flags.c_contiguous and a.flags.f_contiguous, not b.flags.c_contiguous
-    turn_b = turn_b and b.flags.f_contiguous
-    return blas.dgemm(1.0, b if turn_b else b.T, a if turn_a else a.T, trans_a=turn_b, trans_b=turn_a).T
+    out = np.empty((len(a), b.shape[1]))
+    first, *rest = (slice(len(a) * k // parts, len(a) * (k + 1) // parts) for k in range(parts))
+    others = [pool.submit(np.matmul, a[rows], b, out[rows]) for rows in rest]
+    np.matmul(a[first], b, out[first])
+    for other in others:
+        other.result()
+    return out
 
 
 def cholesky(matrix: Array) -> Array:

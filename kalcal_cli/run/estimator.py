@@ -1,15 +1,12 @@
 """The filter through time: predict, measure, record, and now and then learn the process noise."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
-from kalcal_cli.filter import linalg
 from kalcal_cli.filter.adaptive import Pushes, next_kappa, prior_strengths
 from kalcal_cli.filter.evolution import extrapolate, history_length, predict
 from kalcal_cli.filter.smoother import Hindsight
@@ -23,7 +20,6 @@ from kalcal_cli.run.journal import Journal, information_of, set_belief
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
 _LESSONS, _FEW_LESSONS = (4, 6, 9, 14, 24), (4, 6, 9, 16)
 _LARGE = 250  # values: a state so large has the few
-_MIDDLING = 128
 _PERIOD, _WINDOW = 64, 32  # later it is learned at this period, from the latest steps
 _LAST_ROUNDS = 3  # for a run that ends before the lessons do
 _RAISE = 4.0  # the factor on a noise level that is found too small twice in a row
@@ -55,11 +51,6 @@ class Estimator:
         """Whether the journal's records are final."""
         return self.done >= min(max(self._lessons, default=0), len(self.times))
 
-    def threads(self, least: int = _MIDDLING) -> AbstractContextManager[Any]:
-        """Threads for the state's algebra, if it has at `least` so many values."""
-        worth = self.model.size >= least and self.tracker.config.factored
-        return linalg.use_threads(self.tracker.bands.threads) if worth else nullcontext()
-
     def _dt(self, index: int) -> float:
         return float(self.times[index] - self.times[index - 1])
 
@@ -75,11 +66,7 @@ class Estimator:
     def step(self) -> Outcome:
         """Filters the next step."""
         index, size = self.done, self.model.size
-        # The reader keeps the second core busy at times, and only large products can afford to wait for it.
-        with self.threads(_LARGE):
-            outcome = self.tracker.step(
-                index, self._predicted(), [process.parts for process in self._learners]
-            )
+        outcome = self.tracker.step(index, self._predicted(), [process.parts for process in self._learners])
         posterior, record = outcome.posterior, self.journal.record
         self.belief, self.done = posterior.belief, index + 1
         for name, value in (
@@ -114,9 +101,8 @@ class Estimator:
             return
         early_end = self.done == len(self.times) and self.done < self._lessons[-1]
         for _ in range(_LAST_ROUNDS if early_end else self.done in self._lessons):
-            with self.threads():
-                self._learn(0)
-                self._filter_again()
+            self._learn(0)
+            self._filter_again()
         if self.done % _PERIOD == 0 and self._learners and self.done + _WINDOW // 2 < len(self.times):
             self._learn(self.done - _WINDOW)
             for term, process in self.dynamics.processes.items():

@@ -49,7 +49,7 @@ def finish(
             yield index, record, belief
 
     output = Output(workspace.final, config, model)
-    with output.file as file, estimator.threads():
+    with output.file as file:
         output.write(steps(), estimator.seen, estimator.ever)
         if model.bandpass:
             output.write_bandpass(*session.bandpass, estimator.ever)
