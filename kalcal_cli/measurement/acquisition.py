@@ -26,11 +26,14 @@ class Acquisition:
         self.hard = np.zeros_like(wanted)  # its directions' phases must be searched for
 
     def run(self) -> None:
-        fit = self.fit
-        if fit.baselines.any():
+        if self.fit.baselines.any():
             self._grow()
+            self._confirm()
         else:
             self._start()
+
+    def _confirm(self) -> None:
+        fit = self.fit
         for review in range(_REVIEWS):
             if not (fit.active & self.wanted).any():
                 return
@@ -47,18 +50,33 @@ class Acquisition:
                 self._grow()
 
     def _start(self) -> None:
-        """Any seed may be dead. If no single baseline shows a fringe, all of them together still may."""
+        """Any seed may be dead, or lead astray. If none gathers most stations, all together still may."""
         fit = self.fit
         self.wanted = self.wanted | fit.active
-        for seed in fit.ranking[self.wanted[fit.ranking]][:_SEEDS]:
-            fit.active = np.arange(self.model.stations) == seed
+        point, prior, jolts, phases = fit.point, fit.prior, fit.jolts.copy(), fit.phases
+
+        def attempt(stations: Array) -> int:
+            fit.point, fit.prior, fit.jolts = point, prior, jolts.copy()
+            fit.active, fit.held = stations.copy(), np.zeros_like(stations)
+            fit.settle(phases)
             fit.choose_anchor()
-            self.depth, self.hard[:] = 1, False
+            self.depth = 1
+            self.hard[:] = self._refused[:] = self.searcher.retried[:] = False
             self._grow()
             if fit.baselines.any():
+                self._confirm()
+            return int(fit.active.sum()) if fit.baselines.any() else 0
+
+        seeds = fit.ranking[self.wanted[fit.ranking]][:_SEEDS]
+        starts, counts = [*(np.arange(self.model.stations) == seed for seed in seeds), self.wanted], []
+        for stations in starts:
+            counts.append(attempt(stations))
+            if 2 * counts[-1] >= self.wanted.sum():
                 return
-        fit.active, fit.held = self.wanted.copy(), np.zeros_like(fit.held)
-        fit.choose_anchor()
+        if counts[-1] < max(counts):
+            attempt(starts[int(np.argmax(counts))])
+        elif not counts[-1]:
+            fit.drop(self.wanted)
 
     def _covariance(self) -> Array:
         return self.fit.posterior.belief.covariance[: self.model.size, : self.model.size]
@@ -127,6 +145,10 @@ class Acquisition:
         more = self.depth < _MAX_DEPTH and self.fit.index + self.depth < len(self.model.observation.times)
         return more and any(one.energy.sum() / 2 < 3 * one.threshold for one in seen)
 
+    def _leeway(self, one: Sighting) -> float:
+        """Rad rms. The point rests on one step, and so strays from a fringe that many were needed for."""
+        return min(float(np.sqrt(_MISPLACED**2 + 8 * self.depth / one.energy.sum())), 2 * _MISPLACED)
+
     def _review(self) -> Array:
         """(ant,) bool: newcomers that have no fringe, or a better one elsewhere."""
         fit, model, every = self.fit, self.model, np.arange(self.model.stations)
@@ -138,7 +160,7 @@ class Acquisition:
             if not self._too_faint([one for one in seen if not one.found]):
                 break
             self.depth *= 2
-        sound = {one.station: one for one in seen if one.found and one.offset < _MISPLACED}
+        sound = {one.station: one for one in seen if one.found and one.offset < self._leeway(one)}
         if model.directional and sound:
             totals = fit.measure(fit.baselines)
             misfit, count = model.of_stations(totals.misfit), model.of_stations(totals.count)
