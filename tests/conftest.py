@@ -37,6 +37,7 @@ def dp3():
     home = Path(casacore.__file__).parent
     env = os.environ | {
         "OPENBLAS_NUM_THREADS": "1",
+        "EVERYBEAM_DATADIR": str(Path(sys.prefix) / "share" / "everybeam"),
         "AIPSPATH": str(home),
         "CASACORE_DATADIR": str(home / "data"),
     }

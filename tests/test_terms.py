@@ -1,9 +1,6 @@
 """Terms and beams from end to end: ties, degeneracies, the sky terms, and screens toward new directions."""
 
-import os
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,9 +15,6 @@ from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.write import format_sky
 from kalcal_cli.terms.screens import evaluate_screen
-
-# For DP3's beam. Its fixture takes the environment once, before any test could change it.
-os.environ.setdefault("EVERYBEAM_DATADIR", str(Path(sys.prefix) / "share" / "everybeam"))
 
 SKY_SOLTABS = ("position_l000", "position_m000", "flux000", "spectral_index000")
 

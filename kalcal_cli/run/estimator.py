@@ -145,6 +145,14 @@ class Estimator:
         for push in pushes:
             push.process.set_levels(push.levels())
 
+    def reweigh(self, factor: float) -> None:
+        """Multiplies the information of the only step that has had data so far."""
+        record = self.journal.read(self.done - 1)
+        record["matrix"] *= factor
+        record["gradient"] *= factor
+        self.journal.write(self.done - 1)
+        self._filter_again()
+
     def _filter_again(self) -> None:
         belief = self.dynamics.first_belief()
         for index in range(self.done):

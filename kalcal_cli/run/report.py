@@ -212,7 +212,7 @@ def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[st
     power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
     share = np.zeros(model.size)
     share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
-    involved = [term for term, part in model.parts.items() if share[part].sum() > 0.02]
+    involved = [term for term, part in model.parts.items() if share[part].sum() > 0.002]
     # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
     alike = len(involved) > 1 and len({term.options.type for term in involved}) == 1
     if alike or all(isinstance(term, Screen) for term in involved):

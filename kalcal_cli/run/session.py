@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 _PROBES = 10
 _BANDPASS_PROBE = 2  # steps
-_SAME_NOISE = 0.2  # in log variance
+_SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
 _SNAPSHOTS = 3
 
 
@@ -118,15 +118,27 @@ class Session:
                     log.warning("%s", self.notes[-1])
                 self._use(better, survey)
                 continue
-            change = np.log(self.bands.join("variance") / before)
-            change = np.maximum(change, -change / 3)  # too much noise only costs that step some weight
-            # A long run goes on learning; a short one has only these tries.
-            if np.percentile(change, 75) < _SAME_NOISE * min(1, steps / 10) and (
-                probe or not self.model.bandpass
-            ):
+            if self._noise_settled(before) and (probe or not self.model.bandpass):
                 return
             if self.model.bandpass:
                 self.bands.each("set_bandpass", self.bandpass[0], True)
+
+    def _noise_settled(self, before: Array) -> bool:
+        """Whether the step just tried can stand, although it was weighted with the variances `before`."""
+        change = np.log(self.bands.join("known_variance") / before)
+        change = change[np.isfinite(change)]
+        if not change.size:
+            return True
+        # A change that all channels share needs no new search.
+        common = float(np.median(change))
+        rescale = abs(common) < _RESCALE and not (self.model.bandpass or self.estimator.tracker.pull[1].any())
+        # A long run goes on learning; a short one has only these tries.
+        tolerance = _SAME_NOISE * min(1, len(self.estimator.times) / 10)
+        if np.percentile(np.abs(change - common * rescale), 75) > tolerance:
+            return False
+        if rescale:
+            self.estimator.reweigh(np.exp(-common))
+        return True
 
     def _comes_later(self, reference: int, named: int | None) -> bool:
         """Whether the user's reference is merely flagged at the start."""
