@@ -27,7 +27,7 @@ def test_only_the_image_modulus_learns_a_poorly_known_clock(script):
 
 @pytest.mark.parametrize("name", ["phase", "image_real"])
 def test_sigma_points_match_the_draws_for_a_well_known_clock(script, name):
-    found = script("paper_representations").moments(name, clock_sigma=0.05)
+    found = script("paper_representations").moments(name, clock_sigma=0.01)  # the linear limit
     assert found.sigma == pytest.approx(found.true_sigma, abs=0.03 * found.true_sigma.max())
     assert abs(found.mean).max() < 0.03 * found.true_sigma.max()
 
