@@ -11,7 +11,7 @@ from kalcal_cli.filter.update import Information
 
 @dataclass(frozen=True)
 class SigmaPoints:
-    """2N + 1 points about a mean. Without `alpha` they lie sqrt(3) sigma out, whatever N is."""
+    """2N + 1 points about a mean. Without `alpha` they lie at most sqrt(3) sigma out, whatever N is."""
 
     size: int
     w0: float = 0.0

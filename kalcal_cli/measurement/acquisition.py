@@ -71,7 +71,7 @@ class Acquisition:
         starts, counts = [*(np.arange(self.model.stations) == seed for seed in seeds), self.wanted], []
         for stations in starts:
             counts.append(attempt(stations))
-            if 2 * counts[-1] >= self.wanted.sum():
+            if 2 * counts[-1] > self.wanted.sum():
                 return
         if counts[-1] < max(counts):
             attempt(starts[int(np.argmax(counts))])

@@ -82,7 +82,8 @@ class Searcher:
                 rotations[s] = find_rotation(sums[0, s], turned[s], sums[1, s].real, freq, sigma)
                 angle = rotations[s] * (LIGHT_SPEED / freq) ** 2
                 sums[0, s] = np.cos(angle) * sums[0, s] + np.sin(angle) * turned[s]
-        rows = self.rows[stations] - self.rows[fit.anchor]
+        partner = next((a for a in fit.ranking if fit.active[a] and a != fit.anchor), fit.anchor)
+        rows = self.rows[stations] - self.rows[np.where(stations == fit.anchor, partner, fit.anchor)]
         priors = (rows.reshape(-1, model.size) @ covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
         return [
             self._sight(int(s), sums[:, s], table, prior, rotations[s])

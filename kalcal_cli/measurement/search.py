@@ -97,8 +97,8 @@ def find_fringe(
         power, penalty, jumped = float(powers[best]), float(costs[best]), bool(cost[best] > _JUMP)
     # A station that is noisier than the rest must not pass for that reason.
     noise = max(1.0, (data.sum() / 2 - power) / count.sum())
-    # A dead station is searched again and again. Where a live one would be plain, far more is asked.
-    odds = _FALSE_ALARM + min(energy.sum() / 40, 2 * _FALSE_ALARM)
+    # A dead station is searched again and again, so far more is asked of a fringe far below a live one's.
+    odds = _FALSE_ALARM * (1 if power > 0.1 * energy.sum() / 2 else 3)
     level, spare = odds + np.log(trials) + penalty, cell.max()
     return Fringe(phase, power / noise, level + spare + np.sqrt(2 * spare * level), jumped)
 

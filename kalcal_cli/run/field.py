@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.beams.load import load_beam
+from kalcal_cli.beams.load import Beam, load_beam
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import lmn
@@ -46,6 +46,11 @@ class Field:
     def model(self, reference: int, best_window: int) -> Model:
         setting = replace(self.setting, reference=reference, best_window=best_window)
         return Model(setting, *make_terms(setting), self.source.planes, self.flux)
+
+    def towards(self, config: Config, radec: Array) -> "Field":
+        """With the screens and the beam taken towards other (dir, 2) directions."""
+        beam = _beam(config, self.source.observation, radec, self.source.scans)
+        return replace(self, setting=replace(self.setting, direction_radec=radec, beam=beam))
 
     def image_half_width(self) -> float:
         """Rad: enough for all sources, or for some dozen synthesised beams."""
@@ -94,20 +99,20 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
             raise InputError(
                 f"{config.sky.model}: its sources have no flux at these frequencies. Check column I."
             )
-    beam = load_beam(
-        config.sky.beam,
-        observation,
-        radec,
-        scans[0].folder,
-        fwhm=config.sky.beam_fwhm,
-        diameter=config.sky.dish_diameter,
-    )
+    beam = _beam(config, observation, radec, scans)
     split_beam = beam is not None and beam.gain(observation.times[0], freq[:1]).shape[-2] > 1
     planes = _planes(config, observation, split_beam or sky is None or is_polarised(sky))
     source = Source(
         observation, scans, planes, sky, groups, config.sky.smearing, config.data.flip_uvw, config.data.noise
     )
     return Field(source, Setting(observation, config.process, names, radec, sources, beam), flux / flux.sum())
+
+
+def _beam(config: Config, observation: Observation, radec: Array, scans: Sequence[Scan]) -> Beam | None:
+    sky = config.sky
+    return load_beam(
+        sky.beam, observation, radec, scans[0].folder, fwhm=sky.beam_fwhm, diameter=sky.dish_diameter
+    )
 
 
 def _planes(config: Config, observation: Observation, hands_differ: bool) -> Planes:

@@ -214,8 +214,8 @@ def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[st
     share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
     involved = [term for term, part in model.parts.items() if share[part].sum() > 0.002]
     # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
-    alike = len(involved) > 1 and len({term.options.type for term in involved}) == 1
-    if alike or all(isinstance(term, Screen) for term in involved):
+    types = [term.options.type for term in involved]
+    if all(isinstance(term, Screen) or types.count(term.options.type) > 1 for term in involved):
         return []
     names = " and ".join(term.name for term in involved)
     return [

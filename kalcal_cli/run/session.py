@@ -9,6 +9,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
 from kalcal_cli.measurement import image
 from kalcal_cli.measurement.bands import Bands
 from kalcal_cli.measurement.memory import FLOATING
@@ -21,6 +22,8 @@ from kalcal_cli.run.journal import Journal, record_type
 from kalcal_cli.run.start import starting_values
 from kalcal_cli.run.survey import Survey, flux_scale
 from kalcal_cli.run.workspace import Workspace
+from kalcal_cli.sky.patches import patch_centres
+from kalcal_cli.terms.sky import Position
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +31,7 @@ _PROBES = 10
 _BANDPASS_PROBE = 2  # steps
 _SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
 _SNAPSHOTS = 3
+_MOVED = np.radians(1 / 3600)
 
 
 class Session:
@@ -118,10 +122,32 @@ class Session:
                     log.warning("%s", self.notes[-1])
                 self._use(better, survey)
                 continue
+            if self._follow_sources():
+                self._use(reference, survey)
+                continue
             if self._noise_settled(before) and (probe or not self.model.bandpass):
                 return
             if self.model.bandpass:
                 self.bands.each("set_bandpass", self.bandpass[0], True)
+
+    def _follow_sources(self) -> bool:
+        """Takes screens and beam towards where the sources have turned out to be. Tells whether they moved."""
+        sky, model, belief = self.field.source.sky, self.model, self.estimator.belief
+        terms = [term for term in model.terms if isinstance(term, Position)]
+        if sky is None or not terms or not (model.directional or model.setting.beam):
+            return False
+        for term in terms:
+            mean, variance = belief.mean[model.parts[term]], np.diag(belief.covariance)[model.parts[term]]
+            sky = term.refined(sky, np.where(mean**2 > 9 * variance, mean, 0))
+        radec = patch_centres(sky)
+        if separation(radec, model.setting.direction_radec).max() < _MOVED:
+            return False
+        self._aim(radec)
+        return True
+
+    def _aim(self, radec: Array) -> None:
+        self.field = self.field.towards(self.config, radec)
+        self.model = self.field.model(self.model.setting.reference, self.model.setting.best_window)
 
     def _noise_settled(self, before: Array) -> bool:
         """Whether the step just tried can stand, although it was weighted with the variances `before`."""
@@ -179,6 +205,7 @@ class Session:
             **{f"image.{index}": value for index, value in self.images.items()},
             **{f"dropped.{cause}": count for cause, count in dropped.items()},
             "reference": self.model.setting.reference,
+            "directions": self.model.setting.direction_radec,
             "scale": self.scale,
             "notes": np.array(self.notes, str),
         }
@@ -193,6 +220,8 @@ class Session:
                 key.partition(".")[2]: value if value.ndim else value.item() for key, value in own.items()
             }
 
+        if not np.array_equal(saved["directions"], self.model.setting.direction_radec):
+            self._aim(saved["directions"])
         self._use(int(saved["reference"]), Survey(**section("survey")), float(saved["scale"]))
         self._rewind()
         self.estimator.restore(saved)
