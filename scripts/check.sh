@@ -4,22 +4,9 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
-
-if ! recent .venv/bin/python || ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
-    found=
-    for python in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
-        if recent "$python"; then found=$python && break; fi
-    done
-    if [ -z "$found" ]; then
-        echo "kalcal needs Python 3.11 or newer. Install it, or name it in PYTHON." >&2
-        exit 1
-    fi
-    "$found" -m venv --clear .venv
-fi
-PATH="$PWD/.venv/bin:$PATH"
-
-python -m pip install --quiet --disable-pip-version-check --editable '.[test]'
+. scripts/venv.sh
+use_venv "$PWD/.venv"
+pip_install --editable '.[test]'
 ruff check .
 ruff format --check .
 mypy

@@ -152,8 +152,8 @@ def test_the_config_runs_on_real_data(real_ms, tmp_path, name, left):
     run = json.loads(kalcal("info", output, "--json").stdout)["summary"]
     assert run["solved"] >= 0.7 * run["stations"]
     with open_solutions(output) as solutions:
-        before, after = (np.nanmedian(solutions.dataset(key)[:]) for key in ("data_rms", "residual_rms"))
-    assert after < left * before
+        before, after = (solutions.dataset(key)[:] for key in ("data_rms", "residual_rms"))
+    assert np.nanmedian(after / before) < left
 
 
 @pytest.mark.parametrize(

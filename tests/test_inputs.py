@@ -137,7 +137,8 @@ def test_weights_are_relative(ms, tmp_path, clean, truth, rng):
         rows.weight[noisy] /= 16
     found = solve(ms, tmp_path)
     assert_true(found, truth)
-    ratio = np.median(found.sigma["clock000"] / clean.sigma["clock000"], axis=0)
+    with np.errstate(invalid="ignore"):  # the reference has no sigma
+        ratio = np.median(found.sigma["clock000"] / clean.sigma["clock000"], axis=0)
     assert ratio[REMOTE] > 2 and np.nanmax(np.delete(ratio, REMOTE)) < 1.3
 
 

@@ -215,8 +215,8 @@ def then_act(*arguments):
 @pytest.mark.parametrize(
     ("number", "module", "method", "call", "first"),
     [
-        (signal.SIGTERM, "session", "Session.checkpoint", 3, 35),
-        (signal.SIGKILL, "journal", "Journal.sync", 4, 35),  # the journal is ahead of the checkpoint
+        (signal.SIGTERM, "session", "Session.checkpoint", 3, 27),
+        (signal.SIGKILL, "journal", "Journal.sync", 4, 27),  # the journal is ahead of the checkpoint
         (signal.SIGKILL, "report", "Tally.add", 9, STEPS),  # the final file is open
         (signal.SIGKILL, "workspace", "Workspace.publish", 1, None),
     ],

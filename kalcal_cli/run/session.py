@@ -131,7 +131,7 @@ class Session:
                 self.bands.each("set_bandpass", self.bandpass[0], True)
 
     def _follow_sources(self) -> bool:
-        """Takes screens and beam towards where the sources have turned out to be. Tells whether they moved."""
+        """Takes screens and beam towards where the sources turn out to be. Tells whether they moved."""
         sky, model, belief = self.field.source.sky, self.model, self.estimator.belief
         terms = [term for term in model.terms if isinstance(term, Position)]
         if sky is None or not terms or not (model.directional or model.setting.beam):
