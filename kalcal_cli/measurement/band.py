@@ -19,7 +19,7 @@ from kalcal_cli.measurement.noise import Noise
 from kalcal_cli.measurement.plan import HANDS, Plan, products
 from kalcal_cli.measurement.representations import aligned, represent
 
-_WORTH_A_THREAD = 300_000  # products
+_WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
 _CHUNK = 1 << 18  # predictions of the full transform at a time
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 

@@ -16,6 +16,7 @@ from kalcal_cli.terms.sky import Flux
 
 _ITERATIONS, _ALIGNMENTS = 12, 3
 _LOOSE = 0.25  # rad: the longest step after which the linearisation still serves
+_UNSEEN = 0.15  # chi-square for each of a station's samples, if it all fell on that one
 _LOG_STEP = 0.7
 _RELEASE = 0.7  # rad: a held phase that is further off is set free
 
@@ -46,6 +47,7 @@ class Fit:
         self.anchor = int(ranking[0])
         self.trust = np.zeros(len(present))
         self._first_level = level
+        self._latest: tuple[Point, Totals] | None = None
         self._logarithms = np.zeros(model.size, bool)
         for term, part in model.parts.items():
             self._logarithms[part] = isinstance(term, Amplitude | Flux)
@@ -100,7 +102,23 @@ class Fit:
 
     def measure(self, baselines: Array, slopes: bool = False, turn: Array | None = None) -> Totals:
         """The totals at the current point."""
-        return Totals.of(self.bands.sum("measure", self.point, baselines, slopes, turn))
+        totals = Totals.of(self.bands.sum("measure", self.point, baselines, slopes, turn))
+        self._latest = (self.point, totals) if slopes and np.array_equal(baselines, self.present) else None
+        return totals
+
+    def residuals(self) -> tuple[Totals, float]:
+        """The totals on all baselines, and the chi-square by which they exceed those at the current point.
+
+        After a step too short to show in any station's residuals, the latest measure serves.
+        """
+        if self._latest is not None:
+            point, totals = self._latest
+            step = np.concatenate([self.point.values - point.values, self.point.phase - point.phase])
+            gained = float(step @ self.phases.whole.matrix @ step)
+            least = self.model.of_stations(totals.count)[self.active].min(initial=np.inf)
+            if gained < _UNSEEN * least and self.active[self.model.ends[self.present]].all():
+                return totals, gained
+        return self.measure(self.present), 0.0
 
     def converge(self, admitted: Array | None = None, *, watch: bool = False, loose: bool = False) -> None:
         """Iterates on the active baselines, or those `admitted`. With `watch`, lost stations are dropped."""

@@ -191,7 +191,9 @@ class Tracker:
     def _check(self, fit: Fit, posterior: Posterior, heard: Array) -> dict[str, Array | float]:
         """Judges the stations by their residuals, and returns the step's diagnostics."""
         model, memory, resolves = self.model, self.memory, self.guided and not self.blind
-        totals = fit.measure(fit.present)
+        totals, gained = (
+            fit.residuals() if self.config.factored and resolves else (fit.measure(fit.present), 0.0)
+        )
         if self.blind or (not self.guided and self.config.representation == "auto"):
             totals = fit.measure(fit.present, turn=totals.turn)
         fitted = totals.only(fit.baselines)
@@ -204,7 +206,7 @@ class Tracker:
                 memory.follow_levels(fit, fitted)
         rows = model.mean_phase_rows(fit.time)
         phase = (rows - rows[fit.anchor]) @ posterior.values + fit.point.phase
-        return digest(fit, totals, spent, self.guided) | {
+        return digest(fit, totals, spent - gained, self.guided) | {
             "lock": memory.status,
             "jolts": fit.jolts,
             "anchor": fit.anchor,
