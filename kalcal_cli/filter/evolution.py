@@ -1,6 +1,7 @@
 """How the state moves between measurements."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import factorial
 
 import numpy as np
@@ -14,6 +15,7 @@ _ROBUST_ROUNDS = 3
 _MAX_HISTORY = 1000
 
 
+@lru_cache(16)
 def noise_profile(order: int, dt: float) -> Array:
     """(order + 1, order + 1) covariance of a value and its derivatives, from unit white noise on the last."""
     power = order - np.arange(order + 1)

@@ -103,10 +103,5 @@ def cholesky_solve(lower: Array, vector: Array) -> Array:
 
 
 def square(a: Array) -> Array:
-    """a @ a'."""
-    if not a.size:
-        return a @ a.T
-    half = blas.dsyrk(1.0, a.T, trans=1)
-    whole = np.add(half, half.T, order="C")
-    whole.flat[:: len(whole) + 1] *= 0.5
-    return whole
+    """a @ a', which NumPy computes as one triangle."""
+    return a @ a.T

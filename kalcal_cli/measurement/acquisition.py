@@ -12,6 +12,7 @@ from kalcal_cli.terms.clock import Clock
 _ADMIT = 0.25  # rad^2: a baseline serves once its phase differences between directions are known so well
 _SEEDS, _REVIEWS = 4, 3
 _MAX_DEPTH = 16  # steps that a search may add up
+_PLAIN = 0.5  # of the power that the model expects
 _MISPLACED = 0.6  # rad rms
 
 
@@ -23,6 +24,7 @@ class Acquisition:
         self.searcher = Searcher(fit, sweep)
         self.depth = 1
         self._refused = np.zeros_like(wanted)
+        self._plain = np.zeros_like(wanted)  # its fringe was too strong to be any other
         self.hard = np.zeros_like(wanted)  # its directions' phases must be searched for
 
     def run(self) -> None:
@@ -61,7 +63,7 @@ class Acquisition:
             fit.settle(phases)
             fit.choose_anchor()
             self.depth = 1
-            self.hard[:] = self._refused[:] = self.searcher.retried[:] = False
+            self.hard[:] = self._plain[:] = self._refused[:] = self.searcher.retried[:] = False
             self._grow()
             if fit.baselines.any():
                 self._confirm()
@@ -88,6 +90,11 @@ class Acquisition:
             every = np.arange(self.model.stations)
             self.fit.jolt(np.isin(every, [one.station for one in found if one.jumped]), JUMP)
             self.searcher.place(found)
+            simple = not (self.model.directional or self.model.rotation)
+            for one in found:
+                self._plain[one.station] = (
+                    simple and one.power > _PLAIN * one.energy.sum() / 2 > 20 * one.threshold
+                )
             self.fit.active |= np.isin(every, [one.station for one in found])
             self.fit.converge(admitted, loose=True)
 
@@ -153,6 +160,9 @@ class Acquisition:
         """(ant,) bool: newcomers that have no fringe, or a better one elsewhere."""
         fit, model, every = self.fit, self.model, np.arange(self.model.stations)
         new, covariance = fit.active & self.wanted, fit.prior.belief.covariance[: model.size, : model.size]
+        new = new & ~self._plain
+        if not new.any():
+            return new
         while True:
             seen = self.searcher.look(
                 new, fit.baselines & ~model.among(~new), self.depth, covariance, rotate=False

@@ -1,14 +1,16 @@
 """Sorting the rows of a Measurement Set into time steps, in one pass over its scalar columns."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.tables import PathLike, RowSet, Table, chunks
+from kalcal_cli.ms.tables import PathLike, RowSet, Table, chunks, open_subtable, subtable_path
 
+_SAMPLE_STRIDE, _LEAST_SAMPLE = 37, 200  # rows: a scalar column costs as much to read as a channel of data
 STEP_SPAN = 0.45  # times closer than this part of a baseline's cadence are one step
 
 
@@ -117,15 +119,38 @@ class _Repetition:
         self._seen += len(keys)
 
 
-def _selected_rows(main: Table, fields: Collection[int], setups: Collection[int]) -> Iterator[list[Array]]:
+def _mostly_constant(main: Table, name: str, start: int, count: int) -> Array:
+    """A column that is expected to hold one value, and is read in full only if a sample belies that."""
+    if count > _SAMPLE_STRIDE * _LEAST_SAMPLE:
+        sample = main.getcol(name, start, count // _SAMPLE_STRIDE, _SAMPLE_STRIDE)
+        if (sample == main.getcell(name, start + count - 1)).all():
+            return np.full(count, sample[0])
+    return main.getcol(name, start, count)
+
+
+def _ids(path: PathLike, main: Table, subtable: str, name: str) -> Callable[[int, int], Array]:
+    """The reader of a column of row numbers in a subtable."""
+    if subtable_path(path, main, subtable) is not None:
+        with open_subtable(path, main, subtable) as rows:
+            if rows.nrows() == 1:
+                return partial(_mostly_constant, main, name)
+    return partial(main.getcol, name)
+
+
+def _selected_rows(
+    path: PathLike, main: Table, fields: Collection[int], setups: Collection[int]
+) -> Iterator[list[Array]]:
     """Chunks of row number, TIME, INTERVAL, ANTENNA1, ANTENNA2 and DATA_DESC_ID."""
+    setup_ids, field_ids = (
+        _ids(path, main, "DATA_DESCRIPTION", "DATA_DESC_ID"),
+        _ids(path, main, "FIELD", "FIELD_ID"),
+    )
     for start, count in chunks(main.nrows()):
-        setup = main.getcol("DATA_DESC_ID", start, count)
-        keep = _among(setup, setups) & _among(main.getcol("FIELD_ID", start, count), fields)
+        setup = setup_ids(start, count)
+        keep = _among(setup, setups) & _among(field_ids(start, count), fields)
         if keep.any():
-            values = [
-                main.getcol(name, start, count) for name in ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2")
-            ]
+            values = [main.getcol(name, start, count) for name in ("TIME", "ANTENNA1", "ANTENNA2")]
+            values.insert(1, _mostly_constant(main, "INTERVAL", start, count))
             keep &= np.isfinite(values[0])
             columns = [np.arange(start, start + count), *values, setup]
             if keep.any():
@@ -152,7 +177,7 @@ def build_timeline(
     # The range of INTERVAL on each pair of antennas; the longest is negative for a pair without rows.
     shortest, longest = np.full(antennas**2, np.inf), np.full(antennas**2, -1.0)
     runs, present, tolerance, order_of_rows = [], set(), np.inf, _Repetition()
-    for row, time, interval, ant1, ant2, setup in _selected_rows(main, fields, setups):
+    for row, time, interval, ant1, ant2, setup in _selected_rows(path, main, fields, setups):
         if min(ant1.min(), ant2.min()) < 0 or max(ant1.max(), ant2.max()) >= antennas:
             raise InputError(
                 f"{path}: some rows name antennas beyond the {antennas} of its ANTENNA table. "

@@ -18,8 +18,8 @@ from kalcal_cli.run.dynamics import Dynamics
 from kalcal_cli.run.journal import Journal, information_of, set_belief
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
-_LESSONS, _FEW_LESSONS = (4, 6, 9, 14, 24), (4, 6, 9, 16)
-_LARGE = 250  # values: a state so large has the few
+_LESSONS, _FEW_LESSONS = (4, 6, 9, 14, 24), (4, 6, 10, 18)
+_LARGE = 128  # values: a state so large has the few
 _PERIOD, _WINDOW = 64, 32  # later it is learned at this period, from the latest steps
 _LAST_ROUNDS = 3  # for a run that ends before the lessons do
 _RAISE = 4.0  # the factor on a noise level that is found too small twice in a row
