@@ -1,6 +1,6 @@
 """`python -m kalcal_cli`."""
 
-from kalcal_cli.cli import main
+from kalcal_cli.cli import console
 
 if __name__ == "__main__":
-    main(prog_name="kalcal")
+    console()

@@ -23,7 +23,9 @@ def columns(ms, *names, query=""):
 def test_sza_becomes_coherent(real_ms, tmp_path, caplog, spw):
     ms, output = real_ms("sza_3c273"), tmp_path / "s.h5"
     with caplog.at_level(logging.WARNING):
-        calibrate({"sky": {"flux": "30 Jy"}, "data": {"field": "3C273", "spw": spw}, "process": SZA}, ms, output)
+        calibrate(
+            {"sky": {"flux": "30 Jy"}, "data": {"field": "3C273", "spw": spw}, "process": SZA}, ms, output
+        )
     apply(output, ms)
     with table(f"{ms}/FIELD", ack=False) as fields:
         field = fields.getcol("NAME").index("3C273")
@@ -58,7 +60,11 @@ def test_delays_injected_into_atca_come_back(real_ms, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "model"),
-    [("lofar_3c295", "prefactor_3c295-twocomp.skymodel"), ("lofar_hba", "lofar_hba.txt"), ("wsrt_3c343", None)],
+    [
+        ("lofar_3c295", "prefactor_3c295-twocomp.skymodel"),
+        ("lofar_hba", "lofar_hba.txt"),
+        ("wsrt_3c343", None),
+    ],
 )
 def test_residuals_fall(real_ms, shared_data, tmp_path, name, model):
     ms, output = real_ms(name), tmp_path / "s.h5"

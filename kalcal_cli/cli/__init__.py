@@ -1,7 +1,9 @@
 """The `kalcal` command. Each module here imports the library only when its command runs."""
 
 import atexit
-import gc
+import os
+import sys
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -59,5 +61,23 @@ def main() -> None:
     To try it:      kalcal simulate lofar
     On your data:   kalcal init my.ms > my.yaml && kalcal run my.yaml my.ms
     """
-    # Spares the interpreter its last search for cycles among all that numba and scipy have loaded.
-    atexit.register(gc.freeze)
+
+
+def console() -> None:
+    """`main` as a program. It leaves without dismantling the interpreter, which takes a while."""
+    status: list[int] = []
+
+    @atexit.register  # the first to be registered runs last
+    def leave() -> None:
+        if status:
+            with suppress(OSError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(status[0])
+
+    try:
+        main(prog_name="kalcal")
+    except SystemExit as stop:
+        if not stop.code:
+            status.append(0)
+        raise

@@ -1,6 +1,7 @@
 """What each baseline's sums over the band say of the stations, with no linearisation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,9 +27,11 @@ class Totals:
 
     def only(self, baselines: Array) -> "Totals":
         """With zeros on the other baselines."""
+        if baselines.all():
+            return self
         return Totals(*(part * baselines for part in (self.cross, self.energy, self.misfit, self.count)))
 
-    @property
+    @cached_property
     def chi2(self) -> Array:
         """Reduced."""
         return self.misfit / np.maximum(self.count, 1)

@@ -170,7 +170,7 @@ class Fit:
         whole = np.concatenate([step, turned])
         overall = np.sqrt(max(whole @ self.phases.whole.matrix @ whole, 0) / energy.sum())
         gains = np.abs(step[self._logarithms & (np.diag(self.phases.information.matrix) > 10)]).max(initial=0)
-        if max(overall, gains / 2) > np.median(tolerance) / 2:
+        if max(overall, gains / 2) > tolerance.mean() / 2:
             return False
         return bool((self.model.phase_change(step, turned, self.time, used)[used] < tolerance).all())
 

@@ -65,16 +65,22 @@ class Frames:
             groups=source.groups,
             threads=threads,
         )
+        self._unchanging: Array | None = None
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
         self._ahead: tuple[int, Future[Frame]] | None = None
 
     def _make(self, index: int) -> Frame:
         step = self.reader.read(index)
-        sky = self._predict(step.uvw, self._observation.intervals[index]) if self._predict else step.model
-        assert sky is not None
+        coherency = self._unchanging
+        if coherency is None:
+            sky = self._predict(step.uvw, self._observation.intervals[index]) if self._predict else step.model
+            assert sky is not None
+            coherency = pack(sky)
+            if self._predict and self._predict.constant:
+                self._unchanging = coherency
         time, present = float(self._observation.times[index]), np.einsum("pbc->b", step.weight) > 0
-        return Frame(time, pack(sky), pack(step.vis), pack(step.weight), step.uvw, present)
+        return Frame(time, coherency, pack(step.vis), pack(step.weight), step.uvw, present)
 
     def get(self, index: int, in_order: bool = False) -> Frame:
         """A step. `in_order` says that the one after it is wanted next."""

@@ -79,11 +79,13 @@ class Model:
         self.rotation = next((t for t in terms if isinstance(t, Faraday) and not found[t]), None)
         self.amplitude = next((t for t in terms if isinstance(t, Amplitude)), None)
         self.free_level = not (bandpass or any(isinstance(t, Amplitude | Pointing | Flux) for t in terms))
+        self._fixed_rows = not any(term.basis(observation.times[0]) is not None for term in self.phase_terms)
+        self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
 
     def of_stations(self, per_baseline: Array) -> Array:
         """(ant,) sums over each station's baselines. A complex number is conjugated at the second end."""
-        first, second = self.ends.T
+        first, second = self._first, self._second
         if np.iscomplexobj(per_baseline):
             odd = np.bincount(first, per_baseline.imag, self.stations)
             odd -= np.bincount(second, per_baseline.imag, self.stations)
@@ -94,7 +96,7 @@ class Model:
 
     def among(self, stations: Array) -> Array:
         """(baseline,) bool: both ends are among the (ant,) bool stations."""
-        return stations[self.ends[:, 0]] & stations[self.ends[:, 1]]
+        return stations[self._first] & stations[self._second]
 
     def tabulate(self, sky: Array) -> Array:
         """(quantity, view x pol, chan) rad per unit of all phase terms, for (view, group) sky weights."""
@@ -129,7 +131,7 @@ class Model:
 
     def mean_phase_rows(self, time: float) -> Array:
         """(ant, value) gradient of each station's phase, averaged over the band and the sky."""
-        if self._mean_rows[0] != time:
+        if self._mean_rows[0] != time and not (self._fixed_rows and self._mean_rows[1].size):
             self._mean_rows = time, self.phase_rows(self.phase_table.mean(axis=(1, 2)), time)
         return self._mean_rows[1]
 

@@ -19,7 +19,7 @@ def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Ar
     fitted, loose = totals.only(baselines), totals.only(~baselines)
     samples, misfit = fitted.count.sum(), fitted.misfit.sum()
     boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
-    typical = max(1.0, np.median(fitted.chi2[baselines])) if baselines.any() else 1.0
+    typical = max(1.0, np.sort(fitted.chi2[baselines])[baselines.sum() // 2]) if baselines.any() else 1.0
     learnt = baselines & (guided or fitted.chi2 < _CONVERGED)
     weight, thermal = fit.bands.sum("learn", learnt, fitted.trust(fitted.chi2), typical, boost)
     weight = weight or np.nan

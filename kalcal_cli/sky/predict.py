@@ -79,6 +79,11 @@ class Predictor:
         self._smearing = smearing
         self._threads = threads
 
+    @property
+    def constant(self) -> bool:
+        """Whether every step's prediction is the same, as for points at the phase centre."""
+        return self._sum.uniform
+
     def __call__(self, uvw: Array, interval: float) -> Array:
         """(dir, plane, baseline, chan) complex64 Jy at (baseline, 3) UVW in m, for an interval in s."""
         vis = self._sum(uvw, interval if self._smearing else None, self._threads)

@@ -153,14 +153,14 @@ class FringeSum:
         self._band = np.tile(np.array([freq / LIGHT_SPEED, width / freq], dtype=float), tile_rows)
         self._bounds = np.searchsorted(emitters.group[order], np.arange(groups + 1))
         self._vectors = vectors[order].reshape(sources, 12)
-        self._uniform = not vectors.any()  # points at the phase centre look the same on every baseline
+        self.uniform = not vectors.any()  # points at the phase centre look the same on every baseline
         self._resolved = np.count_nonzero(self._vectors[:, 3:9], axis=1) > 0
         self._spectra = np.ascontiguousarray(np.tile(spectra, tile_rows))
         self._constant = np.ascontiguousarray(emitters.constant[order], dtype=np.complex64)
 
     def __call__(self, baselines: Array, interval: float | None = None, threads: int = 1) -> Array:
         """(group, plane, baseline, chan) complex64 at (baseline, 3) m, smeared if given an interval in s."""
-        if self._uniform and len(baselines) > 1:
+        if self.uniform and len(baselines) > 1:
             return np.repeat(self(baselines[:1]), len(baselines), axis=2)
         baselines = np.array(baselines, dtype=float, order="C")
         (sources, planes), tile = self._constant.shape, self._band.shape[1]

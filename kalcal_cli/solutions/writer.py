@@ -123,7 +123,11 @@ class SolutionWriter:
         self._sink.check()
         dataset = self._open[name]
         rows = np.asarray(block, dataset.dtype)
-        dataset[start : start + len(rows)] = rows
+        if dataset.chunks == rows.shape and len(rows) == 1:  # a whole chunk needs no cache
+            corner = (start,) + (0,) * (rows.ndim - 1)
+            dataset.id.write_direct_chunk(corner, np.ascontiguousarray(rows))
+        else:
+            dataset[start : start + len(rows)] = rows
 
     def put(self, name: str, value: Any, attrs: Attrs | None = None) -> None:
         """Stores a whole array, a list of strings or a long text, in place of any of that name."""
