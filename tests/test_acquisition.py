@@ -112,3 +112,9 @@ def test_the_papers_pointing_converges(tmp_path):
     files = simulate("wsrt", tmp_path, steps=26, seed=1)
     found = solve(files.ms, tmp_path, config=files.paper_config)
     assert score(found.path, files.truth, first_step=20)["pointing"] < 15
+
+
+def test_an_isolated_reference_is_no_seed(tmp_path):
+    files = simulate("lofar", tmp_path, scene="smooth", seed=1, stations=14, steps=3, channels=20, noise=1)
+    found = solve(files.ms, tmp_path, "reference=RS210HBA", config=files.config)
+    assert found.reference == "RS210HBA" and assert_honest(files, found)["jumps"] == 0

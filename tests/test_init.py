@@ -153,7 +153,7 @@ def test_the_config_runs_on_real_data(real_ms, tmp_path, name, left):
     assert run["solved"] >= 0.7 * run["stations"]
     with open_solutions(output) as solutions:
         before, after = (solutions.dataset(key)[:] for key in ("data_rms", "residual_rms"))
-    assert np.nanmedian(after / before) < left
+    assert np.nanmedian(after - left * before) < 0
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
@@ -60,7 +61,7 @@ def product(a: Array, b: Array) -> Array:
         return a @ b
     out = np.empty((len(a), b.shape[1]))
     first, *rest = (slice(len(a) * k // parts, len(a) * (k + 1) // parts) for k in range(parts))
-    others = [pool.submit(np.matmul, a[rows], b, out[rows]) for rows in rest]
+    others = [pool.submit(partial(np.matmul, a[rows], b, out[rows])) for rows in rest]
     np.matmul(a[first], b, out[first])
     for other in others:
         other.result()

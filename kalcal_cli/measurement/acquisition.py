@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.measurement.coherence import Totals
 from kalcal_cli.measurement.fit import Fit
 from kalcal_cli.measurement.jolts import JUMP, RESET, jolted
 from kalcal_cli.measurement.placement import Searcher
@@ -57,7 +58,7 @@ class Acquisition:
         self.wanted = self.wanted | fit.active
         point, prior, jolts, phases = fit.point, fit.prior, fit.jolts.copy(), fit.phases
 
-        def attempt(stations: Array) -> int:
+        def attempt(stations: Array) -> Totals:
             fit.point, fit.prior, fit.jolts = point, prior, jolts.copy()
             fit.active, fit.held = stations.copy(), np.zeros_like(stations)
             fit.settle(phases)
@@ -67,18 +68,35 @@ class Acquisition:
             self._grow()
             if fit.baselines.any():
                 self._confirm()
-            return int(fit.active.sum()) if fit.baselines.any() else 0
+            return fit.measure(fit.baselines)
 
-        seeds = fit.ranking[self.wanted[fit.ranking]][:_SEEDS]
-        starts, counts = [*(np.arange(self.model.stations) == seed for seed in seeds), self.wanted], []
+        starts, explained = (
+            [*(np.arange(self.model.stations) == seed for seed in self._seeds()), self.wanted],
+            [],
+        )
         for stations in starts:
-            counts.append(attempt(stations))
-            if 2 * counts[-1] > self.wanted.sum():
+            totals = attempt(stations)
+            explained.append((totals.cross.real - totals.energy / 2).sum())
+            # A search direction by direction can build a whole array on one false fringe.
+            sound = (
+                not self.hard.any() or totals.misfit.sum() < 1.2 * totals.count.sum() + 0.01 * explained[-1]
+            )
+            if fit.baselines.any() and sound and 2 * fit.active.sum() > self.wanted.sum():
                 return
-        if counts[-1] < max(counts):
-            attempt(starts[int(np.argmax(counts))])
-        elif not counts[-1]:
+        if explained[-1] < max(explained):
+            attempt(starts[int(np.argmax(explained))])
+        if not fit.baselines.any():
             fit.drop(self.wanted)
+
+    def _seeds(self) -> Array:
+        """The best ranked of the stations that have near neighbours."""
+        fit, model = self.fit, self.model
+        variance = np.maximum(model.direction_variance(self._covariance(), fit.time), _ADMIT)
+        nearness = np.minimum(
+            model.of_stations((fit.present & model.among(self.wanted)) * _ADMIT / variance), 3
+        )
+        ranking = fit.ranking[self.wanted[fit.ranking]]
+        return ranking[np.argsort(-nearness[ranking], kind="stable")][:_SEEDS]
 
     def _covariance(self) -> Array:
         return self.fit.posterior.belief.covariance[: self.model.size, : self.model.size]
