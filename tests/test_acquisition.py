@@ -117,4 +117,4 @@ def test_the_papers_pointing_converges(tmp_path):
 def test_an_isolated_reference_is_no_seed(tmp_path):
     files = simulate("lofar", tmp_path, scene="smooth", seed=1, stations=14, steps=3, channels=20, noise=1)
     found = solve(files.ms, tmp_path, "reference=RS210HBA", config=files.config)
-    assert found.reference == "RS210HBA" and assert_honest(files, found)["jumps"] == 0
+    assert found.summary["reference"] == "RS210HBA" and assert_honest(files, found)["jumps"] == 0
