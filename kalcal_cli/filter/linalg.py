@@ -1,16 +1,15 @@
 """Dense algebra on C-ordered arrays, without copies."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import partial
 from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
@@ -18,8 +17,10 @@ from threadpoolctl import ThreadpoolController
 
 from kalcal_cli.arrays import Array
 
+T = TypeVar("T")
+
 _HUGE = 1000  # values
-_WORTH_A_THREAD = 3_000_000  # multiplications
+_WORTH_A_THREAD = 6_000_000  # multiplications
 _HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
 
 
@@ -53,18 +54,19 @@ def use_threads(threads: int, size: int = 0) -> Iterator[None]:
         yield
 
 
+def by_rows(work: Callable[[slice], T], rows: int, cost: int) -> list[T]:
+    """Results for consecutive parts of the rows, on as many threads as `cost` multiplications warrant."""
+    pool, threads = _HELPERS.get()
+    parts = max(1, min(threads, cost // _WORTH_A_THREAD))
+    first, *rest = (slice(rows * k // parts, rows * (k + 1) // parts) for k in range(parts))
+    others = [pool.submit(work, part) for part in rest] if pool else []
+    return [work(first), *(other.result() for other in others)]
+
+
 def product(a: Array, b: Array) -> Array:
     """a @ b."""
-    pool, threads = _HELPERS.get()
-    parts = min(threads, a.size * b.shape[1] // _WORTH_A_THREAD)
-    if pool is None or parts < 2:
-        return a @ b
     out = np.empty((len(a), b.shape[1]))
-    first, *rest = (slice(len(a) * k // parts, len(a) * (k + 1) // parts) for k in range(parts))
-    others = [pool.submit(partial(np.matmul, a[rows], b, out[rows])) for rows in rest]
-    np.matmul(a[first], b, out[first])
-    for other in others:
-        other.result()
+    by_rows(lambda rows: np.matmul(a[rows], b, out=out[rows]), len(a), a.size * b.shape[1])
     return out
 
 

@@ -28,13 +28,19 @@ class Hindsight:
         `mean` (value,) and `rows` (value, state) are the values' part of that step's filtered belief.
         """
         size, matrix = len(mean), information.matrix
-        reach = linalg.product(rows, self.curvature)
-        covariance = rows[:, :size] - linalg.product(reach, rows.T)
+        covariance = np.empty((size, size))
+
+        def share(own: slice) -> Array:
+            reach = rows[own] @ self.curvature
+            covariance[own] = rows[own, :size] - reach @ rows.T
+            reach[:, :size] += 0.5 * (covariance[own] @ matrix)
+            return matrix[own].T @ reach
+
+        half, *others = linalg.by_rows(share, size, 4 * size * rows.size)
+        half = sum(others, half)
+        half[:, :size] -= 0.5 * matrix
         smoothed = Belief(mean + rows @ self.slope, 0.5 * (covariance + covariance.T))
         self.slope[:size] += information.gradient_at(smoothed.mean)
-        reach[:, :size] += 0.5 * linalg.product(smoothed.covariance, matrix)
-        half = linalg.product(matrix, reach)
-        half[:, :size] -= 0.5 * matrix
         self.curvature[:size] -= half
         self.curvature[:, :size] -= half.T
         # A value that only later data pin down is a small difference of large terms: sigma admits as much.

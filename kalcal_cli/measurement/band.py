@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -95,47 +96,35 @@ class Band:
         self, point: Point, baselines: Array, slopes: bool = False, turn: Array | None = None
     ) -> Array:
         """(baseline, 5) totals, as `reduce_baselines` gives them. `turn` multiplies each one's model."""
-        return self._measure(self.frame, point, baselines, slopes, turn)
-
-    def _measure(
-        self,
-        frame: Frame,
-        point: Point,
-        baselines: Array,
-        slopes: bool = False,
-        turn: Array | None = None,
-        quarter_turn: Array | None = None,
-        group: int | None = None,
-    ) -> Array:
-        plan, gains = self.plan, self.optics.gains(point, frame.time)
-        if group is not None:
-            gains[:, np.arange(gains.shape[1]) != group] = 0
-        jones = pack(self.optics.jones(gains, point, frame.time, quarter_turn))
+        frame = self.frame
+        gains = self.optics.gains(point, frame.time)
         if slopes:
-            plan.move(point, gains, frame.time)
-        self._turn = np.ones(len(baselines), complex) if turn is None else turn
-        totals = np.zeros((len(baselines), 5))
+            self.plan.move(point, gains, frame.time)
+        return self._reduce(frame, pack(self.optics.jones(gains, point, frame.time)), baselines, slopes, turn)
+
+    def _reduce(
+        self, frame: Frame, jones: Array, baselines: Array, slopes: bool = False, turn: Array | None = None
+    ) -> Array:
+        plan, groups, totals = self.plan, len(frame.coherency), np.zeros((len(baselines), 5))
         tables = products(self.model.planes, frame.coherency.shape[1])
+        turn = np.ones(len(baselines), complex) if turn is None else turn
         arguments = (
             (frame.coherency, frame.vis, frame.weight),
             jones,
             (tables, plan.recipes, plan.coefficients, plan.slopes, plan.spans),
-            (self.model.ends, self._turn, baselines.astype(np.float32)),
+            (self.model.ends, turn, baselines.astype(np.float32)),
             pack(1 / self.noise.variance),
         )
-        outputs = (
-            (self._model, self._used, self._power),
-            totals,
-            self._gram if slopes else np.zeros((0, 0, 0)),
-        )
+        samples, gram = (self._model, self._used, self._power), self._gram if slopes else np.zeros((0, 0, 0))
+
+        def work(thread: int, first: int, last: int) -> None:
+            parts, columns, wide = self._scratch[thread]
+            scratch = parts[: groups + 1], columns, wide
+            kernels.reduce_baselines(*arguments, first, last, scratch, samples, totals, gram)
+
         if frame is self.frame:
             self.frames.read_ahead()
-        self._split(
-            lambda thread, first, last: kernels.reduce_baselines(
-                *arguments, first, last, self._scratch[thread], *outputs
-            ),
-            len(self.model.flux) + 4 + slopes * len(plan.slots) ** 2 // 4,
-        )
+        self._split(work, groups + 4 + slopes * len(plan.slots) ** 2 // 4)
         self._counted = totals[:, 4] > 0
         return totals
 
@@ -202,32 +191,39 @@ class Band:
         point: Point,
         baselines: Array,
         wanted: Array,
-        quarter_turn: bool,
-        group: int | None = None,
+        turned: bool,
+        apart: bool = False,
     ) -> Array:
-        """Sums for the search, (4, ant, pol, chan), over the baselines that have one end `wanted`.
+        """Sums for the search, (4, ant, view x pol, chan), over the baselines that have an end `wanted`.
 
         They are the weighted data x conj(model), |model|^2 and |data|^2, and the count. The model may be
-        that of one `group` alone.
+        `turned` by a quarter turn of Faraday rotation, and may have a view of each group `apart`.
         """
-        sums = np.zeros((4, self.model.stations, self.optics.pols, self._count), complex)
-        rows = np.flatnonzero(baselines)
-        ends = self.model.ends[rows]
+        views = [slice(g, g + 1) for g in range(len(self.model.flux))] if apart else [slice(None)]
+        sums = np.zeros((4, self.model.stations, len(views), self.optics.pols, self._count), complex)
         for step in steps:
             frame = self.frame if step == self._loaded else self.frames.get(step)
-            self._measure(frame, point, baselines, quarter_turn=wanted if quarter_turn else None, group=group)
-            vis, predicted = (unpack(part[:, rows], self._count) for part in (frame.vis, self._model))
-            weight = unpack_real(self._used[:, rows], self._count)
-            cross = vis * predicted.conj() * weight
-            rest = np.stack([np.abs(predicted) ** 2 * weight, np.abs(vis) ** 2 * weight, weight > 0])
-            for station in np.unique(ends[wanted[ends]]):
-                for end in range(2):
-                    own = ends[:, end] == station
-                    for plane, hands in enumerate(HANDS[self.model.planes]):
-                        part = cross[plane, own].sum(axis=0)
-                        sums[0, station, hands[end]] += part.conj() if end else part
-                        sums[1:, station, hands[end]] += rest[:, plane, own].sum(axis=1)
-        return sums
+            gains = self.optics.gains(point, frame.time)
+            jones = pack(self.optics.jones(gains, point, frame.time, wanted if turned else None))
+            for view, groups in enumerate(views):
+                seen = replace(frame, coherency=frame.coherency[groups])
+                self._reduce(seen, np.ascontiguousarray(jones[:, groups]), baselines)
+                self._add_by_station(sums[:, :, view], frame, np.flatnonzero(baselines), wanted)
+        return sums.reshape(4, self.model.stations, -1, self._count)
+
+    def _add_by_station(self, sums: Array, frame: Frame, rows: Array, wanted: Array) -> None:
+        vis, predicted = (unpack(part[:, rows], self._count) for part in (frame.vis, self._model))
+        weight = unpack_real(self._used[:, rows], self._count)
+        cross = vis * predicted.conj() * weight
+        rest = np.stack([np.abs(predicted) ** 2 * weight, np.abs(vis) ** 2 * weight, weight > 0])
+        for end, stations in enumerate(self.model.ends[rows].T):
+            order = np.argsort(stations, kind="stable")
+            order = order[wanted[stations[order]]]
+            own, starts = np.unique(stations[order], return_index=True)
+            for plane, hands in enumerate(HANDS[self.model.planes] if own.size else []):
+                part = np.add.reduceat(cross[plane, order], starts)
+                sums[0, own, hands[end]] += part.conj() if end else part
+                sums[1:, own, hands[end]] += np.add.reduceat(rest[:, plane, order], starts, axis=1)
 
     def learn(self, baselines: Array, trust: Array, level: float, boost: float) -> Array:
         """Learns the noise and the bandpass from the latest residuals, on some baselines.

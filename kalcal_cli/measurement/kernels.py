@@ -106,6 +106,13 @@ def reduce_baselines(
         splat(1e-9, 1e-9),
     )
     for b in range(first, last):
+        if emphasis[b] == 0:
+            for plane in range(planes):
+                for block in range(blocks):
+                    store(model, (plane, b, block), zero)
+                    store(used, (plane, b, block), zero)
+                    store(power, (plane, b, block), zero)
+            continue
         p, q = ends[b, 0], ends[b, 1]
         _corrupt(coherency, jones, products, b, p, q, turn[b], parts)
         stress, present = splat(emphasis[b], emphasis[b]), zero

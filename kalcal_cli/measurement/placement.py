@@ -63,14 +63,10 @@ class Searcher:
         """
         fit, model = self.fit, self.model
         steps = range(fit.index, min(fit.index + depth, len(model.observation.times)))
-        groups: list[int | None] = [*range(len(model.flux))] if apart else [None]
-        table = model.tabulate(np.eye(len(groups))) if apart else self.table
+        table = model.tabulate(np.eye(len(model.flux))) if apart else self.table
 
         def correlate(turned: bool) -> Array:
-            parts = [
-                fit.bands.join("correlate", steps, fit.point, baselines, wanted, turned, g) for g in groups
-            ]
-            return np.concatenate(parts, axis=2)
+            return fit.bands.join("correlate", steps, fit.point, baselines, wanted, turned, apart)
 
         sums = correlate(False)
         stations = np.flatnonzero(wanted & (sums[1].real.sum(axis=(1, 2)) > 0))

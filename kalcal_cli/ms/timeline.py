@@ -10,7 +10,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.ms.tables import PathLike, RowSet, Table, chunks, open_subtable, subtable_path
 
-_SAMPLE_STRIDE, _LEAST_SAMPLE = 37, 200  # rows: a scalar column costs as much to read as a channel of data
+_SAMPLES = 100  # rows: a scalar column costs as much to read as a channel of data
 STEP_SPAN = 0.45  # times closer than this part of a baseline's cadence are one step
 
 
@@ -121,8 +121,9 @@ class _Repetition:
 
 def _mostly_constant(main: Table, name: str, start: int, count: int) -> Array:
     """A column that is expected to hold one value, and is read in full only if a sample belies that."""
-    if count > _SAMPLE_STRIDE * _LEAST_SAMPLE:
-        sample = main.getcol(name, start, count // _SAMPLE_STRIDE, _SAMPLE_STRIDE)
+    if count > 20 * _SAMPLES:
+        stride = count // _SAMPLES | 1
+        sample = main.getcol(name, start, count // stride, stride)
         if (sample == main.getcell(name, start + count - 1)).all():
             return np.full(count, sample[0])
     return main.getcol(name, start, count)
