@@ -12,6 +12,7 @@ from spoil import assert_identical, assert_same, calibrator, load, solve
 
 from kalcal_cli.api import InputError, simulate
 from kalcal_cli.filter.unscented import SigmaPoints
+from kalcal_cli.measurement import image
 from kalcal_cli.measurement.model import Point
 from kalcal_cli.ms.create import create_ms
 from kalcal_cli.ms.ephemeris import antenna_uvw
@@ -202,3 +203,12 @@ def test_an_error_in_reading_ahead_reaches_the_caller_and_leaves_no_thread(tmp_p
     with pytest.raises(InputError, match="the disk is gone"):
         solve(files.ms, tmp_path, threads=2)
     assert set(threading.enumerate()) <= before and not (tmp_path / "solutions.h5").exists()
+
+
+def test_a_residual_image_shows_a_source_at_its_place():
+    uvw, freq = np.random.default_rng(0).normal(0, 200, (2000, 3)), np.array([140e6, 150e6])
+    axis = np.linspace(-0.05, 0.05, image.PIXELS)
+    vis = 3 * np.exp(2j * np.pi * np.outer(uvw[:, :2] @ [axis[60], axis[40]], freq) / 299792458)
+    picture = image.image(*image.grid(uvw, freq, vis, np.ones(vis.shape), 0.05))
+    assert np.unravel_index(picture.argmax(), picture.shape) == (40, 60)
+    assert picture.max() == pytest.approx(3, rel=0.03)
