@@ -9,7 +9,7 @@ from casacore.tables import makearrcoldesc, maketabdesc
 from ms_samples import START, assert_same, changed, make, read, rearrange, writable
 
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms import tables, timeline
+from kalcal_cli.ms import tables
 from kalcal_cli.ms.reader import StepReader
 from kalcal_cli.ms.scan import channel_index, observe, scan
 
@@ -131,7 +131,8 @@ def test_nothing_usable(ms, columns, value, cause):
 
 @pytest.mark.parametrize("chunk", [17, tables.CHUNK_ROWS])
 def test_shuffled_missing_reversed_and_jittered_rows(tmp_path, monkeypatch, chunk):
-    monkeypatch.setattr(timeline, "chunks", lambda total: tables.chunks(total, chunk))
+    monkeypatch.setattr(tables, "CHUNK_ROWS", chunk)
+    monkeypatch.setattr(tables, "_PIECE_ROWS", 7)
     ms = make(tmp_path / "a.ms", windows=([1e8, 1.1e8], [2e8, 2.1e8]), models=["M0"])
     rng = np.random.default_rng(5)
     back = rng.random(80) < 0.4
@@ -154,7 +155,7 @@ def test_shuffled_missing_reversed_and_jittered_rows(tmp_path, monkeypatch, chun
 
 
 def test_the_index_of_a_sorted_file_has_one_run_a_step(ms, monkeypatch):
-    monkeypatch.setattr(timeline, "chunks", lambda total: tables.chunks(total, 7))
+    monkeypatch.setattr(tables, "CHUNK_ROWS", 7)
     index = pickle.loads(pickle.dumps(scan(ms.path))).timeline
     assert (index.run_start.tolist(), index.run_length.tolist()) == ([0, 10, 20, 30], [10] * 4)
 

@@ -34,10 +34,11 @@ def command(telescope: str, output: Path, **options: Any) -> None:
     NAME-truth.h5.
     """
     from kalcal_cli.cli.bar import progress_bar
+    from kalcal_cli.ms.selection import listing
     from kalcal_cli.simulate.run import simulate
 
     with progress_bar("Simulating") as progress:
         files = simulate(telescope, output, progress=progress, **options)
-    written = ", ".join(path.name for path in files.files)
+    written = listing([path.name for path in files.files])
     click.echo(f"Wrote {written} in {output.absolute()}. Next:", err=True)
     click.echo(shlex.join(["kalcal", "run", *map(str, (files.config, *files.subbands))]))

@@ -11,6 +11,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.measurement import image, kernels
+from kalcal_cli.measurement.assembly import Assembly
 from kalcal_cli.measurement.bandpass_sums import BandpassSums
 from kalcal_cli.measurement.frames import Frame, Frames, Source
 from kalcal_cli.measurement.jones import Optics
@@ -69,7 +70,7 @@ class Band:
         self._model = aligned_zeros((*shape, 2, WIDTH), np.float32)
         self._used, self._power = aligned_zeros((2, *shape, WIDTH), np.float32)
         self._gram = np.zeros((shape[1], columns + 1, columns + 1))
-        self._half = np.zeros((self.plan.slot_count,) * 2)
+        self._assemble = Assembly(self.plan)
         self._scratch = [
             (
                 aligned_zeros((len(model.flux) + 1, planes, blocks, 2, WIDTH), np.float32),
@@ -146,10 +147,7 @@ class Band:
             gram -= (
                 free_rows[:, :, None] * free_rows[:, None] / np.maximum(free_rows[:, -2, None, None], 1e-300)
             )
-        self._half[:] = 0
-        gradient = np.zeros(len(self._half))
-        kernels.scatter(gram, trust, self.model.ends, self.plan.slots, self.plan.signs, self._half, gradient)
-        return self.plan.to_values(self._half, gradient, self.frame.time)
+        return self._assemble(gram, trust, self.frame.time)
 
     def sigma_sums(
         self, sigma: SigmaPoints, points: Point, trust: Array, free: Array, representation: str, robust: bool

@@ -13,6 +13,7 @@ from kalcal_cli.measurement.lanes import (
     inner,
     least,
     load,
+    mix_rows,
     ratio,
     scale,
     scale_by_root,
@@ -187,27 +188,60 @@ def reduce_baselines(
 
 @kernel
 def scatter(
-    gram: Array, trust: Array, ends: Array, slots: Array, signs: Array, matrix: Array, gradient: Array
+    gram: Array,
+    trust: Array,
+    ends: Array,
+    slots: Array,
+    signs: Array,
+    basis: Array,
+    sums: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array, Array],
 ) -> None:
-    """Adds each baseline's Gram matrix, times its trust, to half of a symmetric matrix over the slots.
+    """Adds up the baselines' Gram matrices, each times its trust.
 
-    Column c acts on slots[c, end, ant] with signs[c, end] at each end of a baseline; -1 is no slot.
+    Column c acts on slots[c, end, ant] with signs[c, end] at each end of a baseline; -1 is no slot. The first
+    slots are direct, and the others are the rows of `basis`.
+
+    sums: the gradient (slot,); half of the symmetric matrix between direct slots; and the matrix between all
+    slots and the columns of `basis`, which is far smaller than that between all slots.
     """
-    size = len(slots)
-    target, column, sign = np.empty(2 * size, np.uint32), np.empty(2 * size, np.uint32), np.empty(2 * size)
+    gradient, half, cross = sums
+    slopes, indices, numbers = scratch
+    target, column, mapped, pair, last = indices[0], indices[1], indices[2], indices[3], indices[4]
+    sign, weights = numbers[0], numbers[1]
+    size, direct = len(slots), len(half)
+    last[0] = size
     for b in range(len(gram)):
         if trust[b] == 0:
             continue
-        count, own = 0, gram[b]
+        count, dense, own = 0, 0, gram[b]
         for c in range(size):
+            found = 0
             for end in range(2):
                 slot = slots[c, end, ends[b, end]]
                 if slot >= 0:
+                    gradient[np.uint64(slot)] += trust[b] * signs[c, end] * own[size, c]
+                if slot >= direct:
+                    pair[found], weights[found] = slot - direct, trust[b] * signs[c, end]
+                    found += 1
+                elif slot >= 0:
                     target[count], sign[count], column[count] = slot, signs[c, end], c
                     count += 1
+            if found:
+                mix_rows(slopes, c, False, basis, pair, weights, found)
+                mapped[dense] = c
+                dense += 1
         for i in range(np.uint64(count)):
-            weight, row, products = trust[b] * sign[i], matrix[target[i]], own[column[i]]
-            gradient[target[i]] += weight * own[size, column[i]]
+            weight, row, products = trust[b] * sign[i], half[target[i]], own[column[i]]
             row[target[i]] += 0.5 * weight * sign[i] * products[column[i]]
             for j in range(i):
                 row[target[j]] += weight * sign[j] * products[column[j]]
+        for c in range(np.uint64(size if dense else 0)):
+            for k in range(np.uint64(dense)):
+                weights[k] = own[max(c, mapped[k]), min(c, mapped[k])]
+            mix_rows(slopes, size, False, slopes, mapped, weights, dense)
+            for end in range(2):
+                slot = slots[c, end, ends[b, end]]
+                if slot >= 0:
+                    weights[0] = signs[c, end]
+                    mix_rows(cross, slot, True, slopes, last, weights, 1)

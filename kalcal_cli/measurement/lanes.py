@@ -5,6 +5,7 @@ Spectra are often too short for the compiler's own vectoriser. Kernels therefore
 An index tuple names one block. The code is LLVM's portable vector code, so it runs on any processor.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,23 +17,43 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.jit import kernel
 
 WIDTH = 8
 _HALF = ir.VectorType(ir.FloatType(), WIDTH)
 _FAST = ("contract", "reassoc", "nsz")
 
 
+@kernel
+def _pack(values: Array, packed: Array) -> None:
+    """(row, chan x part) -> (row, block x part x 8), for one part or two."""
+    width, one, parts = np.uint64(WIDTH), np.uint64(1), np.uint64(packed.shape[2] // WIDTH)
+    whole, rest = divmod(np.uint64(values.shape[1]) // parts, width)
+    for row in range(len(values)):
+        for block in range(whole):
+            first = block * width * parts
+            if parts == one:
+                for k in range(width):
+                    packed[row, block, k] = values[row, first + k]
+            else:
+                for k in range(width):
+                    packed[row, block, k] = values[row, first + k + k]
+                    packed[row, block, width + k] = values[row, first + k + k + one]
+        if rest:
+            for part in range(parts):
+                for k in range(width):
+                    at = (whole * width + k) * parts + part
+                    packed[row, whole, part * width + k] = values[row, at] if k < rest else np.float32(0)
+
+
 def pack(spectra: Array) -> Array:
     """(..., chan), real or complex -> packed, and padded with zeros."""
     *lead, count = spectra.shape
-    whole, rest = divmod(count, WIDTH)
-    parts = (spectra.real, spectra.imag) if np.iscomplexobj(spectra) else (spectra,)
-    packed = np.empty((*lead, whole + bool(rest), len(parts), WIDTH), np.float32)
-    packed[..., whole:, :, :] = 0
-    for index, part in enumerate(parts):
-        packed[..., :whole, index, :] = part[..., : whole * WIDTH].reshape(*lead, whole, WIDTH)
-        packed[..., whole:, index, :rest] = part[..., None, whole * WIDTH :]
-    return packed if len(parts) == 2 else packed[..., 0, :]
+    parts, rows, blocks = 1 + np.iscomplexobj(spectra), math.prod(lead), -(-count // WIDTH)
+    values = np.require(spectra, np.complex64 if parts == 2 else np.float32, "CW").view(np.float32)
+    packed = np.empty((rows, blocks, parts * WIDTH), np.float32)
+    _pack(values.reshape(rows, count * parts), packed)
+    return packed.reshape(*lead, blocks, *[2] * (parts - 1), WIDTH)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -168,6 +189,46 @@ def four_dots(_: Any, array: Any, row: Any, first: Any, start: Any, stop: Any) -
         return cgutils.pack_array(builder, [_lane_sum(builder, builder.load(at)) for at in sums])
 
     return types.UniTuple(types.float64, 4)(array, *[types.intp] * 4), generate
+
+
+@intrinsic
+def mix_rows(_: Any, out: Any, row: Any, keep: Any, source: Any, rows: Any, weights: Any, count: Any) -> Any:
+    """out[row] = keep x out[row] + weights[:count] @ source[rows[:count]], in float64.
+
+    Both tables are C-ordered, and as wide as a multiple of 2 x WIDTH.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        index, wide = context.get_value_type(types.intp), ir.VectorType(ir.DoubleType(), 2 * WIDTH)
+        target, table, chosen, factors = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 3, 4, 5)
+        )
+        length = builder.udiv(cgutils.unpack_tuple(builder, table.shape)[1], index(2 * WIDTH))
+
+        def address(array: Any, line: Any, piece: Any) -> Any:
+            vectors = builder.bitcast(array.data, wide.as_pointer())
+            return builder.gep(vectors, [builder.add(builder.mul(line, length), piece)])
+
+        def times(factor: Any, at: Any) -> Any:
+            first = builder.insert_element(ir.Constant(wide, None), factor, ir.IntType(32)(0))
+            everywhere = ir.Constant(ir.VectorType(ir.IntType(32), 2 * WIDTH), None)
+            return builder.fmul(
+                builder.shuffle_vector(first, first, everywhere), builder.load(at, align=8), flags=_FAST
+            )
+
+        running = cgutils.alloca_once(builder, wide)
+        with cgutils.for_range(builder, length) as piece:
+            own = address(target, arguments[1], piece.index)
+            builder.store(ir.Constant(wide, None), running)
+            with builder.if_then(arguments[2]):
+                builder.store(builder.load(own, align=8), running)
+            with cgutils.for_range(builder, arguments[6]) as k:
+                line, factor = (builder.load(builder.gep(one.data, [k.index])) for one in (chosen, factors))
+                term = times(factor, address(table, line, piece.index))
+                builder.store(builder.fadd(builder.load(running), term, flags=_FAST), running)
+            builder.store(builder.load(running), own, align=8)
+
+    return types.none(out, types.intp, types.boolean, source, rows, weights, types.intp), generate
 
 
 def _binary(rule: Callable[..., Any]) -> Any:

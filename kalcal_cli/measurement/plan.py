@@ -1,8 +1,8 @@
 """The tables that tell the kernels what to multiply.
 
 On one baseline, the model's slope along a quantity is a *column*: a sum of *recipes*, each of which is a
-coefficient x a spectrum x one plane of one group's corrupted coherency. A column acts on *slots*, which are
-parameters, or quantities that a term's basis maps to parameters afterwards.
+coefficient x a spectrum x one plane of one group's corrupted coherency. A column acts on *slots*: first
+the values and the free phases, then the quantities that a term's basis maps to its values.
 """
 
 from itertools import product
@@ -10,7 +10,6 @@ from itertools import product
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.filter import linalg
 from kalcal_cli.measurement.jones import Optics
 from kalcal_cli.measurement.lanes import WIDTH, pack
 from kalcal_cli.measurement.model import Lines, Point
@@ -52,12 +51,12 @@ class Plan:
         self._everywhere = (0, -(-channels // WIDTH))
         self._rows: dict[Term, int] = {}  # where the slopes that change with the point start
         self._shared: dict[Term, tuple[int, Array, float]] = {}  # first recipe, each one's quantity, sign
-        self._blocks: list[tuple[slice, Term | None]] = []  # of the slots, and whose basis maps them
-        self.slot_count = 0
+        self.mapped: dict[Term, slice] = {}  # the slots of each term whose basis maps them
+        self.slot_count = model.size + model.stations
         for term in model.terms:
             self._add_term(term)
         free = Lines(np.full((1, channels), 1j), np.ones((1, self._whole), bool), np.ones((1, 2)))
-        self._add_lines(free, self._take_slots(model.stations, None) + np.arange(model.stations)[:, None])
+        self._add_lines(free, model.size + np.arange(model.stations)[:, None])
 
         self.recipes = np.array(self._recipes, np.int64)
         self.coefficients = np.repeat(np.array(self._coefficients)[..., None], model.stations, axis=-1)
@@ -65,11 +64,6 @@ class Plan:
         self.slots = np.array([column[0] for column in self._columns], np.int64)
         self.signs = np.array([column[1] for column in self._columns], float)
         self.spans = np.array([*(column[2] for column in self._columns), self._everywhere], np.int64)
-
-    def _take_slots(self, count: int, basis_of: Term | None) -> int:
-        first, self.slot_count = self.slot_count, self.slot_count + count
-        self._blocks.append((slice(first, self.slot_count), basis_of))
-        return first
 
     def _column(self, slots: Array, signs: tuple[float, float], spectrum: Array | None = None) -> int:
         """A new column, which acts on (ant,) slots at the ends whose sign is not zero."""
@@ -96,7 +90,10 @@ class Plan:
         lines = self.optics.linear.get(term)
         if basis is not None and lines and term.size < len(term.supports) and lines.pols.all():
             return self._add_shared(term, lines)
-        first = self._take_slots(*((term.size, None) if basis is None else (len(basis), term)))
+        first = self.model.parts[term].start
+        if basis is not None:
+            first, self.slot_count = self.slot_count, self.slot_count + len(basis)
+            self.mapped[term] = slice(first, self.slot_count)
         slots = np.where(term.slots < 0, -1, term.slots + first)
         if lines:
             self._add_lines(lines, slots)
@@ -123,7 +120,7 @@ class Plan:
 
     def _add_shared(self, term: Term, lines: Lines) -> None:
         """A column for each parameter, where those are fewer than the quantities."""
-        first, row, start = self._take_slots(term.size, None), len(self._spectra), len(self._recipes)
+        first, row, start = self.model.parts[term].start, len(self._spectra), len(self._recipes)
         self._spectra += list(lines.spectra)
         uses = list(product(np.argwhere(lines.groups), range(len(self._hands))))
         for parameter in range(term.size):
@@ -167,15 +164,3 @@ class Plan:
         for term, (start, quantity, far) in self._shared.items():
             rows = term.rows(np.eye(len(term.supports)), time)[:, quantity].T.reshape(-1, self.model.stations)
             self.coefficients[start : start + len(rows)] = np.stack([rows, far * rows], axis=1)
-
-    def to_values(self, half: Array, gradient: Array, time: float) -> tuple[Array, Array]:
-        """Half of a matrix over the slots, and a gradient -> both over the values and the free phases."""
-        blocks = [(part, term.basis(time) if term else None) for part, term in self._blocks]
-        if any(basis is not None for _, basis in blocks):
-            gradient = np.concatenate([gradient[at] if b is None else gradient[at] @ b for at, b in blocks])
-            for _ in range(2):
-                half = np.vstack(
-                    [half[at] if b is None else linalg.product(b.T, half[at]) for at, b in blocks]
-                )
-                half = np.ascontiguousarray(half.T)
-        return gradient, half + half.T

@@ -36,6 +36,19 @@ def locate(
 
 
 @kernel
+def gather_uvw(
+    values: Array, row_flag: Array, baseline: Array, flip: Array, sign: float, uvw: Array, settled: Array
+) -> None:
+    """Fill the (baseline, 3) UVW that are not settled yet. Rows that merely pad a gap often hold zeros."""
+    for row in range(len(values)):
+        b, length = baseline[row], values[row, 0] ** 2 + values[row, 1] ** 2 + values[row, 2] ** 2
+        if b >= 0 and not settled[b] and length < np.inf:
+            for axis in range(3):
+                uvw[b, axis] = values[row, axis] * (-sign if flip[row] else sign)
+            settled[b] = length > 0 and not row_flag[row]
+
+
+@kernel
 def _mean(first: complex, second: complex, w0: float, w1: float, sign: np.float32) -> complex:
     """The weighted mean of two values, conjugated if sign is -1. One without weight may be NaN."""
     if w1 == 0:

@@ -12,7 +12,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.ms import storage
 from kalcal_cli.ms.frames import turn_uvw
-from kalcal_cli.ms.gather import CAUSES, gather, locate, plane_sources
+from kalcal_cli.ms.gather import CAUSES, gather, gather_uvw, locate, plane_sources
 from kalcal_cli.ms.records import Scan, Window
 from kalcal_cli.ms.subbands import antenna_index, channel_index, ordered_windows, step_indices
 from kalcal_cli.ms.tables import RowSet, Table, open_table, reading, value_type
@@ -166,9 +166,12 @@ class StepReader:
                         placement = self._place(band, setup, rows)
                         self._gather(band, setup, rows, placement, (vis, weight, model, dropped))
                         if not settled.all():
-                            self._read_uvw(band, rows, placement, uvw, settled)
+                            values = turn_uvw(
+                                rows.get("UVW").astype(float, copy=False), band.scan.north_angle
+                            )
+                            gather_uvw(values, *placement, self._uvw_sign, uvw, settled)
 
-        lost = ~np.isfinite(uvw).all(axis=1)
+        lost = np.isnan(uvw[:, 0])
         self._lost[index] = *dropped, np.count_nonzero(weight[:, lost])
         if lost.any():
             uvw[lost] = vis[:, lost] = weight[:, lost] = model[:, :, lost] = 0
@@ -184,7 +187,7 @@ class StepReader:
                 self._baseline_of,
                 *band.located[setup],
             )
-        row_flag = rows.get("FLAG_ROW") if "FLAG_ROW" in band.types else np.zeros(len(rows), bool)
+        row_flag = rows.get("FLAG_ROW") if band.scan.timeline.flagged_rows else np.zeros(len(rows), bool)
         return row_flag, *band.located[setup]
 
     def _gather(
@@ -211,25 +214,6 @@ class StepReader:
         else:
             weight = np.ones((shape[0], 1, shape[2]), np.float32)
         gather(data, flag, weight, models, *placement, window.channels, sources, band.scale, offset, *outputs)
-
-    def _read_uvw(
-        self, band: _SubBand, rows: RowSet, placement: _Placement, uvw: Array, settled: Array
-    ) -> None:
-        """Fill the UVW that are not settled yet. Rows that merely pad a gap often hold zeros."""
-        row_flag, baseline, flip = placement
-        new = np.flatnonzero((baseline >= 0) & ~settled[baseline])
-        if not new.size:
-            return
-        values = turn_uvw(rows.get("UVW")[new], band.scan.north_angle)
-        values *= np.where(flip[new], -self._uvw_sign, self._uvw_sign)[:, None]
-        length = np.einsum("ij,ij->i", values, values)
-        sound = np.isfinite(length) & (length > 0) & ~row_flag[new]
-        if not sound.all():
-            doubtful = np.isfinite(length) & ~sound
-            uvw[baseline[new[doubtful]]] = values[doubtful]
-            new, values = new[sound], values[sound]
-        uvw[baseline[new]] = values
-        settled[baseline[new]] = True
 
     def close(self) -> None:
         """Close every MS. A later `read` opens them again."""

@@ -1,16 +1,14 @@
 """Sorting the rows of a Measurement Set into time steps, in one pass over its scalar columns."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.tables import PathLike, RowSet, Table, chunks, open_subtable, subtable_path
+from kalcal_cli.ms.tables import PathLike, RowSet, Table, scalar_chunks
 
-_SAMPLES = 100  # rows: a scalar column costs as much to read as a channel of data
 STEP_SPAN = 0.45  # times closer than this part of a baseline's cadence are one step
 
 
@@ -28,6 +26,7 @@ class Timeline:
     baselines: Array  # (baseline, 2) rows of ANTENNA, the lower first; no autocorrelations
     regular: bool  # every step has the same baselines and setups, in the same order
     uneven_averaging: bool  # baselines differ in their integration time
+    flagged_rows: bool  # FLAG_ROW is set somewhere
 
     def rows(self, step: int) -> range | Array:
         """The row numbers of a step, ascending."""
@@ -119,43 +118,16 @@ class _Repetition:
         self._seen += len(keys)
 
 
-def _mostly_constant(main: Table, name: str, start: int, count: int) -> Array:
-    """A column that is expected to hold one value, and is read in full only if a sample belies that."""
-    if count > 20 * _SAMPLES:
-        stride = count // _SAMPLES | 1
-        sample = main.getcol(name, start, count // stride, stride)
-        if (sample == main.getcell(name, start + count - 1)).all():
-            return np.full(count, sample[0])
-    return main.getcol(name, start, count)
-
-
-def _ids(path: PathLike, main: Table, subtable: str, name: str) -> Callable[[int, int], Array]:
-    """The reader of a column of row numbers in a subtable."""
-    if subtable_path(path, main, subtable) is not None:
-        with open_subtable(path, main, subtable) as rows:
-            if rows.nrows() == 1:
-                return partial(_mostly_constant, main, name)
-    return partial(main.getcol, name)
-
-
-def _selected_rows(
-    path: PathLike, main: Table, fields: Collection[int], setups: Collection[int]
-) -> Iterator[list[Array]]:
-    """Chunks of row number, TIME, INTERVAL, ANTENNA1, ANTENNA2 and DATA_DESC_ID."""
-    setup_ids, field_ids = (
-        _ids(path, main, "DATA_DESCRIPTION", "DATA_DESC_ID"),
-        _ids(path, main, "FIELD", "FIELD_ID"),
-    )
-    for start, count in chunks(main.nrows()):
-        setup = setup_ids(start, count)
-        keep = _among(setup, setups) & _among(field_ids(start, count), fields)
+def _selected_rows(main: Table, fields: Collection[int], setups: Collection[int]) -> Iterator[list[Array]]:
+    """Chunks of row number, TIME, INTERVAL, ANTENNA1, ANTENNA2, DATA_DESC_ID and any FLAG_ROW."""
+    names = ["FIELD_ID", "TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID"]
+    for start, (field, *values) in scalar_chunks(
+        main, names + ["FLAG_ROW"] * ("FLAG_ROW" in main.colnames())
+    ):
+        keep = _among(values[4], setups) & _among(field, fields) & np.isfinite(values[0])
+        columns = [np.arange(start, start + len(keep)), *values]
         if keep.any():
-            values = [main.getcol(name, start, count) for name in ("TIME", "ANTENNA1", "ANTENNA2")]
-            values.insert(1, _mostly_constant(main, "INTERVAL", start, count))
-            keep &= np.isfinite(values[0])
-            columns = [np.arange(start, start + count), *values, setup]
-            if keep.any():
-                yield columns if keep.all() else [column[keep] for column in columns]
+            yield columns if keep.all() else [column[keep] for column in columns]
 
 
 def _among(values: Array, wanted: Collection[int]) -> Array:
@@ -178,7 +150,9 @@ def build_timeline(
     # The range of INTERVAL on each pair of antennas; the longest is negative for a pair without rows.
     shortest, longest = np.full(antennas**2, np.inf), np.full(antennas**2, -1.0)
     runs, present, tolerance, order_of_rows = [], set(), np.inf, _Repetition()
-    for row, time, interval, ant1, ant2, setup in _selected_rows(path, main, fields, setups):
+    flagged_rows = False
+    for row, time, interval, ant1, ant2, setup, *flags in _selected_rows(main, fields, setups):
+        flagged_rows |= any(flag.any() for flag in flags)
         if min(ant1.min(), ant2.min()) < 0 or max(ant1.max(), ant2.max()) >= antennas:
             raise InputError(
                 f"{path}: some rows name antennas beyond the {antennas} of its ANTENNA table. "
@@ -229,4 +203,5 @@ def build_timeline(
         baselines,
         bool(regular),
         uneven,
+        flagged_rows,
     )
