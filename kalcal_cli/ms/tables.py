@@ -4,7 +4,7 @@ import os
 import struct
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from weakref import WeakSet
@@ -20,7 +20,7 @@ Table = Any  # casacore.tables.table, which has no type stubs
 PathLike = str | os.PathLike[str]
 
 CHUNK_ROWS = 1 << 17  # rows of scalar columns held at once
-_PIECE_ROWS, _PIECE_BYTES = 2048, 1 << 19
+_PIECE_ROWS, _PIECE_BUCKETS = 4096, 130  # casacore's usual bucket has 32 rows
 
 _VALUE_TYPES = {"complex": np.complex64, "float": np.float32, "double": np.float64, "boolean": np.bool_}
 
@@ -136,15 +136,11 @@ def scalar_chunks(main: Table, names: Sequence[str]) -> Iterator[tuple[int, list
     Columns often share tiny buckets, each a system call. Read in turn, in pieces that fit casacore's cache,
     they fetch a bucket once for all.
     """
-    shared = False
-    with suppress(RuntimeError, KeyError):
-        manager = main.getdminfo("TIME")
-        if shared := manager["TYPE"] == "StandardStMan":
-            main.setdmprop("TIME", {"MaxCacheSize": max(_PIECE_BYTES // manager["SPEC"]["BUCKETSIZE"], 2)})
+    main.setdmprop("TIME", {"MaxCacheSize": _PIECE_BUCKETS})
     for start, count in chunks(main.nrows(), CHUNK_ROWS):
         pieces = [
             [main.getcol(name, start + first, rows) for name in names]
-            for first, rows in chunks(count, _PIECE_ROWS if shared else count)
+            for first, rows in chunks(count, _PIECE_ROWS)
         ]
         yield start, [np.concatenate(column) for column in zip(*pieces, strict=True)]
 
