@@ -88,8 +88,8 @@ class Band:
 
     def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
         """work(thread, first baseline, last), on as many threads as the cost of a sample warrants."""
-        threads = int(np.clip(cost * self._used.size // _WORTH_A_THREAD, 1, self._threads))
-        spans = list(pairwise(np.linspace(0, len(self.model.ends), threads + 1).astype(int).tolist()))
+        threads = max(1, min(cost * self._used.size // _WORTH_A_THREAD, self._threads))
+        spans = list(pairwise(len(self.model.ends) * part // threads for part in range(threads + 1)))
         others = [self._pool.submit(work, thread, *span) for thread, span in enumerate(spans) if thread]
         return [work(0, *spans[0]), *(other.result() for other in others)]
 
@@ -229,7 +229,7 @@ class Band:
         Returns their summed weight, and their summed weight x variance of the thermal noise.
         """
         width = self._used.shape[-2] * WIDTH
-        used = self._used * baselines[:, None, None]
+        used = self._used if baselines.all() else self._used * baselines[:, None, None]
         if self.sums is not None:
             weight = unpack_real(used, self._count) * trust[:, None].astype(np.float32)
             self.sums.add(unpack(self.frame.vis, self._count), unpack(self._model, self._count), weight)

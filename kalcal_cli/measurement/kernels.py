@@ -209,39 +209,38 @@ def scatter(
     slopes, indices, numbers = scratch
     target, column, mapped, pair, last = indices[0], indices[1], indices[2], indices[3], indices[4]
     sign, weights = numbers[0], numbers[1]
-    size, direct = len(slots), len(half)
+    size, direct, zero, one = np.uint64(len(slots)), len(half), np.uint64(0), np.uint64(1)
     last[0] = size
-    for b in range(len(gram)):
+    for b in range(np.uint64(len(gram))):
         if trust[b] == 0:
             continue
-        count, dense, own = 0, 0, gram[b]
+        count, dense, own, stations = zero, zero, gram[b], (np.uint64(ends[b, 0]), np.uint64(ends[b, 1]))
         for c in range(size):
-            found = 0
-            for end in range(2):
-                slot = slots[c, end, ends[b, end]]
+            found = zero
+            for end in (zero, one):
+                slot, weight = slots[c, end, stations[end]], trust[b] * signs[c, end]
                 if slot >= 0:
-                    gradient[np.uint64(slot)] += trust[b] * signs[c, end] * own[size, c]
+                    gradient[np.uint64(slot)] += weight * own[size, c]
                 if slot >= direct:
-                    pair[found], weights[found] = slot - direct, trust[b] * signs[c, end]
-                    found += 1
+                    pair[found], weights[found] = slot - direct, weight
+                    found += one
                 elif slot >= 0:
                     target[count], sign[count], column[count] = slot, signs[c, end], c
-                    count += 1
+                    count += one
             if found:
                 mix_rows(slopes, c, False, basis, pair, weights, found)
                 mapped[dense] = c
-                dense += 1
-        for i in range(np.uint64(count)):
+                dense += one
+        for i in range(count):
             weight, row, products = trust[b] * sign[i], half[target[i]], own[column[i]]
             row[target[i]] += 0.5 * weight * sign[i] * products[column[i]]
             for j in range(i):
                 row[target[j]] += weight * sign[j] * products[column[j]]
-        for c in range(np.uint64(size if dense else 0)):
-            for k in range(np.uint64(dense)):
+        for c in range(size if dense else zero):
+            for k in range(dense):
                 weights[k] = own[max(c, mapped[k]), min(c, mapped[k])]
             mix_rows(slopes, size, False, slopes, mapped, weights, dense)
-            for end in range(2):
-                slot = slots[c, end, ends[b, end]]
+            for end in (zero, one):
+                slot = slots[c, end, stations[end]]
                 if slot >= 0:
-                    weights[0] = signs[c, end]
-                    mix_rows(cross, slot, True, slopes, last, weights, 1)
+                    mix_rows(cross, slot, True, slopes, last, signs[c, end:], 1)

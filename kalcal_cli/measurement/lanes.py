@@ -50,7 +50,7 @@ def pack(spectra: Array) -> Array:
     """(..., chan), real or complex -> packed, and padded with zeros."""
     *lead, count = spectra.shape
     parts, rows, blocks = 1 + np.iscomplexobj(spectra), math.prod(lead), -(-count // WIDTH)
-    values = np.require(spectra, np.complex64 if parts == 2 else np.float32, "CW").view(np.float32)
+    values = np.ascontiguousarray(spectra, np.complex64 if parts == 2 else np.float32).view(np.float32)
     packed = np.empty((rows, blocks, parts * WIDTH), np.float32)
     _pack(values.reshape(rows, count * parts), packed)
     return packed.reshape(*lead, blocks, *[2] * (parts - 1), WIDTH)

@@ -64,4 +64,4 @@ class Memory:
         error = np.clip((seen - expected) / (expected + 1), -0.5, 0.5)
         error -= 0.5 * error[locked].mean()  # each baseline's error is shared by two stations
         level = fit.point.level + locked * error / np.clip(self.age, 1, _LEVEL_STEPS)
-        self.level = np.where(self.age > 0, level, np.median(level[locked]))
+        self.level = level if self.age.all() else np.where(self.age > 0, level, np.median(level[locked]))

@@ -76,6 +76,7 @@ def gather(
     sources: Array,
     scale: float,
     offset: int,
+    usable: Array,
     vis_out: Array,
     weight_out: Array,
     model_out: Array,
@@ -85,12 +86,12 @@ def gather(
 
     A plane is the weighted mean of its usable members, and the models (dir, row, chan, correlation) are
     averaged with the same weights. Where rows repeat a sample, the first usable one counts. `weight` may
-    have a chan axis of length 1. `dropped` counts samples by CAUSES.
+    have a chan axis of length 1. `dropped` counts samples by CAUSES. `usable` is (2, chan) zeros, to hold
+    each member's weight.
     """
     # Unsigned indices spare the checks for negative ones, and single precision the conversions.
     start, count, stride = np.uint64(offset), np.uint64(len(channels)), np.uint64(weight.shape[1] > 1)
     zero, factor, members = np.float32(0), np.float32(scale), sources.shape[2]
-    usable = np.zeros((2, len(channels)), np.float32)  # each member's weight, or 0
     for row in range(len(data)):
         if baseline[row] < 0:
             continue

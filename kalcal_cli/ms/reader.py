@@ -213,7 +213,10 @@ class StepReader:
             weight = as_weights(column, band.fill(rows, column, stored))
         else:
             weight = np.ones((shape[0], 1, shape[2]), np.float32)
-        gather(data, flag, weight, models, *placement, window.channels, sources, band.scale, offset, *outputs)
+        row_flag, baseline, flip = placement
+        layout = window.channels, sources, band.scale, offset, np.zeros((2, len(window.channels)), np.float32)
+        arguments = (*layout, *outputs)
+        gather(data, flag, weight, models, row_flag, baseline, flip, *arguments)
 
     def close(self) -> None:
         """Close every MS. A later `read` opens them again."""

@@ -47,12 +47,10 @@ def estimate(config: Config, model: Model) -> Cost:
     state = sum(term.size * (1 + derivatives(term, config.evolution)) for term in model.terms)
     channels, planes, groups = len(observation.channels.freq), len(HANDS[model.planes]), len(model.flux)
     samples = planes * len(model.ends) * channels
-    slots = sum(
-        min(term.slots.size, term.size if term.basis(observation.times[0]) is None else 1e9)
-        for term in model.terms
-    )
+    mapped = [term for term in model.terms if term.basis(observation.times[0]) is not None]
+    bases = sum(term.slots.size for term in mapped) * sum(term.size for term in mapped)
     columns = 1 + sum(min(len(term.supports), term.size) for term in model.terms)
-    memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + slots**2 + len(model.ends) * columns**2)
+    memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + 4 * bases + len(model.ends) * columns**2)
     if not config.factored:
         memory += 16 * (2 * values + 1) * model.stations * groups * planes * channels + 100 * values**2
     # NumPy makes no type of 2 GB, so the record's two matrices are counted apart.

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.legendre import legvander2d
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.geometry import flat_pierce_points
@@ -24,8 +23,13 @@ def centred_pierce_points(positions: Array, vectors: Array, height: float) -> tu
 
 def legendre_design(points: Array, slant: Array, half_width: float, degree: int) -> Array:
     """(ant, dir, coefficient) slant TEC per unit coefficient. The constant term cannot be seen."""
-    east, north = np.moveaxis(points / half_width, -1, 0)
-    return legvander2d(east, north, [degree, degree])[..., 1:] * slant[:, None]
+    scaled = points / half_width
+    orders = [np.ones_like(scaled), scaled]
+    for n in range(2, degree + 1):  # NumPy's legvander2d spends most of its time on its arguments
+        orders.append((orders[-1] * scaled * (2 * n - 1) - orders[-2] * (n - 1)) / n)
+    table = np.array(orders[: degree + 1])
+    products = table[:, None, ..., 0] * (table[..., 1] * slant)
+    return products.reshape(-1, *points.shape[:-1])[1:].transpose(1, 2, 0)
 
 
 class LegendreScreen(Screen):
