@@ -13,6 +13,7 @@ from spoil import assert_identical, assert_same, calibrator, load, solve
 from kalcal_cli.api import InputError, simulate
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.measurement import image
+from kalcal_cli.measurement.lanes import pack
 from kalcal_cli.measurement.model import Point
 from kalcal_cli.ms.create import create_ms
 from kalcal_cli.ms.ephemeris import antenna_uvw
@@ -52,6 +53,11 @@ CASES = {
     "faraday, circular": ("diagonal", ROTATED, {"feeds": "circular", "polarised": True}),
     "sky terms": ("scalar", {"clock": {}} | SKY_TERMS, {}),
     "sky terms and screen": ("scalar", {"tec": {"screen": "legendre", "degree": 1}} | SKY_TERMS, {}),
+    "two wide bases": (
+        "scalar",
+        {"tec": {"screen": "legendre", "degree": 4}, "position": {}, "clock": {}},
+        {},
+    ),
 }
 
 
@@ -212,3 +218,11 @@ def test_a_residual_image_shows_a_source_at_its_place():
     picture = image.image(*image.grid(uvw, freq, vis, np.ones(vis.shape), 0.05))
     assert np.unravel_index(picture.argmax(), picture.shape) == (40, 60)
     assert picture.max() == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 7, 8, 9, 16, 30])
+def test_packing_keeps_every_channel_and_pads_with_zeros(count):
+    spectra = np.random.default_rng(count).normal(size=(3, 2, 2 * count, 2))[:, :, ::2] @ [1, 1j]
+    padded = np.pad(spectra, [(0, 0), (0, 0), (0, -count % 8)]).astype(np.complex64).reshape(3, 2, -1, 8)
+    np.testing.assert_array_equal(pack(spectra), np.stack([padded.real, padded.imag], axis=-2))
+    np.testing.assert_array_equal(pack(spectra.imag), padded.imag)

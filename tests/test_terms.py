@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ms_samples import changed, read
+from numpy.polynomial.legendre import legvander2d
 from scenes import assert_honest, exported_phase, point_sky, solved
 from spoil import calibrator, errors, faults, load, rms, solve
 
@@ -14,6 +15,7 @@ from kalcal_cli.simulate.score import score
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.write import format_sky
+from kalcal_cli.terms.legendre import legendre_design
 from kalcal_cli.terms.screens import evaluate_screen
 
 SKY_SOLTABS = ("position_l000", "position_m000", "flux000", "spectral_index000")
@@ -149,3 +151,10 @@ def test_a_solved_screen_is_exported_toward_a_direction_without_a_source(tmp_pat
     expected = 2 * np.pi * freq * found.val["clock000"][:, None] - 8.44797245e9 / freq * value[:, None]
     exported = exported_phase(tmp_path / "gains.h5")[..., 4]
     np.testing.assert_allclose(np.exp(1j * exported), np.exp(1j * expected), atol=1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 5])
+def test_the_legendre_design_equals_numpys(degree):
+    points, slant = np.random.default_rng(1).uniform(-7, 7, (4, 3, 2)), np.array([1.0, 1.2, 2.0])
+    expected = legvander2d(*np.moveaxis(points / 6, -1, 0), [degree, degree])[..., 1:] * slant[:, None]
+    np.testing.assert_allclose(legendre_design(points, slant, 6.0, degree), expected, atol=1e-12)

@@ -1,6 +1,7 @@
 """kalcal and its peers side by side, on the same files."""
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from bench.plan import Plan, scratch_folder
@@ -35,17 +36,15 @@ def _scene(plan: Plan, table: Table, scene: str, folder: Path) -> list[str]:
     files = predicted_by_dp3(scene, folder, **plan.options())
     floor = fastest(partial(read_columns, files), plan.repeats)
     table.row(scene, "reading alone", floor.seconds, None, floor.megabytes)
+    chosen = [solver for solver in solvers(scene, plan.quartical) if solver.key in plan.solvers]
+    outputs = {solver: folder / f"solutions{index}.h5" for index, solver in enumerate(chosen)}
     failed, ours = [], None
-    for index, solver in enumerate(solvers(scene, plan.quartical)):
-        if solver.key not in plan.solvers:
-            continue
-        output = folder / f"solutions{index}.h5"
-        try:
-            cost = _time(solver, files, output, plan.repeats)
-        except Failed as error:
-            table.row(scene, solver.label, f"failed: {error}")
+    for solver, cost in _in_turns(outputs, files, plan.repeats).items():
+        if isinstance(cost, Failed):
+            table.row(scene, solver.label, f"failed: {cost}")
             failed.append(f"{solver.label} on {scene}")
             continue
+        output = outputs[solver]
         ours = cost.seconds if solver.key == "kalcal" else ours
         unsolved = max(1 - soltab["solved"] for soltab in summarise(output)["soltabs"].values())
         costs = cost.seconds, ours and cost.seconds / ours, cost.megabytes
@@ -55,12 +54,28 @@ def _scene(plan: Plan, table: Table, scene: str, folder: Path) -> list[str]:
     return failed
 
 
-def _time(solver: Solver, files: Simulation, output: Path, repeats: int) -> Cost:
+def _in_turns(outputs: dict[Solver, Path], files: Simulation, repeats: int) -> dict[Solver, Cost | Failed]:
+    """Each solver's fastest run. They take turns, so that a slow spell of the machine falls on all."""
+    results: dict[Solver, Cost | Failed] = {}
+    for _, (solver, output) in product(range(repeats), outputs.items()):
+        best = results.get(solver)
+        if isinstance(best, Failed):
+            continue
+        try:
+            if best is None:
+                _warm_up(solver, files, output)
+            cost = solver.solve(files, output)
+            results[solver] = best if best and best.seconds < cost.seconds else cost
+        except Failed as error:
+            results[solver] = error
+    return results
+
+
+def _warm_up(solver: Solver, files: Simulation, output: Path) -> None:
     if solver.warm_up == "whole":
         solver.solve(files, output)
     elif solver.warm_up == "start":
         solver.solve(first_steps(files, WARM_UP_STEPS, output.with_suffix("")), output)
-    return fastest(partial(solver.solve, files, output), repeats)
 
 
 def _errors(errors: dict[str, float]) -> tuple[float | None, ...]:
