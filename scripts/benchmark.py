@@ -64,7 +64,7 @@ def some_of(name: str, choices: Any, text: str) -> Any:
 @click.option(
     "--scratch",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder for up to 3 GB of temporary files.",
+    help="A folder for up to 5 GB of temporary files.",
 )
 def main(sections: tuple[str, ...], **choices: Any) -> None:
     plan, failures = Plan(**choices), []

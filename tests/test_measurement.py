@@ -1,6 +1,7 @@
 """The kernels against a plain RIME and against DP3, the two transforms, and reading ahead."""
 
 import threading
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -181,12 +182,14 @@ def test_factored_and_full_agree_when_locked(tmp_path, telescope, scene):
             np.testing.assert_allclose(full.sigma[name], sigma, rtol=0.1)
 
 
-def test_reading_ahead_changes_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("delay", [0, 0.03], ids=["quick disk", "slow disk"])
+def test_reading_ahead_changes_nothing(tmp_path, monkeypatch, delay):
     files, read, ahead = calibrator(tmp_path, steps=30, stations=6, channels=13), StepReader.read, set()
 
     def watched(self, index):
         if threading.current_thread() is not threading.main_thread():
             ahead.add(index)
+            time.sleep(delay)
         return read(self, index)
 
     monkeypatch.setattr(StepReader, "read", watched)

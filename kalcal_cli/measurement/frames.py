@@ -10,7 +10,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.measurement.lanes import pack
 from kalcal_cli.ms.reader import StepReader
 from kalcal_cli.ms.records import Scan
-from kalcal_cli.observation import Observation, Planes
+from kalcal_cli.observation import Observation, Planes, TimeStep
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import Predictor, is_polarised
 
@@ -68,11 +68,10 @@ class Frames:
         self._unchanging: Array | None = None
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
-        self._ahead: tuple[int, Future[Frame]] | None = None
+        self._ahead: tuple[int, Future[TimeStep], Future[Frame]] | None = None
 
-    def _make(self, index: int) -> Frame:
-        step = self.reader.read(index)
-        coherency = self._unchanging
+    def _make(self, step: TimeStep) -> Frame:
+        index, coherency = step.index, self._unchanging
         if coherency is None:
             sky = self._predict(step.uvw, self._observation.intervals[index]) if self._predict else step.model
             assert sky is not None
@@ -84,11 +83,20 @@ class Frames:
 
     def get(self, index: int, in_order: bool = False) -> Frame:
         """A step. `in_order` says that the one after it is wanted next."""
-        # The reader serves one thread at a time.
-        ahead = self._ahead and (self._ahead[0], self._ahead[1].result())
+        ahead = self._ahead
         if in_order:
             self._next, self._ahead = index + 1, None
-        return ahead[1] if ahead and ahead[0] == index else self._make(index)
+        if ahead:
+            wanted, step, frame = ahead
+            if in_order and wanted == index and frame.cancel():
+                # Reading is what takes longest: its thread goes straight on, and this one predicts.
+                read = step.result()
+                self.read_ahead()
+                return self._make(read)
+            made = frame.result()  # the reader serves one thread at a time
+            if wanted == index:
+                return made
+        return self._make(self.reader.read(index))
 
     def read_ahead(self) -> None:
         """Begins the next step, if that is still to do.
@@ -96,7 +104,8 @@ class Frames:
         Casacore holds Python's global lock while it reads, so the time for this is just before a kernel.
         """
         if self._pool is not None and self._ahead is None and self._next < len(self._observation.times):
-            self._ahead = self._next, self._pool.submit(self._make, self._next)
+            step = self._pool.submit(self.reader.read, self._next)
+            self._ahead = self._next, step, self._pool.submit(lambda: self._make(step.result()))
 
     def close(self) -> None:
         if self._pool is not None:

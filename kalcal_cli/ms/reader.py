@@ -157,7 +157,7 @@ class StepReader:
         vis, weight = np.zeros(self._shape, np.complex64), np.zeros(self._shape, np.float32)
         model = np.zeros((self._directions, *self._shape), np.complex64)
         uvw = np.full((self._shape[1], 3), np.nan)
-        settled = np.zeros(self._shape[1], bool)
+        settled, unsettled = np.zeros(self._shape[1], bool), True
         dropped = np.zeros(len(CAUSES), np.int64)
         for band in self._bands:
             for step in range(*band.steps.searchsorted((index, index + 1))):
@@ -165,11 +165,12 @@ class StepReader:
                     for setup, rows in band.scan.timeline.blocks(main, step):
                         placement = self._place(band, setup, rows)
                         self._gather(band, setup, rows, placement, (vis, weight, model, dropped))
-                        if not settled.all():
+                        if unsettled:
                             values = turn_uvw(
                                 rows.get("UVW").astype(float, copy=False), band.scan.north_angle
                             )
                             gather_uvw(values, *placement, self._uvw_sign, uvw, settled)
+                            unsettled = not settled.all()
 
         lost = np.isnan(uvw[:, 0])
         self._lost[index] = *dropped, np.count_nonzero(weight[:, lost])

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def mean_by_step(step: Array, values: Array, weights: Array | None = None) -> Ar
 
 def _starts(*keys: Array) -> Array:
     """Where runs of equal keys begin."""
-    changed = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+    changed = reduce(np.logical_or, (key[1:] != key[:-1] for key in keys))
     return np.concatenate([[0], np.flatnonzero(changed) + 1])
 
 
@@ -159,7 +160,7 @@ def build_timeline(
                 "Restore that table from the original."
             )
         pair = np.minimum(ant1, ant2).astype(np.int64) * antennas + np.maximum(ant1, ant2)
-        interval = np.nan_to_num(interval, posinf=0.0).clip(min=0.0)
+        interval[~((interval > 0) & (interval < np.inf))] = 0
         np.minimum.at(shortest, pair, interval)
         np.maximum.at(longest, pair, interval)
         present.update(np.unique(setup[_starts(setup)]).tolist())

@@ -5,14 +5,12 @@ acquisition drop out. Reading is timed inside a program that does nothing else.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bench.plan import Plan, scratch_folder
-from bench.process import fastest
 from bench.report import Table, percent
 from bench.scenes import first_steps
 from bench.solvers import kalcal, read_columns
@@ -34,10 +32,10 @@ class Size:
 
 SIZES = {
     "steps": Size("smooth, 1x and 10x steps", 1, 10, {}),
-    "channels": Size("300 channels", 0.1, 0.4, {"channels": 300}),
-    "directions": Size("100 directions", 0.1, 0.4, {"grid": 10}),
-    "stations": Size("256 stations", 0.06, 0.2, {"stations": 256}),
-    "full": Size("250 sub-band MSs", 0.06, 0.2, {"channels": 250, "subbands": 250}),
+    "channels": Size("300 channels", 0.1, 1, {"channels": 300}),
+    "directions": Size("100 directions", 0.1, 1, {"grid": 10}),
+    "stations": Size("256 stations", 0.06, 0.5, {"stations": 256}),
+    "full": Size("250 sub-band MSs", 0.06, 0.5, {"channels": 250, "subbands": 250}),
 }
 
 
@@ -60,7 +58,9 @@ def _measure(plan: Plan, size: Size, folder: Path) -> tuple[object, ...]:
     output = folder / "solutions.h5"
     _warm_up(size, folder / "small")
     read = 1e3 * min(float(read_columns(whole).output) for _ in range(plan.repeats))
-    short, long = (fastest(partial(kalcal, files, output), plan.repeats) for files in runs)
+    # They take turns, so that a slow spell of the machine falls on both.
+    turns = [[kalcal(files, output) for files in runs] for _ in range(plan.repeats)]
+    short, long = (min(costs, key=lambda cost: cost.seconds) for costs in zip(*turns, strict=True))
     step = 1e3 * (long.seconds - short.seconds) / (many - few)
     with open_solutions(output) as solutions:
         parameters = len(solutions.dataset("parameter"))
