@@ -27,7 +27,8 @@ class Size:
     label: str
     short: float
     long: float
-    options: dict[str, Any]
+    options: dict[str, Any]  # of the simulation
+    flags: tuple[str, ...] = ()  # of the run
 
 
 SIZES = {
@@ -35,7 +36,9 @@ SIZES = {
     "channels": Size("300 channels", 0.1, 1, {"channels": 300}),
     "directions": Size("100 directions", 0.1, 1, {"grid": 10}),
     "stations": Size("256 stations", 0.06, 0.5, {"stations": 256}),
-    "full": Size("250 sub-band MSs", 0.06, 0.5, {"channels": 250, "subbands": 250}),
+    "full": Size(
+        "250 sub-band MSs", 0.06, 0.5, {"channels": 250, "subbands": 250}, ("--set", "process.tec.degree=6")
+    ),
 }
 
 
@@ -59,7 +62,7 @@ def _measure(plan: Plan, size: Size, folder: Path) -> tuple[object, ...]:
     _warm_up(size, folder / "small")
     read = 1e3 * min(float(read_columns(whole).output) for _ in range(plan.repeats))
     # They take turns, so that a slow spell of the machine falls on both.
-    turns = [[kalcal(files, output) for files in runs] for _ in range(plan.repeats)]
+    turns = [[kalcal(files, output, flags=size.flags) for files in runs] for _ in range(plan.repeats)]
     short, long = (min(costs, key=lambda cost: cost.seconds) for costs in zip(*turns, strict=True))
     step = 1e3 * (long.seconds - short.seconds) / (many - few)
     with open_solutions(output) as solutions:

@@ -1,6 +1,6 @@
 """Who runs on which scene. Each solver takes a simulation, writes an H5parm and tells its cost."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,9 +22,11 @@ class Solver:
     warm_up: Literal["nothing", "start", "whole"] = "nothing"
 
 
-def kalcal(files: Simulation, output: Path, env: Mapping[str, str] | None = None) -> Cost:
+def kalcal(
+    files: Simulation, output: Path, env: Mapping[str, str] | None = None, flags: Sequence[str] = ()
+) -> Cost:
     command = [installed("kalcal"), "run", files.config, *files.subbands, "-o", output]
-    return measure(*command, "--overwrite", "--quiet", env=env)
+    return measure(*command, "--overwrite", "--quiet", *flags, env=env)
 
 
 def read_columns(files: Simulation) -> Cost:
