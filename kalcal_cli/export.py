@@ -159,7 +159,7 @@ def _toward(run: StoredRun, soltab: Soltab, names: Sequence[str], radec: Array) 
     """A soltab in new directions: a screen is evaluated there, and other terms take their nearest."""
     axes = soltab.axes | {"dir": tuple(names)}
     if "screen" in soltab.attrs:
-        from kalcal_cli.terms.screens import evaluate_screen
+        from kalcal_cli.solutions.screens import evaluate_screen
 
         steps = np.arange(len(axes["time"]))
         val = _Computed(lambda index: evaluate_screen(run.solutions, soltab.name, radec, steps[index[0]])[0])

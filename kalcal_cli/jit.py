@@ -1,7 +1,6 @@
 """The one way that kalcal compiles a hot loop."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,31 +11,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def _load_quickly(dispatcher: Any) -> None:
-    """Before it reads its cache Numba imports its whole compiler, which cached code has no use for."""
-    cache = dispatcher._cache
-    usual = cache.load_overload
-
-    def load(signature: Any, context: Any) -> Any:
-        with suppress(Exception):  # these are Numba's internals: if they change, the usual way remains
-            if (compiled := cache._load_overload(signature, context)) is not None:
-                return compiled
-        return usual(signature, context)
-
-    cache.load_overload = load
-
-
 def kernel(function: F) -> F:
-    """Compile on first use, cache on disk where possible, and release the GIL.
-
-    A kernel cannot allocate arrays: it goes without Numba's runtime, which is slow to start and counts the
-    references to every view.
-    """
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy", "_nrt": False}
+    """Compile on first use, cache on disk where possible, and release the GIL."""
+    options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     try:
-        dispatcher = numba.njit(cache=True, **options)(function)
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder, as in a container
         return cast(F, numba.njit(**options)(function))
-    with suppress(AttributeError):
-        _load_quickly(dispatcher)
-    return cast(F, dispatcher)

@@ -13,12 +13,12 @@ from kalcal_cli.config.load import load_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.filter import linalg
-from kalcal_cli.measurement.bands import Bands
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.model.start import starting_values
 from kalcal_cli.run import inputs, report
 from kalcal_cli.run.finish import finish
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
-from kalcal_cli.run.start import starting_values
 from kalcal_cli.run.survey import named_reference, survey
 from kalcal_cli.run.workspace import Workspace
 

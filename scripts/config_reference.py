@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from kalcal_cli.config.base import Section
 from kalcal_cli.config.load import MAX_BYTES
 from kalcal_cli.config.schema import Config
-from kalcal_cli.config.units import KINDS, format_quantity
 from kalcal_cli.config.yaml_text import MAX_CHARACTERS, MAX_DEPTH, MAX_NODES
+from kalcal_cli.options.base import Section
+from kalcal_cli.options.units import KINDS, format_quantity
 from kalcal_cli.terms.options import Prior, Start
 from kalcal_cli.terms.registry import SCREENS, TYPES
 

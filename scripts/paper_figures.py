@@ -14,7 +14,7 @@ from paper_representations import representations_figure
 
 from kalcal_cli.api import InputError, apply, calibrate, open_solutions, simulate
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement import image
+from kalcal_cli.likelihood import image
 from kalcal_cli.plot import screen, style
 from kalcal_cli.plot.terms import term_figure
 from kalcal_cli.plot.trace import time_trace

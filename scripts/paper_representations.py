@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.unscented import SigmaPoints
-from kalcal_cli.measurement.representations import represent
+from kalcal_cli.likelihood.representations import represent
 from kalcal_cli.plot import style
 from kalcal_cli.terms.clock import Clock
 

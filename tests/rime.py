@@ -6,9 +6,9 @@ import numpy as np
 
 from kalcal_cli.config.load import load_config
 from kalcal_cli.geometry import lmn
-from kalcal_cli.measurement.band import Band
-from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.lanes import unpack
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.likelihood.kernels.lanes import unpack
 from kalcal_cli.run.inputs import open_field
 
 C = 299792458.0

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from kalcal_cli.config.load import dump_config, load_config
-from kalcal_cli.config.units import parse_quantity
 from kalcal_cli.errors import InputError
+from kalcal_cli.options.units import parse_quantity
 
 SKY = "sky: {flux: 1 Jy}\n"
 PROCESS = "process: {clock: {}}\n"

@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import block_diag, expm
 from spoil import calibrator, errors, load, rebuilt, rms, solve
 
-from kalcal_cli.filter.adaptive import Pushes, next_kappa, prior_strengths
+from kalcal_cli.filter.adaptive import NoiseStatistics, next_kappa, prior_strengths
 from kalcal_cli.filter.evolution import Process, Trend, extrapolate, predict
-from kalcal_cli.filter.smoother import Hindsight
+from kalcal_cli.filter.smoother import Adjoint
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.filter.update import Belief, Information, Prior
 
@@ -95,7 +95,7 @@ def test_both_equal_the_kalman_filter_on_a_linear_model(rng, scaling, values):
 def test_a_pull_is_an_augmented_measurement(rng):
     belief, design, data = random_belief(rng, 4), rng.normal(size=(2, 4)), rng.normal(size=2)
     wanted, precision = rng.normal(size=4), np.array([4.0, 0, 0.5, 90])
-    information = linear_information(design, data, rng.normal(size=4)).with_pull(wanted, precision)
+    information = linear_information(design, data, rng.normal(size=4)).with_tikhonov(wanted, precision)
     on = precision > 0
     augmented = np.vstack([design, np.eye(4)[on]]), [*data, *wanted[on]], [1, 1, *(1 / precision[on])]
     assert_beliefs(Prior(belief, 4).update(information).belief, kalman(belief, *augmented))
@@ -135,13 +135,13 @@ def forward(belief, processes, gaps, informations):
     return beliefs
 
 
-def backward(beliefs, processes, gaps, informations, pushes=()):
-    hindsight, size, smoothed = Hindsight(len(beliefs[0].mean)), len(informations[0].point), []
+def backward(beliefs, processes, gaps, informations, statistics=()):
+    adjoint, size, smoothed = Adjoint(len(beliefs[0].mean)), len(informations[0].point), []
     for belief, dt, information in zip(beliefs[::-1], gaps[::-1], informations[::-1], strict=True):
-        smoothed.append(hindsight.absorb(belief.mean[:size], belief.covariance[:size], information))
-        for push in pushes:
-            push.add(hindsight, dt)
-        hindsight.retreat(processes, dt)
+        smoothed.append(adjoint.absorb(belief.mean[:size], belief.covariance[:size], information))
+        for push in statistics:
+            push.add(adjoint, dt)
+        adjoint.step_back(processes, dt)
     return smoothed[::-1]
 
 
@@ -224,9 +224,9 @@ def test_learned_noise_finds_levels_that_differ_by_orders_of_magnitude(rng, orde
         state = rng.multivariate_normal(ahead.mean, ahead.covariance)
         informations.append(linear_information(design, design @ state[:4] + rng.normal(size=4), state[:4]))
     for _ in range(6):
-        pushes, first = Pushes(process), Belief(np.zeros(size), np.eye(size))
-        backward(forward(first, [process], gaps, informations), [process], gaps, informations, [pushes])
-        process.set_levels(pushes.levels())
+        statistics, first = NoiseStatistics(process), Belief(np.zeros(size), np.eye(size))
+        backward(forward(first, [process], gaps, informations), [process], gaps, informations, [statistics])
+        process.set_levels(statistics.levels())
     assert np.abs(np.log(process.levels / levels)).max() < np.log(1.6)
 
 

@@ -13,9 +13,9 @@ from spoil import assert_identical, assert_same, calibrator, load, solve
 
 from kalcal_cli.api import InputError, simulate
 from kalcal_cli.filter.unscented import SigmaPoints
-from kalcal_cli.measurement import image
-from kalcal_cli.measurement.lanes import pack
-from kalcal_cli.measurement.model import Point
+from kalcal_cli.likelihood import image
+from kalcal_cli.likelihood.kernels.lanes import pack
+from kalcal_cli.model.layout import Point
 from kalcal_cli.ms.create import create_ms
 from kalcal_cli.ms.ephemeris import antenna_uvw
 from kalcal_cli.ms.reader import StepReader

@@ -6,7 +6,7 @@ from scenes import assert_honest, solved
 from spoil import calibrator, solve
 
 from kalcal_cli.api import simulate
-from kalcal_cli.measurement.representations import aligned, represent
+from kalcal_cli.likelihood.representations import aligned, represent
 
 NAMES = ["complex", "real", "phase", "image", "image_real", "image_abs"]
 TRIALS, CHANNELS = 4000, 24

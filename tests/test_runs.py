@@ -200,25 +200,25 @@ def test_every_kind_of_state_resumes(tmp_path, output, telescope, scene, options
 
 AFTER = """
 import os, resource
-from kalcal_cli.run import {module}
-original, calls = {module}.{method}, []
+import kalcal_cli.{module} as module
+original, calls = module.{method}, []
 def then_act(*arguments):
     result = original(*arguments)
     calls.append(1)
     if len(calls) == {call}:
         {action}
     return result
-{module}.{method} = then_act
+module.{method} = then_act
 """
 
 
 @pytest.mark.parametrize(
     ("number", "module", "method", "call", "first"),
     [
-        (signal.SIGTERM, "session", "Session.checkpoint", 3, 27),
-        (signal.SIGKILL, "journal", "Journal.sync", 4, 27),  # the journal is ahead of the checkpoint
-        (signal.SIGKILL, "report", "Tally.add", 9, STEPS),  # the final file is open
-        (signal.SIGKILL, "workspace", "Workspace.publish", 1, None),
+        (signal.SIGTERM, "run.session", "Session.checkpoint", 3, 27),
+        (signal.SIGKILL, "estimation.journal", "Journal.sync", 4, 27),  # the journal is ahead of the checkpoint
+        (signal.SIGKILL, "run.report", "Tally.add", 9, STEPS),  # the final file is open
+        (signal.SIGKILL, "run.workspace", "Workspace.publish", 1, None),
     ],
 )
 def test_a_signal_and_resume(files, output, unbroken, number, module, method, call, first):

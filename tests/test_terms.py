@@ -15,8 +15,8 @@ from kalcal_cli.simulate.score import score
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.write import format_sky
+from kalcal_cli.solutions.screens import evaluate_screen
 from kalcal_cli.terms.legendre import legendre_design
-from kalcal_cli.terms.screens import evaluate_screen
 
 SKY_SOLTABS = ("position_l000", "position_m000", "flux000", "spectral_index000")
 

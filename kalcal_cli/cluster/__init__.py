@@ -6,7 +6,7 @@ from kalcal_cli.errors import InputError
 
 if TYPE_CHECKING:
     from kalcal_cli.config.schema import Config
-    from kalcal_cli.measurement.bands import Bands
+    from kalcal_cli.likelihood.bands import Bands
 
 
 def open_cluster(

@@ -4,10 +4,10 @@ import asyncio
 import logging
 import os
 import threading
-from collections.abc import Coroutine, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from kalcal_cli.cluster.link import Link, join, patience, request, together
 from kalcal_cli.cluster.local import local_cluster
@@ -15,11 +15,13 @@ from kalcal_cli.cluster.overlap import SharedSetting
 from kalcal_cli.cluster.placement import place
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
-from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.frames import Source
-from kalcal_cli.measurement.representations import WHOLE_BAND
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.likelihood.frames import Source
+from kalcal_cli.likelihood.representations import WHOLE_BAND
 from kalcal_cli.ms.records import Scan
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
@@ -136,8 +138,8 @@ class ClusterBands(Bands):
         shares = zip(self.links, self._subsets, strict=True)
         self.indices = self._ask([request("open", source, subset, threads(link)) for link, subset in shares])
 
-    def each(self, method: str, *arguments: Any) -> list[Any]:
-        return self._ask([request("call", method, *arguments)] * len(self.links))
+    def each(self, method: Callable[Concatenate[Band, P], T], *args: P.args, **kwargs: P.kwargs) -> list[T]:
+        return self._ask([request("call", method, args, kwargs)] * len(self.links))
 
     def close(self) -> None:
         if not self._thread.is_alive():

@@ -23,7 +23,7 @@ from kalcal_cli.errors import InputError
 
 if TYPE_CHECKING:
     from kalcal_cli.arrays import Array
-    from kalcal_cli.measurement.frames import Source
+    from kalcal_cli.likelihood.frames import Source
     from kalcal_cli.ms.records import Scan
 
 _SERIAL_BLAS = SharedSetting(lambda: threadpool_limits(1))
@@ -65,14 +65,14 @@ class Holder:
 
     def open(self, source: "Source", subset: Sequence[int], threads: int) -> "Array":
         """Makes the Band, and returns its channels."""
-        from kalcal_cli.measurement.band import Band
+        from kalcal_cli.likelihood.band import Band
 
         self._stack.enter_context(_SERIAL_BLAS.held())
         self._band = self._stack.enter_context(closing(Band(source, subset, threads)))
         return self._band.index
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        return getattr(self._band, method)(*arguments)
+    def call(self, method: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return method(self._band, *args, **kwargs)
 
     def close(self) -> None:
         self._stack.close()

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import ValidationError
 
-from kalcal_cli.config.base import Section, shown
 from kalcal_cli.config.schema import Config
-from kalcal_cli.config.units import format_quantity
 from kalcal_cli.config.yaml_text import MAX_DEPTH, parse_yaml
 from kalcal_cli.errors import InputError
+from kalcal_cli.options.base import Section, shown
+from kalcal_cli.options.units import format_quantity
 from kalcal_cli.terms.options import BaseOptions
 from kalcal_cli.terms.registry import term_type
 from kalcal_cli.text import read_text

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from kalcal_cli.config.base import AnyCase, File, Names, Section, shown
-from kalcal_cli.config.units import Jansky, Metres, Radians, Seconds, format_quantity, parse_quantity
+from kalcal_cli.options.base import AnyCase, File, Names, Section, shown
+from kalcal_cli.options.units import Jansky, Metres, Radians, Seconds, format_quantity, parse_quantity
 
 
 def _noise(given: Any) -> Any:

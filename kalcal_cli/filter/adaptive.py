@@ -10,7 +10,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import Process
-from kalcal_cli.filter.smoother import Hindsight
+from kalcal_cli.filter.smoother import Adjoint
 from kalcal_cli.filter.update import Belief
 
 _POOLING = 2.0  # the rest of its block counts as so many observations of a driver
@@ -22,7 +22,7 @@ _TELLING = 10.0  # information, in units of the prior's
 _KAPPA_RANGE = (1e-4, 1e4)
 
 
-class Pushes:
+class NoiseStatistics:
     """The evidence on one process's noise, summed over a backward pass."""
 
     def __init__(self, process: Process) -> None:
@@ -30,13 +30,13 @@ class Pushes:
         self.seen = np.zeros(len(process.levels))
         self.expected = np.zeros_like(process.density)
 
-    def add(self, hindsight: Hindsight, dt: float) -> None:
+    def add(self, adjoint: Adjoint, dt: float) -> None:
         """Counts the noise that entered in the dt seconds before the update just absorbed."""
         parts, profile = self.process.parts, self.process.profile(dt)
-        slopes = np.array([hindsight.slope[part] for part in parts]) @ self.process.drivers
+        slopes = np.array([adjoint.slope[part] for part in parts]) @ self.process.drivers
         self.seen += np.einsum("ad,ad->d", profile @ slopes, slopes)
         for (row, column), weight in np.ndenumerate(profile):
-            self.expected += weight * hindsight.curvature[parts[row], parts[column]]
+            self.expected += weight * adjoint.curvature[parts[row], parts[column]]
 
     def levels(self) -> Array:
         """Better noise levels. A driver that the data say little of follows the others."""

@@ -68,7 +68,7 @@ def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 
     return Belief(mean, covariance)
 
 
-def retreat(vector: Array, matrix: Array, processes: list[Process], dt: float) -> None:
+def step_back(vector: Array, matrix: Array, processes: list[Process], dt: float) -> None:
     """F' vector and F' matrix F, in place."""
     for array in (vector, matrix, matrix.T):
         for low, high, factor in reversed(_moves(processes, dt)):

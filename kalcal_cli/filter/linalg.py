@@ -1,18 +1,13 @@
 """Dense algebra on C-ordered arrays, without copies."""
 
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from importlib import import_module
-from importlib.machinery import PathFinder
-from importlib.util import module_from_spec
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-import scipy
+from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
 from kalcal_cli.arrays import Array
@@ -22,20 +17,6 @@ T = TypeVar("T")
 _HUGE = 1000  # values
 _WORTH_A_THREAD = 6_000_000  # multiplications
 _HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
-
-
-def _wrappers(name: str) -> Any:
-    """What scipy.linalg.blas or .lapack offers, without the tenth of a second that importing them takes."""
-    spec = PathFinder.find_spec(f"scipy.linalg._f{name}", [str(Path(scipy.__file__).with_name("linalg"))])
-    if spec is None or spec.loader is None or "scipy.linalg" in sys.modules:
-        return import_module(f"scipy.linalg.{name}")
-    module = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    sys.modules.pop(spec.name, None)  # a later import of the package loads it as usual
-    return module
-
-
-blas, lapack = _wrappers("blas"), _wrappers("lapack")
 
 
 @contextmanager

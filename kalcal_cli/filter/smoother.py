@@ -8,13 +8,13 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
-from kalcal_cli.filter.evolution import Process, retreat
+from kalcal_cli.filter.evolution import Process, step_back
 from kalcal_cli.filter.update import Belief, Information
 
 _ROUNDING = 1e-14
 
 
-class Hindsight:
+class Adjoint:
     """What later data say of the state: minus the curvature, and the slope, of their log evidence."""
 
     def __init__(self, size: int) -> None:
@@ -52,6 +52,6 @@ class Hindsight:
         )
         return smoothed
 
-    def retreat(self, processes: list[Process], dt: float) -> None:
+    def step_back(self, processes: list[Process], dt: float) -> None:
         """Moves back dt seconds, to after the previous update."""
-        retreat(self.slope, self.curvature, processes, dt)
+        step_back(self.slope, self.curvature, processes, dt)

@@ -32,7 +32,7 @@ class Information:
         """The gradient of the log likelihood at other values."""
         return self.gradient - self.matrix @ (values - self.point)
 
-    def with_pull(self, expected: Array, precision: Array) -> "Information":
+    def with_tikhonov(self, expected: Array, precision: Array) -> "Information":
         """Augmented by a direct measurement of each value: a Tikhonov prior."""
         if not precision.any():
             return self

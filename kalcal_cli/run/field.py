@@ -10,8 +10,8 @@ from kalcal_cli.beams.load import Beam, load_beam
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import lmn
-from kalcal_cli.measurement.frames import Source
-from kalcal_cli.measurement.model import Model
+from kalcal_cli.likelihood.frames import Source
+from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.records import Scan
 from kalcal_cli.observation import Observation, Planes
 from kalcal_cli.sky.model import Sky
@@ -28,7 +28,6 @@ from kalcal_cli.sky.predict import is_polarised
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.terms.base import Setting, Sources
-from kalcal_cli.terms.options import SourceOptions
 from kalcal_cli.terms.registry import make_terms, term_type
 from kalcal_cli.terms.station import matching
 
@@ -124,7 +123,7 @@ def _planes(config: Config, observation: Observation, hands_differ: bool) -> Pla
 
 
 def _solved_sources(config: Config, sky: Sky | None, freq: Array) -> Sources:
-    asked = {name: one.sources for name, one in config.process.items() if isinstance(one, SourceOptions)}
+    asked = {name: one.sources for name, one in config.process.items() if term_type(one.type).traits.sky}
     if not asked:
         return Sources()
     if sky is None:

@@ -10,13 +10,13 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief
+from kalcal_cli.likelihood.band import Band
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run import report
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.write import format_sky
-from kalcal_cli.terms.sky import SourceTerm
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 def _refined(session: Session) -> tuple[Sky | None, bool]:
     """The sky with the sky terms' last values folded in, and whether there are any."""
     sky, model, estimator = session.field.source.sky, session.model, session.estimator
-    terms = [term for term in model.terms if isinstance(term, SourceTerm)]
+    terms = [term for term in model.terms if term.traits.sky]
     for term in terms:
         assert sky is not None
         sky = term.refined(sky, estimator.belief.mean[model.parts[term]])
@@ -53,7 +53,7 @@ def finish(
         output.write(steps(), estimator.seen, estimator.ever)
         if model.bandpass:
             output.write_bandpass(*session.bandpass, estimator.ever)
-        variance, summary = session.bands.join("known_variance"), plan | tally.summary()
+        variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
             *report.station_warnings(config, model, summary, estimator.tracker.memory),
             *report.noise_warnings(model, variance),

@@ -11,12 +11,12 @@ from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
-from kalcal_cli.measurement.bands import Bands
+from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.ms.scan import combine, merged_notes
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run.field import Field, make_field, read_model
 from kalcal_cli.run.workspace import Workspace
-from kalcal_cli.terms.options import SourceOptions
+from kalcal_cli.terms.registry import term_type
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def input_files(config: Config) -> dict[str, Path]:
 def check_outputs(config: Config, paths: Sequence[str], workspace: Workspace, may_replace: bool) -> None:
     """No output may take the place of an input."""
     outputs = [workspace.output]
-    if any(isinstance(options, SourceOptions) for options in config.process.values()):
+    if any(term_type(options.type).traits.sky for options in config.process.values()):
         outputs.append(workspace.refined_sky)
         if workspace.refined_sky.exists() and not may_replace:
             raise InputError(f"{workspace.refined_sky} exists. Give --overwrite, or another name with -o.")

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from kalcal_cli.acquisition.wraps import nearest_wraps
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
+from kalcal_cli.estimation.journal import PER_STEP
 from kalcal_cli.filter.update import Belief
-from kalcal_cli.measurement.memory import FLOATING, UNLOCKED
-from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.wraps import nearest_wraps
-from kalcal_cli.run.journal import PER_STEP
+from kalcal_cli.model.layout import Model
 from kalcal_cli.solutions.writer import SolutionWriter
 from kalcal_cli.terms.base import Table, Term
+from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
 
 _COVARIANCE_BYTES = 100e6
 _BLOCK_VALUES, _BLOCK_STEPS = 1 << 19, 64

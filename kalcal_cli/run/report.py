@@ -12,13 +12,12 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
-from kalcal_cli.measurement.memory import FLOATING, LOCKED, NO_DATA, UNLOCKED, Memory
-from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.plan import HANDS
+from kalcal_cli.estimation.journal import record_type
+from kalcal_cli.likelihood.kernels.plan import HANDS
+from kalcal_cli.model.dynamics import derivatives
+from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.selection import listing
-from kalcal_cli.run.dynamics import derivatives
-from kalcal_cli.run.journal import record_type
-from kalcal_cli.terms.screen import Screen
+from kalcal_cli.tracking.lock import FLOATING, LOCKED, NO_DATA, UNLOCKED, Memory
 
 log = logging.getLogger(__name__)
 
@@ -213,7 +212,7 @@ def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[st
     involved = [term for term, part in model.parts.items() if share[part].sum() > 0.002]
     # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
     types = [term.options.type for term in involved]
-    if all(isinstance(term, Screen) or types.count(term.options.type) > 1 for term in involved):
+    if all(term.traits.screen or types.count(term.options.type) > 1 for term in involved):
         return []
     names = " and ".join(term.name for term in involved)
     return [

@@ -9,21 +9,21 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.estimation.estimator import Estimator
+from kalcal_cli.estimation.journal import Journal, record_type
 from kalcal_cli.geometry import separation
-from kalcal_cli.measurement import image
-from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.memory import FLOATING
-from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.tracker import Tracker
-from kalcal_cli.run.dynamics import Dynamics
-from kalcal_cli.run.estimator import Estimator
+from kalcal_cli.likelihood import image
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.model.dynamics import Dynamics
+from kalcal_cli.model.layout import Model
+from kalcal_cli.model.start import starting_values
 from kalcal_cli.run.field import Field
-from kalcal_cli.run.journal import Journal, record_type
-from kalcal_cli.run.start import starting_values
 from kalcal_cli.run.survey import Survey, flux_scale
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.sky.patches import patch_centres
-from kalcal_cli.terms.sky import Position
+from kalcal_cli.tracking.lock import FLOATING
+from kalcal_cli.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -69,13 +69,13 @@ class Session:
             self.model = self.field.model(reference, survey.best_window)
         model, self.survey = self.model, survey
         self._start = starting_values(model)
-        self.bands.each("use", model)
+        self.bands.each(Band.use, model)
         if model.bandpass:
             self._reset_bandpass()
         self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), survey.first)
         level = 0.5 * np.log(self.scale)
         if model.amplitude:
-            self._start[model.parts[model.amplitude]] += level
+            self._start[model.parts[model.amplitude]] += level / model.amplitude.traits.amplitude
         elif model.bandpass:
             model.bandpass.start += level
             self._reset_bandpass()
@@ -84,7 +84,7 @@ class Session:
         assert self.model.bandpass is not None
         start = self.model.bandpass.start
         self.bandpass = np.exp(start), np.full(start.shape, np.nan)
-        self.bands.each("set_bandpass", self.bandpass[0], True)
+        self.bands.each(Band.set_bandpass, self.bandpass[0], True)
 
     def _rewind(self) -> None:
         model, ranking = self.model, self.survey.ranking
@@ -104,8 +104,8 @@ class Session:
         self._use(int(survey.ranking[0]) if named is None else named, survey)
         for probe in range(_PROBES):
             self._rewind()
-            before = self.bands.join("variance")
-            self.bands.each("forget_residuals")
+            before = self.bands.join(Band.variance)
+            self.bands.each(Band.forget_residuals)
             while self.estimator.done < min(
                 steps, survey.first + (_BANDPASS_PROBE if self.model.bandpass else 1)
             ):
@@ -128,12 +128,12 @@ class Session:
             if self._noise_settled(before) and (probe or not self.model.bandpass):
                 return
             if self.model.bandpass:
-                self.bands.each("set_bandpass", self.bandpass[0], True)
+                self.bands.each(Band.set_bandpass, self.bandpass[0], True)
 
     def _follow_sources(self) -> bool:
         """Takes screens and beam towards where the sources turn out to be. Tells whether they moved."""
         sky, model, belief = self.field.source.sky, self.model, self.estimator.belief
-        terms = [term for term in model.terms if isinstance(term, Position)]
+        terms = [term for term in model.terms if term.traits.moves_sources]
         if sky is None or not terms or not (model.directional or model.setting.beam):
             return False
         for term in terms:
@@ -151,7 +151,7 @@ class Session:
 
     def _noise_settled(self, before: Array) -> bool:
         """Whether the step just tried can stand, although it was weighted with the variances `before`."""
-        change = np.log(self.bands.join("known_variance") / before)
+        change = np.log(self.bands.join(Band.known_variance) / before)
         change = change[np.isfinite(change)]
         if not change.size:
             return True
@@ -178,19 +178,19 @@ class Session:
         index, first = estimator.done, self.survey.first
         outcome = estimator.step()
         if outcome.baselines.any() and index == first:
-            self.bands.each("refine_thermal", outcome.baselines)
+            self.bands.each(Band.refine_thermal, outcome.baselines)
         if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
-            self.images[index] = image.image(*self.bands.sum("grid", outcome.baselines, self.half_width))
+            self.images[index] = image.image(*self.bands.sum(Band.grid, outcome.baselines, self.half_width))
         # The bandpass gains from new data only as their square root, so it is solved ever more rarely.
         count = estimator.done - first
         if self.model.bandpass and count > 0 and (count & (count - 1) == 0 or estimator.done == steps):
-            gain, information = self.bands.join("solve_bandpass")
+            gain, information = self.bands.join(Band.solve_bandpass)
             self.bandpass = self.model.bandpass.constrain(gain, information, self.model.terms)
-            self.bands.each("set_bandpass", self.bandpass[0], False)
+            self.bands.each(Band.set_bandpass, self.bandpass[0], False)
 
     def dropped(self) -> dict[str, int]:
         """Samples that were left out, by cause."""
-        since = self.bands.each("dropped", self._resumed_at, self.estimator.done)
+        since = self.bands.each(Band.dropped, self._resumed_at, self.estimator.done)
         return dict(sum(map(Counter, since), Counter(self._dropped_earlier)))
 
     def checkpoint(self) -> None:
@@ -200,7 +200,7 @@ class Session:
         dropped = self.dropped()
         state: dict[str, Any] = {
             **self.estimator.state(),
-            **{f"band.{name}": value for name, value in self.bands.join("state").items()},
+            **{f"band.{name}": value for name, value in self.bands.join(Band.state).items()},
             **{f"survey.{name}": value for name, value in vars(self.survey).items()},
             **{f"image.{index}": value for index, value in self.images.items()},
             **{f"dropped.{cause}": count for cause, count in dropped.items()},
@@ -229,7 +229,7 @@ class Session:
             raise InputError(
                 f"{self.workspace.journal} is incomplete. Give --overwrite without --resume to start anew."
             )
-        self.bands.each("restore", section("band"))
+        self.bands.each(Band.restore, section("band"))
         self.images = {int(index): value for index, value in section("image").items()}
         self._resumed_at = self.estimator.done
         self._dropped_earlier, self.notes = section("dropped"), saved["notes"].tolist()

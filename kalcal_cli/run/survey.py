@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.config.base import suggestion
 from kalcal_cli.errors import InputError
-from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.model import Model, Point
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.observation import Observation
+from kalcal_cli.options.base import suggestion
 
 _LOOKS = 3
 
@@ -34,12 +35,12 @@ def named_reference(name: str | None, observation: Observation) -> int | None:
 def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     """Also gives the bands their first noise."""
     steps = len(observation.times)
-    first = next((step for step in range(steps) if bands.sum("coverage", [step]).any()), None)
+    first = next((step for step in range(steps) if bands.sum(Band.coverage, [step]).any()), None)
     if first is None:
         raise InputError(
             f"{origin}: every sample is flagged, zero or without weight. Check the flags and weights."
         )
-    counts = bands.sum("coverage", np.unique(np.linspace(first, steps - 1, _LOOKS).astype(int)).tolist())
+    counts = bands.sum(Band.coverage, np.unique(np.linspace(first, steps - 1, _LOOKS).astype(int)).tolist())
     stations = len(observation.antennas.names)
     covered = np.array(
         [
@@ -51,7 +52,7 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     positions = observation.antennas.positions
     distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
     ranking = np.lexsort((distance, -np.minimum(share, 0.85)))
-    weight = bands.join("prime", first, first + 1 if first + 1 < steps else None)
+    weight = bands.join(Band.prime, first, first + 1 if first + 1 < steps else None)
     return Survey(
         first,
         ranking,
@@ -62,8 +63,8 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
 
 def flux_scale(bands: Bands, model: Model, values: Array, step: int) -> float:
     """The data's amplitude over the model's, from their powers. It is 1 unless clearly not."""
-    bands.each("load", step)
-    data, sky, count = bands.sum("powers", Point(values, *np.zeros((2, model.stations))))
+    bands.each(Band.load, step)
+    data, sky, count = bands.sum(Band.powers, Point(values, *np.zeros((2, model.stations))))
     used = (count > 0) & (sky > 0)
     if not used.any():
         return 1.0

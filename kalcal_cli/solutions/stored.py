@@ -10,10 +10,10 @@ import yaml
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.load import Beam, load_beam
-from kalcal_cli.config.units import parse_quantity
 from kalcal_cli.errors import InputError
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.observation import Antennas, Channels, Feeds, Observation
+from kalcal_cli.options.units import parse_quantity
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import select_patches
 from kalcal_cli.sky.read import parse_sky

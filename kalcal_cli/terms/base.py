@@ -13,9 +13,11 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Channels, Feeds, Observation
 from kalcal_cli.terms.options import BaseOptions, TermOptions
+from kalcal_cli.terms.traits import Traits
 
 if TYPE_CHECKING:
     from kalcal_cli.beams.load import Beam
+    from kalcal_cli.sky.model import Sky
 
 ALL = -1
 
@@ -104,6 +106,7 @@ class Effect:
     unit: ClassVar[str]  # of the parameters, and the kind of unit that its options take
     title: ClassVar[str] = ""  # the soltab's TITLE
     Options: ClassVar[type[BaseOptions]] = TermOptions
+    traits = Traits()
 
     @classmethod
     def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
@@ -178,13 +181,21 @@ class Term(Effect):
         """Covariances (parameter, parameter) whose strengths are learned; none if the prior is fixed."""
         return []
 
-    def pull_sigma(self) -> Array:
+    def tikhonov_sigma(self) -> Array:
         """(parameter,) the sigma of the Tikhonov prior, before gamma."""
         return np.full(self.size, self.options.prior.sigma)
 
     def spectra(self, channels: Channels) -> Array | None:
         """(quantity, chan) log gain per unit, all real or all imaginary; None if it is not linear."""
         return None
+
+    def hands(self) -> Array:
+        """(quantity, 2) the factor with which each quantity's spectrum acts on each polarization."""
+        return np.array([(np.arange(2) == one.pol) | (one.pol == ALL) for one in self.supports], float)
+
+    def refined(self, sky: "Sky", parameters: Array) -> "Sky":
+        """The sky model with these parameters folded in. Only a term of the sky changes it."""
+        return sky
 
     def gain(self, quantities: Array, time: float, channels: Channels) -> Array:
         """A term without `spectra`: (..., ant, quantity) -> its gain (..., ant, dir, 1, chan)."""

@@ -9,6 +9,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Channels, Feeds
 from kalcal_cli.terms.base import Defaults, Setting
 from kalcal_cli.terms.station import StationTerm
+from kalcal_cli.terms.traits import Traits
 
 # d(rotation) / d(angle) at zero angle.
 _GENERATOR = {"linear": np.array([[0, -1], [1, 0]], complex), "circular": np.diag([1j, -1j])}
@@ -46,5 +47,13 @@ class Faraday(StationTerm):
     def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
         return rotation(values[..., 0, :], freq, feeds)
 
+    def _traits(self) -> Traits:
+        return Traits(per_station=True, rotation=True)
+
     def spectra(self, channels: Channels) -> Array | None:
-        return None
+        """On circular feeds the rotation is a phase, of opposite sign in the two hands."""
+        circular = self.setting.observation.feeds == "circular"
+        return rotation_slope(channels.freq, "circular")[0, :1] if circular else None
+
+    def hands(self) -> Array:
+        return np.array([[1.0, -1.0]])

@@ -56,8 +56,8 @@ class LegendreScreen(Screen):
             self._latest = time, basis
         return basis
 
-    def pull_sigma(self) -> Array:
-        return super().pull_sigma() * np.hypot(*self.degrees.T) ** (self.options.prior.slope / 2)
+    def tikhonov_sigma(self) -> Array:
+        return super().tikhonov_sigma() * np.hypot(*self.degrees.T) ** (self.options.prior.slope / 2)
 
     def description(self) -> dict[str, Any]:
         return super().description() | {"degree": self.options.degree, "half_width": self.half_width}

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from kalcal_cli.config.base import AnyCase, File, Listed, Names, Section
-from kalcal_cli.config.units import Seconds, parse_quantity
+from kalcal_cli.options.base import AnyCase, File, Listed, Names, Section
+from kalcal_cli.options.units import Seconds, parse_quantity
 
 
 def _in_term_unit(value: Any, info: ValidationInfo) -> float | None:

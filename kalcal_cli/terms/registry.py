@@ -3,9 +3,9 @@
 from typing import Any, TypeVar
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.config.base import suggestion
 from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Feeds
+from kalcal_cli.options.base import suggestion
 from kalcal_cli.terms.amplitude import Amplitude
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Effect, Setting, Term

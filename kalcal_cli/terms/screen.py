@@ -10,6 +10,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Channels
 from kalcal_cli.terms.base import Setting, Support, Table, Term
 from kalcal_cli.terms.tec import Tec
+from kalcal_cli.terms.traits import Traits
 
 _SAMPLES = 5
 
@@ -18,6 +19,7 @@ class Screen(Term):
     """A thin layer. Its quantities are the slant TEC to each direction, less the reference station's."""
 
     title, unit, file_unit = Tec.title, Tec.unit, Tec.file_unit
+    traits = Traits(screen=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         from kalcal_cli.ms.ephemeris import track

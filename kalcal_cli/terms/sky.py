@@ -16,6 +16,7 @@ from kalcal_cli.sky.model import Sky
 from kalcal_cli.terms.base import Defaults, Setting, Support, Table, Term
 from kalcal_cli.terms.options import SourceOptions
 from kalcal_cli.terms.station import matching
+from kalcal_cli.terms.traits import Traits
 
 _ARCSEC = np.pi / 648000
 
@@ -25,6 +26,7 @@ class SourceTerm(Term):
 
     Options: ClassVar[Any] = SourceOptions
     components: ClassVar[tuple[str, ...]] = ("",)
+    traits = Traits(sky=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
@@ -46,10 +48,6 @@ class SourceTerm(Term):
         for first in range(step):
             yield value[:, 0, first::step] * self.to_file, sigma[:, 0, first::step] * self.to_file
 
-    def refined(self, sky: Sky, parameters: Array) -> Sky:
-        """The sky model with these parameters folded in."""
-        raise TypeError(f"the term {self.name} must define `refined`")
-
     def _rows_of(self, sky: Sky) -> list[int]:
         return [sky.names.index(name) for name in self.sources]
 
@@ -59,6 +57,7 @@ class Position(SourceTerm):
 
     title, unit, file_unit, to_file = "position", "arcsec", "rad", _ARCSEC
     components = ("l", "m")
+    traits = Traits(sky=True, moves_sources=True)
     defaults = Defaults(sigma=15.0, rate=0.01, process_noise=0.1, order=0, constant=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
@@ -91,6 +90,7 @@ class Flux(SourceTerm):
     """A factor on a source's flux. The parameter is its logarithm, so its options are fractions."""
 
     title, unit = "flux", ""
+    traits = Traits(sky=True, logarithmic=True, flux_scale=True)
     defaults = Defaults(sigma=0.5, rate=1e-3, process_noise=0.01, order=0, constant=True)
 
     def spectra(self, channels: Channels) -> Array:

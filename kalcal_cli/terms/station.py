@@ -12,6 +12,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Channels, Feeds
 from kalcal_cli.terms.base import ALL, Setting, Support, Table, Term
 from kalcal_cli.terms.options import StationOptions
+from kalcal_cli.terms.traits import Traits, station_traits
 
 _AXES = ("window", "direction", "polarization")
 _CROSS_HAND = 0.03  # of a term's sigma: the prior of the reference's Y against its X, which few data bear on
@@ -49,6 +50,7 @@ class StationTerm(Term):
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
         observation = setting.observation
+        self.traits = self._traits()
         names = (observation.windows, setting.direction_names, observation.polarizations)
         ranges = [
             range(len(n)) if axis in options.per else [ALL] for axis, n in zip(_AXES, names, strict=True)
@@ -64,6 +66,9 @@ class StationTerm(Term):
         self.slots = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[self.leader]
         parts = [[n[i] for n, i in zip(names, index, strict=True) if i != ALL] for index in product(*ranges)]
         self.labels = [", ".join([observation.antennas.names[a], *parts[k]]) for a, k in np.argwhere(free)]
+
+    def _traits(self) -> Traits:
+        return station_traits(self.spectrum, self.setting.observation.channels.freq)
 
     def _leaders(self) -> Array:
         """(ant,) the first station of each one's tied group."""

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from kalcal_cli.arrays import TEC_PHASE, Array
-from kalcal_cli.config.base import AnyCase
-from kalcal_cli.config.units import Metres
+from kalcal_cli.options.base import AnyCase
+from kalcal_cli.options.units import Metres
 from kalcal_cli.terms.base import Defaults
 from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.station import StationTerm

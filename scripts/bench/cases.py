@@ -18,7 +18,7 @@ from kalcal_cli.geometry import separation
 from kalcal_cli.simulate.run import Simulation, simulate
 from kalcal_cli.simulate.score import score
 from kalcal_cli.solutions.reader import open_solutions
-from kalcal_cli.terms.screens import evaluate_screen
+from kalcal_cli.solutions.screens import evaluate_screen
 
 Figures = dict[str, float]
 Bounds = tuple[float, float]

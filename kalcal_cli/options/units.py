@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainSerializer
 
-from kalcal_cli.config.base import shown
+from kalcal_cli.options.base import shown
 
 _ARCSEC = math.pi / 648000
 KINDS: dict[str, dict[str, float]] = {

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kalcal_cli.acquisition.search import by_cell
+from kalcal_cli.acquisition.wraps import unwrap
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.search import by_cell
-from kalcal_cli.measurement.wraps import unwrap
 
 MAX_WEIGHT = 100.0  # a search is believed to 0.1 rad at best
 _FREE = 100.0  # rad^2: the phase that all cells share
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Detection:
     """What the search saw of one station. Samples are the (dir, pol, chan) that have data."""
 
     station: int

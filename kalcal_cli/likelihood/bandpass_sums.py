@@ -3,8 +3,8 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.plan import HANDS
+from kalcal_cli.likelihood.kernels.plan import HANDS
+from kalcal_cli.model.layout import Model
 
 _ROUNDS, _TOLERANCE = 60, 1e-5
 

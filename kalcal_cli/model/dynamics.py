@@ -6,7 +6,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import EvolutionConfig
 from kalcal_cli.filter.evolution import Process, Trend, noise_profile
 from kalcal_cli.filter.update import Belief
-from kalcal_cli.measurement.model import Model
+from kalcal_cli.model.layout import Model
 from kalcal_cli.terms.base import Term
 
 _MINUTE = 60.0
@@ -69,5 +69,5 @@ class Dynamics:
         expected, precision = np.zeros((2, self.model.size))
         for term, part in self.model.parts.items():
             if prior := term.options.prior:
-                expected[part], precision[part] = prior.value, (prior.gamma / term.pull_sigma()) ** 2
+                expected[part], precision[part] = prior.value, (prior.gamma / term.tikhonov_sigma()) ** 2
         return expected, precision

@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from kalcal_cli.acquisition.detection import Detection
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.coherence import Totals
-from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.jolts import JUMP, RESET, jolted
-from kalcal_cli.measurement.placement import Searcher
-from kalcal_cli.measurement.sighting import Sighting
-from kalcal_cli.terms.clock import Clock
+from kalcal_cli.likelihood.totals import Totals
+from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.inflation import JUMP, RESET, jolted
+from kalcal_cli.tracking.placement import Searcher
 
 _ADMIT = 0.25  # rad^2: a baseline serves once its phase differences between directions are known so well
 _SEEDS, _REVIEWS = 4, 3
@@ -123,7 +122,7 @@ class Acquisition:
             waiting | fit.active
         ) & ~fit.baselines & ~self.model.among(waiting)
 
-    def _search(self) -> tuple[list[Sighting], Array] | None:
+    def _search(self) -> tuple[list[Detection], Array] | None:
         """The stations that can be placed next, and the (baseline,) bool on which to fit them."""
         model, (waiting, frontier) = self.model, self._frontier()
         if not frontier.any():
@@ -146,7 +145,7 @@ class Acquisition:
             hard &= ~nearest[outer]
         return None
 
-    def _find(self, stations: Array, baselines: Array, apart: bool) -> list[Sighting]:
+    def _find(self, stations: Array, baselines: Array, apart: bool) -> list[Detection]:
         """Adds up more and more steps, while that might help."""
         while True:
             seen = self.searcher.look(
@@ -165,12 +164,12 @@ class Acquisition:
         seen = self.searcher.look(stations, baselines, 1, wide, rotate=True)
         return np.isin(np.arange(len(stations)), [one.station for one in seen if one.found])
 
-    def _too_faint(self, seen: list[Sighting]) -> bool:
+    def _too_faint(self, seen: list[Detection]) -> bool:
         """Whether a working station might have been missed, and more steps are to be had."""
         more = self.depth < _MAX_DEPTH and self.fit.index + self.depth < len(self.model.observation.times)
         return more and any(one.energy.sum() / 2 < 3 * one.threshold for one in seen)
 
-    def _leeway(self, one: Sighting) -> float:
+    def _leeway(self, one: Detection) -> float:
         """Rad rms. The point rests on one step, and so strays from a fringe that many were needed for."""
         return min(float(np.sqrt(_MISPLACED**2 + 8 * self.depth / one.energy.sum())), 2 * _MISPLACED)
 
@@ -217,15 +216,15 @@ class Acquisition:
         gaps = gaps if gaps.any() else np.diff(np.unique(channels.freq))
         if not gaps.any():
             return False
-        period = 1e9 / np.median(gaps[gaps > 0])
-        if np.abs(np.exp(2e-9j * np.pi * period * channels.freq).mean()) < 0.99:
+        period = 1 / np.median(gaps[gaps > 0])
+        if np.abs(np.exp(2j * np.pi * period * channels.freq).mean()) < 0.99:
             return False
         values, phase = fit.point.values.copy(), fit.point.phase.copy()
         for term, part in self.model.parts.items():
-            if isinstance(term, Clock) and not (term.options.per or fit.jolts.any()):
-                shift = period * np.rint((values - fit.prior.values)[part] / period)
-                values[part] -= shift
-                phase += 2e-9 * np.pi * channels.freq[0] * term.quantities(shift, fit.time)[:, 0]
+            if term.traits.delay and not (term.options.per or fit.jolts.any()):
+                shift = period * np.rint((values - fit.prior.values)[part] * term.traits.delay / period)
+                values[part] -= shift / term.traits.delay
+                phase += 2 * np.pi * channels.freq[0] * term.quantities(shift, fit.time)[:, 0]
         if np.array_equal(values, fit.point.values):
             return False
         fit.held &= phase == fit.point.phase

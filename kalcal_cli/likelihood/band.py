@@ -10,16 +10,17 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.unscented import SigmaPoints
-from kalcal_cli.measurement import image, kernels
-from kalcal_cli.measurement.assembly import Assembly
-from kalcal_cli.measurement.bandpass_sums import BandpassSums
-from kalcal_cli.measurement.frames import Frame, Frames, Source
-from kalcal_cli.measurement.jones import Optics
-from kalcal_cli.measurement.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
-from kalcal_cli.measurement.model import Model, Point
-from kalcal_cli.measurement.noise import Noise
-from kalcal_cli.measurement.plan import HANDS, Plan, products
-from kalcal_cli.measurement.representations import aligned, represent
+from kalcal_cli.likelihood import image
+from kalcal_cli.likelihood.bandpass_sums import BandpassSums
+from kalcal_cli.likelihood.frames import Frame, Frames, Source
+from kalcal_cli.likelihood.kernels import baselines as kernels
+from kalcal_cli.likelihood.kernels.assembly import Assembly
+from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
+from kalcal_cli.likelihood.kernels.plan import HANDS, Plan, products
+from kalcal_cli.likelihood.representations import aligned, represent
+from kalcal_cli.model.chain import Chain
+from kalcal_cli.model.layout import Model, Point
+from kalcal_cli.noise.thermal import Noise
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
 _CHUNK = 1 << 18  # predictions of the full transform at a time
@@ -62,8 +63,8 @@ class Band:
 
     def use(self, model: Model) -> None:
         """Sets the terms."""
-        self.model, self.optics = model, Optics(model, self.channels)
-        self.plan = Plan(self.optics)
+        self.model, self.chain = model, Chain(model, self.channels)
+        self.plan = Plan(self.chain)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
         planes, blocks = len(HANDS[model.planes]), -(-self._count // WIDTH)
         shape, columns = (planes, len(model.ends), blocks), len(self.plan.slots)
@@ -98,10 +99,10 @@ class Band:
     ) -> Array:
         """(baseline, 5) totals, as `reduce_baselines` gives them. `turn` multiplies each one's model."""
         frame = self.frame
-        gains = self.optics.gains(point, frame.time)
+        gains = self.chain.gains(point, frame.time)
         if slopes:
             self.plan.move(point, gains, frame.time)
-        return self._reduce(frame, pack(self.optics.jones(gains, point, frame.time)), baselines, slopes, turn)
+        return self._reduce(frame, pack(self.chain.jones(gains, point, frame.time)), baselines, slopes, turn)
 
     def _reduce(
         self, frame: Frame, jones: Array, baselines: Array, slopes: bool = False, turn: Array | None = None
@@ -161,7 +162,7 @@ class Band:
             Point(part, points.phase, points.level) for part in np.array_split(points.values, -(-count // 8))
         )
         jones = np.concatenate(
-            [pack(self.optics.jones(self.optics.gains(p, frame.time), p, frame.time)) for p in few]
+            [pack(self.chain.jones(self.chain.gains(p, frame.time), p, frame.time)) for p in few]
         )
         tables = products(self.model.planes, frame.coherency.shape[1])
         unturned, rows = np.ones(len(trust), complex), max(1, _CHUNK // (count * self._used[:, 0].size))
@@ -198,11 +199,11 @@ class Band:
         `turned` by a quarter turn of Faraday rotation, and may have a view of each group `apart`.
         """
         views = [slice(g, g + 1) for g in range(len(self.model.flux))] if apart else [slice(None)]
-        sums = np.zeros((4, self.model.stations, len(views), self.optics.pols, self._count), complex)
+        sums = np.zeros((4, self.model.stations, len(views), self.chain.pols, self._count), complex)
         for step in steps:
             frame = self.frame if step == self._loaded else self.frames.get(step)
-            gains = self.optics.gains(point, frame.time)
-            jones = pack(self.optics.jones(gains, point, frame.time, wanted if turned else None))
+            gains = self.chain.gains(point, frame.time)
+            jones = pack(self.chain.jones(gains, point, frame.time, wanted if turned else None))
             for view, groups in enumerate(views):
                 seen = replace(frame, coherency=frame.coherency[groups])
                 self._reduce(seen, np.ascontiguousarray(jones[:, groups]), baselines)
@@ -265,14 +266,14 @@ class Band:
         """(ant, pol, chan) free gains, and the inverse variance of their logarithms."""
         assert self.sums is not None
         factor, information = self.sums.solve()
-        return factor * self.optics.bandpass, information
+        return factor * self.chain.bandpass, information
 
     def set_bandpass(self, gain: Array, forget: bool) -> None:
         """Takes its share of (ant, pol, chan) gains over the whole band."""
         assert self.sums is not None
         gain = gain[..., self.index].astype(np.complex64)
-        self.sums.rescale(np.zeros_like(gain) if forget else gain / self.optics.bandpass)
-        self.optics.bandpass = gain
+        self.sums.rescale(np.zeros_like(gain) if forget else gain / self.chain.bandpass)
+        self.chain.bandpass = gain
 
     def forget_residuals(self) -> None:
         """Keeps the noise, but lets the next residuals replace it."""
@@ -299,7 +300,7 @@ class Band:
         """All that it has learned, each with the channels last."""
         state = {name: getattr(self.noise, name) for name in _NOISE_STATE}
         if self.sums is not None:
-            state |= {"cross": self.sums.cross, "energy": self.sums.energy, "bandpass": self.optics.bandpass}
+            state |= {"cross": self.sums.cross, "energy": self.sums.energy, "bandpass": self.chain.bandpass}
         return state
 
     def restore(self, state: dict[str, Array]) -> None:
@@ -308,7 +309,7 @@ class Band:
         for name in _NOISE_STATE:
             setattr(self.noise, name, own[name])
         if self.sums is not None:
-            self.sums.cross, self.sums.energy, self.optics.bandpass = (
+            self.sums.cross, self.sums.energy, self.chain.bandpass = (
                 own["cross"],
                 own["energy"],
                 own["bandpass"],

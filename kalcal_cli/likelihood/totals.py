@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.model import Model
+from kalcal_cli.model.layout import Model
 
 _ROUNDS = 30
 

@@ -4,10 +4,8 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief
-from kalcal_cli.measurement.model import Model
-from kalcal_cli.terms.clock import Clock
-from kalcal_cli.terms.screen import Screen
-from kalcal_cli.terms.station import StationTerm
+from kalcal_cli.model.layout import Model
+from kalcal_cli.terms.base import Term
 
 # The kinds, as bits: a clock jumped; the phase slipped; nothing is known any more; a clock went astray.
 JUMP, SLIP, RESET, STRAY = 1, 2, 4, 8
@@ -16,13 +14,13 @@ _SLIP_SIZE = 3.0  # rad
 
 def may_jump(model: Model) -> bool:
     """Whether the model has a clock that is free to change."""
-    return any(isinstance(term, Clock) and not term.constant for term in model.terms)
+    return any(term.traits.delay and not term.constant for term in model.terms)
 
 
-def _size(term: StationTerm, kind: int) -> float:
-    if kind & RESET or (kind & JUMP and isinstance(term, Clock)):
+def _size(term: Term, kind: int) -> float:
+    if kind & RESET or (kind & JUMP and term.traits.delay):
         return max(term.sigma, term.defaults.sigma)
-    if kind & STRAY and isinstance(term, Clock):
+    if kind & STRAY and term.traits.delay:
         return term.sigma
     spectra = term.spectra(term.setting.observation.channels)
     if kind & SLIP and spectra is not None and np.iscomplexobj(spectra):
@@ -36,9 +34,9 @@ def jolted(belief: Belief, model: Model, kinds: Array) -> Belief:
         return belief
     covariance = belief.covariance.copy()
     for term, part in model.parts.items():
-        if isinstance(term, Screen) and not term.constant and (kinds & STRAY).any():
+        if term.traits.screen and not term.constant and (kinds & STRAY).any():
             covariance[part, part] += (term.sigma / 2) ** 2 * term.spread() @ term.spread().T
-        if not isinstance(term, StationTerm) or term.constant:
+        if not term.traits.per_station or term.constant:
             continue
         for station in np.flatnonzero(kinds):
             variance = _size(term, int(kinds[station])) ** 2

@@ -10,9 +10,9 @@ from itertools import product
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.jones import Optics
-from kalcal_cli.measurement.lanes import WIDTH, pack
-from kalcal_cli.measurement.model import Lines, Point
+from kalcal_cli.likelihood.kernels.lanes import WIDTH, pack
+from kalcal_cli.model.chain import Chain
+from kalcal_cli.model.layout import Lines, Point
 from kalcal_cli.observation import Planes
 from kalcal_cli.terms.base import Term
 
@@ -40,9 +40,9 @@ def products(planes: Planes, sky_planes: int) -> Array:
 class Plan:
     """The columns of all terms, and last that of a free phase at each station."""
 
-    def __init__(self, optics: Optics) -> None:
-        self.optics, self.model = optics, optics.model
-        model, channels = self.model, len(optics.channels.freq)
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.model = chain, chain.model
+        model, channels = self.model, len(chain.channels.freq)
         self._hands, self._whole = HANDS[model.planes], len(model.flux)
         self._recipes: list[tuple[int, ...]] = []
         self._coefficients: list[tuple[float, float]] = []
@@ -82,12 +82,12 @@ class Plan:
         self._coefficients.append((coefficient, 0.0))
 
     def _reserve(self, rows: int) -> int:
-        self._spectra += [np.zeros(len(self.optics.channels.freq))] * rows
+        self._spectra += [np.zeros(len(self.chain.channels.freq))] * rows
         return len(self._spectra) - rows
 
     def _add_term(self, term: Term) -> None:
         basis = term.basis(self.model.observation.times[0])
-        lines = self.optics.linear.get(term)
+        lines = self.chain.linear.get(term)
         if basis is not None and lines and term.size < len(term.supports) and lines.pols.all():
             return self._add_shared(term, lines)
         first = self.model.parts[term].start
@@ -155,9 +155,7 @@ class Plan:
         for term, row in self._rows.items():
             rotates = term is self.model.rotation
             slopes = (
-                self.optics.rotation_slopes(gains)
-                if rotates
-                else self.optics.factor_slopes(term, point, time)
+                self.chain.rotation_slopes(gains) if rotates else self.chain.factor_slopes(term, point, time)
             )
             both = np.stack([slopes, slopes.conj()]).astype(np.complex64).reshape(-1, slopes.shape[-1])
             self.slopes[row : row + len(both)] = pack(both)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.jit import kernel
-from kalcal_cli.measurement.lanes import (
+from kalcal_cli.likelihood.kernels.lanes import (
     four_dots,
     inner,
     least,

@@ -4,15 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from kalcal_cli.acquisition.wraps import FreePhases
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
-from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.coherence import Totals, direct_gains, far_off, lost_stations
-from kalcal_cli.measurement.jolts import jolted
-from kalcal_cli.measurement.model import Model, Point
-from kalcal_cli.measurement.wraps import FreePhases
-from kalcal_cli.terms.amplitude import Amplitude
-from kalcal_cli.terms.sky import Flux
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
+from kalcal_cli.model.layout import Model, Point
+from kalcal_cli.tracking.inflation import jolted
 
 _ITERATIONS, _ALIGNMENTS = 12, 3
 _LOOSE = 0.25  # rad: the longest step after which the linearisation still serves
@@ -50,7 +49,7 @@ class Fit:
         self._latest: tuple[Point, Totals] | None = None
         self._logarithms = np.zeros(model.size, bool)
         for term, part in model.parts.items():
-            self._logarithms[part] = isinstance(term, Amplitude | Flux)
+            self._logarithms[part] = term.traits.logarithmic
 
     # Until data have been fitted, these two stand for none.
     @cached_property
@@ -62,7 +61,7 @@ class Fit:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self.prior.update(self.phases.information.with_pull(*self.pull))
+        return self.prior.update(self.phases.information.with_tikhonov(*self.pull))
 
     @property
     def baselines(self) -> Array:
@@ -102,7 +101,7 @@ class Fit:
 
     def measure(self, baselines: Array, slopes: bool = False, turn: Array | None = None) -> Totals:
         """The totals at the current point."""
-        totals = Totals.of(self.bands.sum("measure", self.point, baselines, slopes, turn))
+        totals = Totals.of(self.bands.sum(Band.measure, self.point, baselines, slopes, turn))
         self._latest = (self.point, totals) if slopes and np.array_equal(baselines, self.present) else None
         return totals
 
@@ -136,7 +135,7 @@ class Fit:
                     continue
             watch = False
             self.trust = totals.trust(self.chi2)
-            self._solve(*self.bands.sum("inform", self.trust))
+            self._solve(*self.bands.sum(Band.inform, self.trust))
             if self._advance(totals, loose):
                 return
 
@@ -147,7 +146,7 @@ class Fit:
     def settle(self, phases: FreePhases) -> None:
         """Updates the prior by the information that these free phases leave."""
         self.phases = phases
-        self.posterior = self.prior.update(phases.information.with_pull(*self.pull))
+        self.posterior = self.prior.update(phases.information.with_tikhonov(*self.pull))
 
     def _advance(self, totals: Totals, loose: bool) -> bool:
         """Moves to the posterior. Tells whether the step was short enough for its linearisation."""
@@ -193,7 +192,9 @@ class Fit:
         elif model.amplitude is not None:
             values, term = self.point.values.copy(), model.amplitude
             rows = term.rows(np.ones(len(term.supports)), self.time)[used]
-            values[model.parts[term]] += (level[used] @ (rows > 0)) / np.maximum((rows > 0).sum(axis=0), 1)
+            values[model.parts[term]] += (
+                (level[used] @ (rows > 0)) / term.traits.amplitude / np.maximum((rows > 0).sum(axis=0), 1)
+            )
             self.move(values)
         else:
             level = 0 * level

@@ -4,9 +4,9 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
-from kalcal_cli.measurement import kernels
-from kalcal_cli.measurement.lanes import WIDTH, aligned_zeros
-from kalcal_cli.measurement.plan import Plan
+from kalcal_cli.likelihood.kernels import baselines as kernels
+from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros
+from kalcal_cli.likelihood.kernels.plan import Plan
 
 
 class Assembly:

@@ -6,15 +6,12 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.measurement.model import Model
+from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.solutions.reader import Soltab, Solutions, open_solutions
 from kalcal_cli.solutions.sampler import Sampler, is_directional
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import ALL, Table, Term
-from kalcal_cli.terms.phase import Phase
-from kalcal_cli.terms.screen import Screen
-from kalcal_cli.terms.sky import SourceTerm
 
 log = logging.getLogger(__name__)
 
@@ -83,14 +80,14 @@ def _mean(term: Term, values: Array) -> Array:
     """(ant, ...) -> (ant,), of those that are known."""
     flat = values.reshape(len(values), -1)
     known = np.isfinite(flat)
-    if isinstance(term, Phase):
-        mean = np.angle(np.where(known, np.exp(1j * np.nan_to_num(flat)), 0).sum(axis=1))
+    if turn := term.traits.phase:
+        mean = np.angle(np.where(known, np.exp(1j * turn * np.nan_to_num(flat)), 0).sum(axis=1)) / turn
     else:
         mean = np.where(known, flat, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     return np.where(known.any(axis=1), mean, np.nan)
 
 
-def _screen(term: Screen, slant: Array) -> Array:
+def _screen(term: Term, slant: Array) -> Array:
     """The screen nearest to (ant, dir) slant TEC, which may count from any station in each direction."""
     basis = term.basis(term.setting.observation.times[0])
     assert basis is not None
@@ -102,8 +99,8 @@ def _screen(term: Screen, slant: Array) -> Array:
 
 def _parameters(term: Term, tables: list[Array]) -> Array:
     tables = [term.from_file(values) for values in tables]
-    if isinstance(term, SourceTerm):
-        return np.stack([np.broadcast_to(t[0, :, 0, 0], len(term.sources)) for t in tables], axis=1).ravel()
+    if term.traits.sky:
+        return np.stack([np.broadcast_to(t[0, :, 0, 0], len(term.supports)) for t in tables], axis=1).ravel()
     observation, setting = term.setting.observation, term.setting
     shape = (len(term.slots), len(setting.direction_names), 2, len(observation.channels.freq))
     quantities = np.zeros(term.slots.shape)
@@ -111,7 +108,7 @@ def _parameters(term: Term, tables: list[Array]) -> Array:
         values = np.broadcast_to(tables[k % len(tables)], shape)[..., support.channels(observation.channels)]
         dirs, pols = (slice(None) if index == ALL else [index] for index in (support.dir, support.pol))
         quantities[:, k] = _mean(term, values[:, dirs][:, :, pols])
-    if isinstance(term, Screen):
+    if term.traits.screen:
         return _screen(term, quantities)
     if getattr(term, "relative", False):
         # A Y that is free at the reference counts from its X, the quantity before. If the file lacks the

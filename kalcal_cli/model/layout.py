@@ -7,12 +7,8 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Channels, Planes
-from kalcal_cli.terms.amplitude import Amplitude
 from kalcal_cli.terms.bandpass import Bandpass
-from kalcal_cli.terms.base import ALL, Setting, Term
-from kalcal_cli.terms.faraday import Faraday, rotation_slope
-from kalcal_cli.terms.pointing import Pointing
-from kalcal_cli.terms.sky import Flux
+from kalcal_cli.terms.base import Setting, Term
 
 
 @dataclass(frozen=True)
@@ -44,14 +40,11 @@ class Lines:
 def lines(term: Term, channels: Channels) -> Lines | None:
     """None for a term that is not linear in the log gain."""
     spectra = term.spectra(channels)
-    pols = np.array([(np.arange(2) == one.pol) | (one.pol == ALL) for one in term.supports], float)
-    if isinstance(term, Faraday) and term.setting.observation.feeds == "circular":
-        spectra, pols = rotation_slope(channels.freq, "circular")[0, :1], np.array([[1.0, -1.0]])
     if spectra is None:
         return None
     masks = np.array([one.channels(channels) for one in term.supports])
     spectra = spectra * masks if np.iscomplexobj(spectra) and not spectra.real.any() else spectra.real * masks
-    return Lines(spectra, np.array([one.groups(term.setting) for one in term.supports]), pols)
+    return Lines(spectra, np.array([one.groups(term.setting) for one in term.supports]), term.hands())
 
 
 class Model:
@@ -76,9 +69,9 @@ class Model:
         self.parts = {term: slice(*map(int, edges[i : i + 2])) for i, term in enumerate(terms)}
         found = {term: lines(term, observation.channels) for term in terms}
         self.phase_terms = {term: one for term, one in found.items() if one and one.is_phase}
-        self.rotation = next((t for t in terms if isinstance(t, Faraday) and not found[t]), None)
-        self.amplitude = next((t for t in terms if isinstance(t, Amplitude)), None)
-        self.free_level = not (bandpass or any(isinstance(t, Amplitude | Pointing | Flux) for t in terms))
+        self.rotation = next((t for t in terms if t.traits.rotation and not found[t]), None)
+        self.amplitude = next((t for t in terms if t.traits.amplitude), None)
+        self.free_level = not (bandpass or any(t.traits.flux_scale for t in terms))
         self._fixed_rows = not any(term.basis(observation.times[0]) is not None for term in self.phase_terms)
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))

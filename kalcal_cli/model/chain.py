@@ -3,11 +3,10 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.model import Model, Point, lines
+from kalcal_cli.model.layout import Model, Point, lines
 from kalcal_cli.observation import Channels
 from kalcal_cli.terms.base import Term
 from kalcal_cli.terms.faraday import rotation, rotation_slope
-from kalcal_cli.terms.pointing import Pointing
 
 _SPREAD = 0.02  # of a term's prior sigma: where the sigma points of a single Jones factor lie
 _NULL = 1e-6  # a gain nearer zero than this has no logarithmic slope
@@ -23,7 +22,7 @@ def _phasors(phase: Array) -> Array:
     return phasors
 
 
-class Optics:
+class Chain:
     """A Jones matrix is the product of all diagonal gains, times any Faraday rotation."""
 
     def __init__(self, model: Model, channels: Channels) -> None:
@@ -35,7 +34,7 @@ class Optics:
         self.bandpass: Array | None = None  # (ant, pol, chan)
         self._shape = (len(model.flux), self.pols, len(channels.freq))
         self._tables = [self._table(is_phase) for is_phase in (True, False)]
-        pointed = any(isinstance(term, Pointing) for term in model.terms)
+        pointed = any(term.traits.steers_beam for term in model.terms)
         self._beam = None if pointed else model.setting.beam
         self._latest_beam: tuple[float, Array] = (np.nan, np.zeros(0))
 

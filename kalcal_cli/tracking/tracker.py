@@ -4,20 +4,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kalcal_cli.acquisition.wraps import FreePhases, choose_wraps
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.filter.update import Belief, Posterior, Prior
-from kalcal_cli.measurement.acquisition import Acquisition
-from kalcal_cli.measurement.bands import Bands
-from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.jolts import RESET, SLIP, STRAY
-from kalcal_cli.measurement.memory import FLOATING, LOCKED, Memory
-from kalcal_cli.measurement.model import Model
-from kalcal_cli.measurement.residuals import digest
-from kalcal_cli.measurement.transforms import float_information, full_information
-from kalcal_cli.measurement.wraps import FreePhases, choose_wraps
-from kalcal_cli.terms.phase import Phase
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.model.layout import Model
+from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.growth import Acquisition
+from kalcal_cli.tracking.inflation import RESET, SLIP, STRAY
+from kalcal_cli.tracking.lock import FLOATING, LOCKED, Memory
+from kalcal_cli.tracking.residuals import digest
+from kalcal_cli.tracking.transforms import float_information, full_information
 
 PHASE_BLIND = ("float", "image_abs")
 _HOLD = 0.5  # rad: a locked station whose phase is predicted so well needs no free phase
@@ -53,7 +53,7 @@ class Tracker:
         self.memory = Memory.blank(model, level)
         self.sigma = SigmaPoints(model.size, **config.sigma_points.model_dump())
         self.blind = config.representation in PHASE_BLIND
-        self._phases = [term for term in model.terms if isinstance(term, Phase)]
+        self._phases = [term for term in model.terms if term.traits.phase]
         # Otherwise the filter is the paper's: one unscented update a step, from wherever the prior lies.
         self.guided = config.acquisition or config.factored or bool(self._phases)
         spacing = np.diff(model.observation.times)
@@ -64,7 +64,7 @@ class Tracker:
     def step(self, index: int, belief: Belief, adaptable: list[list[slice]]) -> Outcome:
         """`adaptable` lists, as `Process.parts` does, the parts of the state whose noise is only a guess."""
         model, memory = self.model, self.memory
-        present = self.bands.sum("load", index) > 0
+        present = self.bands.sum(Band.load, index) > 0
         fit = Fit(
             model, self.bands, index, belief, present, memory.level, memory.chi2, self.pull, self.ranking
         )
@@ -186,7 +186,7 @@ class Tracker:
             information = full_information(
                 fit, self.sigma, representation, ~self.model.among(held), self.guided
             )
-        return fit.prior.update(information.with_pull(*self.pull))
+        return fit.prior.update(information.with_tikhonov(*self.pull))
 
     def _check(self, fit: Fit, posterior: Posterior, heard: Array) -> dict[str, Array | float]:
         """Judges the stations by their residuals, and returns the step's diagnostics."""

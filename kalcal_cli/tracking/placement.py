@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from kalcal_cli.acquisition.detection import MAX_WEIGHT, Detection
+from kalcal_cli.acquisition.search import by_cell, centred, doubled_cross_hand, find_fringe, find_rotation
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
-from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.jolts import may_jump
-from kalcal_cli.measurement.search import by_cell, centred, doubled_cross_hand, find_fringe, find_rotation
-from kalcal_cli.measurement.sighting import MAX_WEIGHT, Sighting
+from kalcal_cli.likelihood.band import Band
 from kalcal_cli.terms.base import ALL
+from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.inflation import may_jump
 
 _UNKNOWN = 0.25  # rad^2
 _EXACT, _UNSEEN = 1e12, 1e-3  # weights
@@ -56,7 +57,7 @@ class Searcher:
         *,
         rotate: bool,
         apart: bool = False,
-    ) -> list[Sighting]:
+    ) -> list[Detection]:
         """Searches (ant,) bool stations on some baselines, summed over `depth` steps from this one.
 
         With `apart`, each direction has a free phase of its own.
@@ -66,7 +67,7 @@ class Searcher:
         table = model.tabulate(np.eye(len(model.flux))) if apart else self.table
 
         def correlate(turned: bool) -> Array:
-            return fit.bands.join("correlate", steps, fit.point, baselines, wanted, turned, apart)
+            return fit.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
 
         sums = correlate(False)
         stations = np.flatnonzero(wanted & (sums[1].real.sum(axis=(1, 2)) > 0))
@@ -86,7 +87,7 @@ class Searcher:
             for s, prior in zip(stations, priors, strict=True)
         ]
 
-    def _sight(self, station: int, sums: Array, table: Array, prior: Array, rotation: float) -> Sighting:
+    def _sight(self, station: int, sums: Array, table: Array, prior: Array, rotation: float) -> Detection:
         samples, pols = sums[1].real > 0, self.table.shape[1]
         views = len(samples) // pols
         sums, table = sums[:, samples], table[:, samples]
@@ -107,7 +108,7 @@ class Searcher:
             if fringes[-1].power < fringes[-1].threshold and not own.all():
                 sums[:2, own] *= _UNSEEN
         best = max(fringes, key=lambda fringe: fringe.power - fringe.threshold)
-        return Sighting(
+        return Detection(
             station,
             table,
             sums[0],
@@ -131,7 +132,8 @@ class Searcher:
         if np.einsum("qc,qc->c", prior @ table, table).max() < _UNKNOWN:
             return
         straight, turned = (
-            fit.bands.join("correlate", [fit.index], fit.point, baselines, wanted, q) for q in (False, True)
+            fit.bands.join(Band.correlate, [fit.index], fit.point, baselines, wanted, q)
+            for q in (False, True)
         )
         doubled = doubled_cross_hand(straight[0], turned[0], straight[1].real)
         ones = np.ones(len(freq))
@@ -152,30 +154,30 @@ class Searcher:
         rows[:, self.model.parts[term]] = term.rows(np.ones(1), self.fit.time)
         return rows - rows[self.fit.anchor]
 
-    def place(self, sightings: list[Sighting]) -> None:
-        """Moves the point as if each sighting were a measurement, so that every term takes its due share."""
+    def place(self, detections: list[Detection]) -> None:
+        """Moves the point as if each detection were a measurement, so that every term takes its due share."""
         fit, size = self.fit, self.model.size
         start = fit.point.values
         prior = Prior(Belief(start, fit.posterior.belief.covariance[:size, :size]), size)
-        rows = [self.rows[one.station] - self.rows[fit.anchor] for one in sightings]
-        turns = self._rotation_rows()[[one.station for one in sightings]] if self.model.rotation else None
+        rows = [self.rows[one.station] - self.rows[fit.anchor] for one in detections]
+        turns = self._rotation_rows()[[one.station for one in detections]] if self.model.rotation else None
 
         def update(phases: list[Array], within_cells: bool) -> Posterior:
             gradient, matrix = np.zeros(size), np.zeros((size, size))
-            for one, own, phase in zip(sightings, rows, phases, strict=True):
+            for one, own, phase in zip(detections, rows, phases, strict=True):
                 table = centred(one.table, one.weight, one.cell * within_cells)
                 gradient += (table * one.weight) @ phase @ own
                 matrix += own.T @ ((table * one.weight) @ table.T) @ own
             if turns is not None:
-                gradient += _EXACT * np.array([one.rotation for one in sightings]) @ turns
+                gradient += _EXACT * np.array([one.rotation for one in detections]) @ turns
                 matrix += _EXACT * turns.T @ turns
             return prior.update(Information(start, gradient, matrix))
 
         # Slopes come first. Only then can the cells' phases be told to within a turn.
-        posterior = update([one.refined() for one in sightings], True)
-        if any(one.cell.any() for one in sightings):
+        posterior = update([one.refined() for one in detections], True)
+        if any(one.cell.any() for one in detections):
             step, root = posterior.values - start, posterior.root
             posterior = update(
-                [one.whole(own @ step, own @ root) for one, own in zip(sightings, rows, strict=True)], False
+                [one.whole(own @ step, own @ root) for one, own in zip(detections, rows, strict=True)], False
             )
         fit.move(posterior.values)

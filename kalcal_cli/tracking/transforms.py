@@ -6,8 +6,9 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.filter.update import Information
-from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.model import Point
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.model.layout import Point
+from kalcal_cli.tracking.fit import Fit
 
 _NARROW = 0.1  # rad: sigma points that move the model by less than this serve as they are
 
@@ -16,8 +17,8 @@ def float_information(fit: Fit) -> Information:
     """The factored transform with each baseline's constant phase projected out."""
     size, baselines = fit.model.size, fit.baselines
     totals = fit.measure(baselines, slopes=True, turn=fit.measure(baselines).turn)
-    share = fit.bands.sum("free_phase_rows") / len(fit.bands.indices)
-    gradient, matrix = fit.bands.sum("inform", totals.trust(fit.chi2), share)
+    share = fit.bands.sum(Band.free_phase_rows) / len(fit.bands.indices)
+    gradient, matrix = fit.bands.sum(Band.inform, totals.trust(fit.chi2), share)
     return Information(fit.point.values, gradient[:size], matrix[:size, :size])
 
 
@@ -42,5 +43,5 @@ def full_information(
     points = Point(
         sigma.points(mean, root), fit.phases.phase_at(mean) if guided else fit.point.phase, fit.point.level
     )
-    sums = fit.bands.sum("sigma_sums", sigma, points, trust, free, representation, guided)
+    sums = fit.bands.sum(Band.sigma_sums, sigma, points, trust, free, representation, guided)
     return sigma.information(sums, mean, root)

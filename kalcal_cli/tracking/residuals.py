@@ -3,8 +3,9 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.coherence import Totals
-from kalcal_cli.measurement.fit import Fit
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.totals import Totals
+from kalcal_cli.tracking.fit import Fit
 
 _CONVERGED = 2.0  # chi-square
 
@@ -21,7 +22,7 @@ def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Ar
     boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
     typical = max(1.0, np.sort(fitted.chi2[baselines])[baselines.sum() // 2]) if baselines.any() else 1.0
     learnt = baselines & (guided or fitted.chi2 < _CONVERGED)
-    weight, thermal = fit.bands.sum("learn", learnt, fitted.trust(fitted.chi2), typical, boost)
+    weight, thermal = fit.bands.sum(Band.learn, learnt, fitted.trust(fitted.chi2), typical, boost)
     weight = weight or np.nan
     whole = weight * samples / max(fitted.count[learnt].sum(), 1)
     power = misfit + (fitted.cross.real - fitted.energy / 2).sum()

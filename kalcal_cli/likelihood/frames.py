@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.lanes import pack
+from kalcal_cli.likelihood.kernels.lanes import pack
 from kalcal_cli.ms.reader import StepReader
 from kalcal_cli.ms.records import Scan
 from kalcal_cli.observation import Observation, Planes, TimeStep

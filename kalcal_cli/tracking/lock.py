@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.measurement.coherence import Totals
-from kalcal_cli.measurement.fit import Fit
-from kalcal_cli.measurement.model import Model
+from kalcal_cli.likelihood.totals import Totals
+from kalcal_cli.model.layout import Model
+from kalcal_cli.tracking.fit import Fit
 
 NO_DATA, UNLOCKED, FLOATING, LOCKED = range(4)
 _FADED = 1.8  # running S/N below which a lock means nothing

@@ -7,21 +7,21 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
-from kalcal_cli.filter.adaptive import Pushes, next_kappa, prior_strengths
+from kalcal_cli.estimation.journal import Journal, information_of, set_belief
+from kalcal_cli.filter.adaptive import NoiseStatistics, next_kappa, prior_strengths
 from kalcal_cli.filter.evolution import extrapolate, history_length, predict
-from kalcal_cli.filter.smoother import Hindsight
+from kalcal_cli.filter.smoother import Adjoint
 from kalcal_cli.filter.update import Belief, Prior
-from kalcal_cli.measurement.jolts import jolted
-from kalcal_cli.measurement.memory import FLOATING, Memory
-from kalcal_cli.measurement.tracker import Outcome, Tracker
-from kalcal_cli.run.dynamics import Dynamics
-from kalcal_cli.run.journal import Journal, information_of, set_belief
+from kalcal_cli.model.dynamics import Dynamics
+from kalcal_cli.tracking.inflation import jolted
+from kalcal_cli.tracking.lock import FLOATING, Memory
+from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
-_LESSONS, _FEW_LESSONS = (4, 6, 9, 14, 24), (4, 6, 10, 18)
+_ADAPT_AFTER, _ADAPT_LARGE_AFTER = (4, 6, 9, 14, 24), (4, 6, 10, 18)
 _LARGE = 128  # values: a state so large has the few
 _PERIOD, _WINDOW = 64, 32  # later it is learned at this period, from the latest steps
-_LAST_ROUNDS = 3  # for a run that ends before the lessons do
+_LAST_ROUNDS = 3  # for a run that ends before the adaptation steps do
 _RAISE = 4.0  # the factor on a noise level that is found too small twice in a row
 
 
@@ -44,12 +44,12 @@ class Estimator:
         self.ever = np.zeros(self.model.stations, np.int8)  # each station's best status
         self._learners = [process for process in self.processes if process.learns]
         learning = self._learners or (dynamics.shapes and self.evolution.adaptation == "learned")
-        self._lessons = (_FEW_LESSONS if size > _LARGE else _LESSONS) if learning else ()
+        self._adapt_after = (_ADAPT_LARGE_AFTER if size > _LARGE else _ADAPT_AFTER) if learning else ()
 
     @property
     def settled(self) -> bool:
         """Whether the journal's records are final."""
-        return self.done >= min(max(self._lessons, default=0), len(self.times))
+        return self.done >= min(max(self._adapt_after, default=0), len(self.times))
 
     def _dt(self, index: int) -> float:
         return float(self.times[index] - self.times[index - 1])
@@ -97,10 +97,10 @@ class Estimator:
                 process.set_levels(
                     process.levels * _RAISE ** (share / share.max(axis=1, keepdims=True)).max(axis=0)
                 )
-        if not self._lessons:
+        if not self._adapt_after:
             return
-        early_end = self.done == len(self.times) and self.done < self._lessons[-1]
-        for _ in range(_LAST_ROUNDS if early_end else self.done in self._lessons):
+        early_end = self.done == len(self.times) and self.done < self._adapt_after[-1]
+        for _ in range(_LAST_ROUNDS if early_end else self.done in self._adapt_after):
             self._learn(0)
             self._filter_again()
         if self.done % _PERIOD == 0 and self._learners and self.done + _WINDOW // 2 < len(self.times):
@@ -110,22 +110,22 @@ class Estimator:
                 process.set_levels(process.levels)
 
     def smoothed(
-        self, first: int = 0, pushes: list[Pushes] | None = None
+        self, first: int = 0, statistics: list[NoiseStatistics] | None = None
     ) -> Iterator[tuple[int, Array, Belief]]:
         """Each step's index, record and smoothed values, from the last back to `first`."""
-        hindsight = Hindsight(self.dynamics.size)
+        adjoint = Adjoint(self.dynamics.size)
         constants = [part for term, part in self.model.parts.items() if term.constant]
         for index in reversed(range(first, self.done)):
             record = self.journal.read(index)
-            belief = hindsight.absorb(record["mean"], record["rows"], information_of(record))
+            belief = adjoint.absorb(record["mean"], record["rows"], information_of(record))
             for part in constants:  # the last step knows them best, and free of the pass's rounding
                 belief.mean[part] = self.belief.mean[part]
                 belief.covariance[part, part] = self.belief.covariance[part, part]
             yield index, record, belief
             if index > first:
-                for push in pushes or []:
-                    push.add(hindsight, self._dt(index))
-                hindsight.retreat(self.processes, self._dt(index))
+                for push in statistics or []:
+                    push.add(adjoint, self._dt(index))
+                adjoint.step_back(self.processes, self._dt(index))
 
     def filtered(self, first: int = 0) -> Iterator[tuple[int, Array, Belief]]:
         """The same with the filtered values."""
@@ -134,15 +134,15 @@ class Estimator:
             yield index, record, Belief(record["mean"].copy(), record["rows"][:, : self.model.size].copy())
 
     def _learn(self, first: int) -> None:
-        pushes = [Pushes(process) for process in self._learners]
-        for index, _, belief in self.smoothed(first, pushes):
+        statistics = [NoiseStatistics(process) for process in self._learners]
+        for index, _, belief in self.smoothed(first, statistics):
             if index == 0 and (self.ever >= FLOATING).any():
                 for term, shapes in self.dynamics.shapes.items():
                     part = self.model.parts[term]
                     start = np.nan_to_num(self.dynamics.start[part])
                     own = Belief(belief.mean[part] - start, belief.covariance[part, part])
                     term.strengths = prior_strengths(shapes, term.strengths, term.sigma**2 / len(shapes), own)
-        for push in pushes:
+        for push in statistics:
             push.process.set_levels(push.levels())
 
     def reweigh(self, factor: float) -> None:

@@ -1,0 +1,1 @@
+"""Fringe searches and wrap ambiguities, as pure functions."""

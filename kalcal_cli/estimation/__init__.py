@@ -1,0 +1,1 @@
+"""The loop through time: predict, update, adapt and smooth."""

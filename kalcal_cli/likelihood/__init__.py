@@ -1,0 +1,1 @@
+"""From visibilities to normal equations: bands, transforms and representations."""

@@ -1,0 +1,1 @@
+"""The state's layout, the ordered Jones chain, and the priors."""

@@ -1,0 +1,1 @@
+"""How far each sample is to be believed."""

@@ -1,0 +1,1 @@
+"""One time step: lock states, the iterated update, and inflation after jumps."""
