@@ -83,13 +83,13 @@ def test_a_model_column_is_used_unless_it_is_blank(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["field.sky", 'é #1: "x" \\\N{NO-BREAK SPACE}\n.sky'])
-def test_the_sky_model_is_found_from_any_folder(tmp_path, monkeypatch, name):
+def test_the_sky_path_is_written_as_given(tmp_path, monkeypatch, name):
     path = ms_samples.make(tmp_path / "a.ms", models=["MODEL_DATA"], field="x\nsmoother: false").path
     monkeypatch.chdir(tmp_path)
     write_sky(Path(name), [0])
     config = init(path, "--sky", name, "--field", "x\nsmoother: false")
-    monkeypatch.chdir("/")
     assert config.sky.model == tmp_path / name
+    assert parse_yaml(kalcal("init", path, "--sky", name).stdout, "init")["sky"]["model"] == name
     assert config.data.field == "x\nsmoother: false"
     assert config.smoother
 
