@@ -36,7 +36,9 @@ def paper_config(scene: Scene, sky_model: str) -> str:
 
 def _terms(scene: Scene) -> dict[str, list[str]]:
     terms: dict[str, list[str]] = {}
-    if scene.screen is not None:
+    if scene.is_target:
+        terms |= {"clock": [], "tec": ["screen: kolmogorov"]}
+    elif scene.screen is not None:
         degree = [f"degree: {DEGREE}"] if scene.screen == "legendre" else []
         screen = [f"screen: {scene.screen}", *degree, f"height: {HEIGHT / 1e3:g} km"]
         terms |= {"clock": [], "tec": screen if scene.grid != 1 or degree else []}
@@ -51,7 +53,7 @@ def _terms(scene: Scene) -> dict[str, list[str]]:
         }
     elif scene.has_phase:
         terms["phase"] = ["constant: true"]
-    if scene.beam != "none":
+    if scene.has_pointing:
         terms["pointing"] = []
     if scene.sky_errors:
         terms |= {name: ["sources: [source0]"] for name in ("position", "flux", "spectral_index")}

@@ -19,6 +19,11 @@ def random_stream(scene: Scene, effect: str) -> np.random.Generator:
     return np.random.default_rng([scene.seed, *effect.encode()])
 
 
+def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], sigma: float) -> Array:
+    """complex64 noise with `sigma` on each real component."""
+    return np.float32(sigma) * rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+
+
 def distance_from_centre(positions: Array) -> Array:
     """(ant,) m."""
     return np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
@@ -50,7 +55,8 @@ def make_observation(scene: Scene) -> Observation:
 
 
 def _stations(scene: Scene) -> Antennas:
-    text = (files("kalcal_cli.simulate") / "arrays" / f"{scene.array}.txt").read_text()
+    folder = files("kalcal_cli.simulate") / "arrays"
+    text = "".join((folder / f"{array}.txt").read_text() for array in scene.arrays)
     rows = [line.split() for line in text.splitlines() if not line.startswith("#")]
     names, numbers = [row[0] for row in rows], np.array([row[1:] for row in rows], float)
     positions, diameters = numbers[:, :3], numbers[:, 3]

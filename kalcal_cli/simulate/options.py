@@ -27,6 +27,10 @@ class Options:
         int, 2, 1024, "Number of stations: a spread subset, or made-up ones added."
     )
     grid: int | None = _number(int, 1, 32, "Sources on each side of a square grid, each one a direction.")
+    directions: int | None = _number(int, 1, 1000, "Number of patches of a target field.")
+    sources: int | None = _number(
+        int, 1, 10_000, "Number of sources in a target field's model. The data hold three times as many."
+    )
     subbands: int = _number(int, 1, 4096, "Number of MSs to split the band into.", default=1)
     clock_spread: float | None = _number(
         float, 0, 1e6, "Sigma in ns of the remote stations' starting clocks."

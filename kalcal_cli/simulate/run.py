@@ -16,8 +16,11 @@ from kalcal_cli.simulate.field import make_observation
 from kalcal_cli.simulate.options import Options
 from kalcal_cli.simulate.scenes import Scene, choose_scene
 from kalcal_cli.simulate.sources import make_sky, model_of
+from kalcal_cli.simulate.target.signal import write_night
+from kalcal_cli.simulate.target.sky import target_skies
 from kalcal_cli.simulate.truth import write_truth
 from kalcal_cli.simulate.visibilities import write_visibilities
+from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.sky.write import format_sky
 
 BYTES_PER_SAMPLE = 4 * 13  # four correlations, each with data, weight and flag
@@ -110,9 +113,15 @@ def _check_space(directory: Path, observation: Observation) -> None:
 
 
 def _write(files: Simulation, scene: Scene, observation: Observation, advance: Callable[[], None]) -> None:
-    sky = make_sky(scene, observation.phase_centre)
-    files.skymodel.write_text(format_sky(model_of(scene, sky)), "utf-8")
+    if scene.is_target:
+        sky, model = target_skies(scene, observation.phase_centre)
+        write_truth(files.truth, scene, observation, sky, patch_centres(model))
+        write_night(files.subbands, scene, observation, sky, advance)
+    else:
+        sky = make_sky(scene, observation.phase_centre)
+        model = model_of(scene, sky)
+        write_truth(files.truth, scene, observation, sky, patch_centres(sky))
+        write_visibilities(files.subbands, files.truth, scene, observation, sky, advance)
+    files.skymodel.write_text(format_sky(model), "utf-8")
     files.config.write_text(best_config(scene, files.skymodel.name), "utf-8")
     files.paper_config.write_text(paper_config(scene, files.skymodel.name), "utf-8")
-    write_truth(files.truth, scene, observation, sky)
-    write_visibilities(files.subbands, files.truth, scene, observation, sky, advance)

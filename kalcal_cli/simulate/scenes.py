@@ -12,7 +12,7 @@ class Scene:
     """A simulation before anything is drawn. Fields that `Options` also has mean the same there."""
 
     telescope: str = "LOFAR"
-    array: str = "lofar-hba"  # the table of stations
+    arrays: tuple[str, ...] = ("lofar-hba",)  # the tables of stations
     mount: str = "x-y"
     declination: float = 52.0  # degrees
     band: tuple[float, float] = (100e6, 150e6)  # Hz, centres of the end channels
@@ -27,10 +27,12 @@ class Scene:
     clock_spread: float = 40.0
     core_share: float = 1 / 8  # of clock_spread, for the core's stations
     clock_range: float | None = None
-    screen: Literal["legendre", "kolmogorov"] | None = "legendre"  # None: no clocks and no ionosphere
+    screen: Literal["legendre", "kolmogorov", "layers"] | None = "legendre"  # None: nor any clocks
     tec_amplitude: float = 0.3
     low_band: bool = False  # adds third order, Faraday rotation, and gains per polarization and channel
-    beam: str = "none"  # a dish beam brings pointing errors
+    beam: str = "none"
+    directions: int | None = None  # with `sources`, makes it a target field
+    sources: int | None = None
     seed: int = 0
     stations: int | None = None
     subbands: int = 1
@@ -41,21 +43,45 @@ class Scene:
     smearing: bool = False
 
     @property
-    def sources(self) -> int:
-        """How many the scene has, before any is left out or added."""
+    def is_target(self) -> bool:
+        """Whether the patches hold many sources, each with its own beam and ionosphere."""
+        return self.directions is not None
+
+    @property
+    def points(self) -> int:
+        """How many sources a scene that is no target has, before any is left out or added."""
         return 20 if self.grid is None else self.grid**2
 
     @property
+    def has_pointing(self) -> bool:
+        """Whether the beam is that of a dish, which brings pointing errors."""
+        return self.beam not in ("none", "lofar")
+
+    @property
     def has_phase(self) -> bool:
-        """Whether the model has a constant phase per station. A calibrator's does, as real data demand."""
-        return self.phase_offsets or (self.screen is not None and self.grid == 1)
+        """Whether the model has a constant phase per station, as real data demand."""
+        return self.phase_offsets or self.is_target or (self.screen is not None and self.grid == 1)
 
 
 _TURBULENT = Scene(screen="kolmogorov", tec_amplitude=0.017756)  # 1 rad at 150 MHz
 _CALIBRATOR = replace(_TURBULENT, grid=1)
+_TARGET = replace(
+    _TURBULENT,
+    arrays=("lofar-hba", "lofar-hba-rest"),
+    band=(120e6, 168e6),
+    channels=48,
+    steps=60,
+    interval=8.0,
+    grid=None,
+    clock_spread=3.0,
+    screen="layers",
+    beam="lofar",
+    directions=25,
+    sources=250,
+)
 _WSRT = Scene(
     telescope="WSRT",
-    array="wsrt",
+    arrays=("wsrt",),
     mount="equatorial",
     band=(1290.55e6, 1309.45e6),
     width=0.3e6,
@@ -72,7 +98,7 @@ _WSRT = Scene(
 _MEERKAT = replace(
     _WSRT,
     telescope="MeerKAT",
-    array="meerkat",
+    arrays=("meerkat",),
     mount="alt-az",
     declination=-45.0,
     band=(1200e6, 1400e6),
@@ -91,11 +117,14 @@ SCENES: dict[str, dict[str, Scene]] = {
         "faint": replace(_CALIBRATOR, noise=40.0),
         "smooth": Scene(),
         "turbulent": _TURBULENT,
-        "lba": replace(_CALIBRATOR, array="lofar-lba", band=(30e6, 70e6), channels=120, low_band=True),
+        "lba": replace(_CALIBRATOR, arrays=("lofar-lba",), band=(30e6, 70e6), channels=120, low_band=True),
+        "target": _TARGET,
     },
     "wsrt": {"paper": _WSRT},
     "meerkat": {"pointing": _MEERKAT},
 }
+_FOR_TARGETS = ("directions", "sources")
+_NOT_FOR_TARGETS = ("grid", "sky_errors", "leave_out", "smearing")
 
 
 def choose_scene(telescope: str, name: str | None, options: Options) -> Scene:
@@ -106,7 +135,13 @@ def choose_scene(telescope: str, name: str | None, options: Options) -> Scene:
     if name is not None and name not in scenes:
         raise InputError(f"{telescope} has no scene '{name}'. Choose from {', '.join(scenes)}.")
     changes = {key: value for key, value in asdict(options).items() if value is not None}
-    scene = replace(scenes[name or next(iter(scenes))], **changes)
+    name = name or next(iter(scenes))
+    scene = replace(scenes[name], **changes)
+    for key in _NOT_FOR_TARGETS if scenes[name].is_target else _FOR_TARGETS:
+        if changes.get(key, False) is not False:
+            raise InputError(f"{flag(key)} does not apply to the scene '{name}'. Leave it out.")
+    if (scene.directions or 0) > (scene.sources or 0):
+        raise InputError(f"{scene.sources} sources cannot fill {scene.directions} patches. Raise --sources.")
     for key in ("clock_spread", "clock_range", "tec_amplitude"):
         if key in changes and scene.screen is None:
             raise InputError(
@@ -117,10 +152,10 @@ def choose_scene(telescope: str, name: str | None, options: Options) -> Scene:
             f"{scene.channels} channels cannot fill {scene.subbands} sub-bands. Raise --channels."
         )
     if scene.leave_out is not None and not (
-        scene.sources > 1 and scene.sky_errors <= scene.leave_out < scene.sources
+        scene.points > 1 and scene.sky_errors <= scene.leave_out < scene.points
     ):
         raise InputError(
-            f"--leave-out {scene.leave_out}: the scene has the sources 0 to {scene.sources - 1}."
+            f"--leave-out {scene.leave_out}: the scene has the sources 0 to {scene.points - 1}."
             " Name one that is not the only one, nor that of --sky-errors."
         )
     return scene

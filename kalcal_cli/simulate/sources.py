@@ -24,12 +24,12 @@ def make_sky(scene: Scene, phase_centre: tuple[float, float]) -> Sky:
     """
     if scene.grid is None:
         rng = random_stream(scene, "sky")
-        spot = np.sqrt(rng.random(scene.sources)) * np.exp(2j * np.pi * rng.random(scene.sources))
-        flux = rng.uniform(0.2, 1.0, scene.sources)
+        spot = np.sqrt(rng.random(scene.points)) * np.exp(2j * np.pi * rng.random(scene.points))
+        flux = rng.uniform(0.2, 1.0, scene.points)
     else:
         side = np.linspace(-1, 1, scene.grid) if scene.grid > 1 else np.zeros(1)
         spot = (side + 1j * side[:, None]).ravel()
-        flux = np.ones(scene.sources)
+        flux = np.ones(scene.points)
     flux *= scene.flux / flux.sum()
     if scene.leave_out is not None:
         flux[scene.leave_out] = 0
@@ -59,4 +59,4 @@ def model_of(scene: Scene, sky: Sky) -> Sky:
         stokes[0] *= FLUX_SHARE
         spectrum[0, 0] -= INDEX_ERROR
         sky = replace(sky, radec=radec, stokes=stokes, spectrum=spectrum)
-    return subset(sky, [index for index in range(scene.sources) if index != scene.leave_out])
+    return subset(sky, [index for index in range(scene.points) if index != scene.leave_out])

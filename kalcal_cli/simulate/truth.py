@@ -1,7 +1,8 @@
 """Draws every effect of a scene, and writes it as the soltabs that a run would give."""
 
+import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
-from kalcal_cli.geometry import flat_pierce_points
 from kalcal_cli.ms.ephemeris import track
 from kalcal_cli.observation import Observation
 from kalcal_cli.simulate import ionosphere
@@ -18,7 +18,6 @@ from kalcal_cli.simulate.field import distance_from_centre, random_stream
 from kalcal_cli.simulate.scenes import Scene
 from kalcal_cli.simulate.sources import FLUX_SHARE, INDEX_ERROR, POSITION_ERROR
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.sky.write import format_sky
 from kalcal_cli.solutions.writer import SolutionWriter
 
@@ -43,10 +42,12 @@ class Effect:
     attrs: dict[str, Any] = field(default_factory=dict)
 
 
-def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: Sky) -> None:
-    """Writes a solution file of the true values, phase-like ones relative to the first station."""
+def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: Sky, centres: Array) -> None:
+    """Writes a solution file of the true values toward the (dir, 2) centres of the sky's patches.
+
+    Phase-like values are relative to the first station.
+    """
     antennas, times = observation.antennas, observation.times
-    centres = patch_centres(sky)
     attrs = {
         "config": best_config(scene, "truth.skymodel"),
         "reference": antennas.names[0],
@@ -56,6 +57,7 @@ def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: S
         "phase_centre": observation.phase_centre,
         "beam": scene.beam,
         "complete": True,
+        "scene": json.dumps(asdict(scene), default=np.generic.item),
     }
     labels: dict[str, Any] = {
         "freq": observation.channels.freq,
@@ -85,15 +87,14 @@ def write_truth(path: str | Path, scene: Scene, observation: Observation, sky: S
 def _effects(scene: Scene, observation: Observation, centres: Array) -> Iterator[Effect]:
     count = len(observation.antennas.names)
     if scene.screen is not None:
-        yield _clock(scene, observation.antennas.positions)
+        yield true_clock(scene, observation.antennas.positions)
         yield from _ionosphere(scene, observation, centres)
     if scene.low_band:
         yield from _hands(scene, count)
         yield from _bandpass(scene, count, observation.channels.freq)
     elif scene.has_phase:
-        phase = random_stream(scene, "phase").uniform(-np.pi, np.pi, count) * scene.phase_offsets
-        yield Effect("phase000", "phase", "rad", ("ant",), lambda _: wrap(phase - phase[0]))
-    if scene.beam != "none":
+        yield true_phase(scene, count)
+    if scene.has_pointing:
         yield from (_pointing(scene, count, axis) for axis in "lm")
     if scene.sky_errors:
         yield Effect("position_l000", "position", "rad", ("dir",), lambda _: POSITION_ERROR[:1])
@@ -102,7 +103,14 @@ def _effects(scene: Scene, observation: Observation, centres: Array) -> Iterator
         yield Effect("spectral_index000", "spectralindex", "", ("dir",), lambda _: np.full(1, INDEX_ERROR))
 
 
-def _clock(scene: Scene, positions: Array) -> Effect:
+def true_phase(scene: Scene, count: int) -> Effect:
+    """The constant phase of each station."""
+    phase = random_stream(scene, "phase").uniform(-np.pi, np.pi, count) * scene.phase_offsets
+    return Effect("phase000", "phase", "rad", ("ant",), lambda _: wrap(phase - phase[0]))
+
+
+def true_clock(scene: Scene, positions: Array) -> Effect:
+    """The drifting clock of each station."""
     rng = random_stream(scene, "clock")
     drift = rng.normal(0, CLOCK_DRIFT, len(positions))
     if scene.clock_range is None:
@@ -114,22 +122,20 @@ def _clock(scene: Scene, positions: Array) -> Effect:
 
 
 def _ionosphere(scene: Scene, observation: Observation, centres: Array) -> Iterator[Effect]:
-    draw = ionosphere.legendre_screen if scene.screen == "legendre" else ionosphere.kolmogorov_screen
-    screen = draw(scene.tec_amplitude, random_stream(scene, "ionosphere"))
     positions = observation.antennas.positions
+    slant_tec = ionosphere.draw_ionosphere(scene, positions)
     directions = track(centres, observation.times, positions)
 
     @lru_cache(BLOCK)
     def tec(elapsed: float) -> Array:
-        toward = directions.at(observation.times[0] + elapsed)
-        points, slant = flat_pierce_points(positions, toward, ionosphere.HEIGHT)
-        along_ray = screen(points, elapsed) * slant
+        along_ray = slant_tec(directions.at(observation.times[0] + elapsed), elapsed)
         return along_ray - along_ray[0]
 
     def scaled(factor: float) -> Callable[[float], Array]:
         return lambda elapsed: factor * tec(elapsed).mean(axis=1)
 
-    yield Effect("tec000", "tec", "TECU", ("ant", "dir"), tec, {"height": ionosphere.HEIGHT})
+    attrs = {} if scene.is_target else {"height": ionosphere.HEIGHT}
+    yield Effect("tec000", "tec", "TECU", ("ant", "dir"), tec, attrs)
     if scene.low_band:
         yield Effect("tec3000", "tec3rd", "1e21 rad Hz^3", ("ant",), scaled(THIRD_ORDER_PER_TECU))
         yield Effect("faraday000", "rotationmeasure", "rad/m^2", ("ant",), scaled(ROTATION_PER_TECU))

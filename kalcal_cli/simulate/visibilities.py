@@ -10,7 +10,7 @@ from kalcal_cli.beams.load import load_beam
 from kalcal_cli.ms.create import create_ms
 from kalcal_cli.ms.ephemeris import antenna_uvw
 from kalcal_cli.observation import Observation
-from kalcal_cli.simulate.field import random_stream
+from kalcal_cli.simulate.field import complex_noise, random_stream
 from kalcal_cli.simulate.scenes import Scene
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import patch_centres
@@ -54,6 +54,5 @@ def write_visibilities(
                     uvw = stations[ant2] - stations[ant1]
                     model = predict(uvw, observation.intervals[index])
                     vis = gains.at(time, channels.freq).corrupt(model, ant1, ant2)
-                    noise = rng.standard_normal((*vis.shape, 2), np.float32).view(np.complex64)[..., 0]
-                    writer.append(index, uvw, vis + np.float32(scene.noise) * noise)
+                    writer.append(index, uvw, vis + complex_noise(rng, vis.shape, scene.noise))
                     advance()

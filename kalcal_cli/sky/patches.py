@@ -38,7 +38,7 @@ def with_patches(sky: Sky, max_directions: int) -> Sky:
     if len(loose) <= max_directions:
         group, names = np.arange(len(loose)), [sky.names[index] for index in loose]
     else:
-        group = _cluster(unit_vectors(sky.radec[loose]), np.abs(sky.stokes[loose, 0]), max_directions)
+        group = cluster(unit_vectors(sky.radec[loose]), np.abs(sky.stokes[loose, 0]), max_directions)
         names = [f"cluster{index + 1}" for index in range(group.max() + 1)]
         log.info("%d sources without a patch are grouped into %d directions.", len(loose), len(names))
     patch = sky.patch.copy()
@@ -119,7 +119,7 @@ def _renumbered(sky: Sky, order: Array) -> Sky:
     return replace(sky, patch=new_index[sky.patch], patch_names=tuple(sky.patch_names[old] for old in order))
 
 
-def _cluster(vectors: Array, flux: Array, count: int) -> Array:
+def cluster(vectors: Array, flux: Array, count: int) -> Array:
     """(source,) labels from flux-weighted k-means on the sphere; label 0 is the brightest cluster.
 
     Fewer than `count` clusters come out only where sources coincide.
