@@ -23,6 +23,30 @@ class Antennas:
     positions: Array  # (ant, 3) ITRF, m
     diameters: Array  # (ant,) m; 0 where unknown
     mounts: tuple[str, ...]  # lower case, as in the MS: "alt-az", "equatorial", ...
+    stations: tuple[str, ...] = ()  # the STATION column, if it is known
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """For people: a name that is a mere number has its station beside it, as in `3 (EF)`."""
+        return tuple(
+            f"{name} ({station})" if name.isdecimal() and station not in ("", name) else name
+            for name, station in zip(self.names, self.stations or self.names, strict=True)
+        )
+
+    def name_of(self, word: str) -> str:
+        """The name of the one antenna that has this station or label; any other word comes back as it is."""
+        for aliases in (self.names, self.labels, self.stations):
+            if aliases.count(word) == 1:
+                return self.names[aliases.index(word)]
+        return word
+
+
+@dataclass(frozen=True)
+class AppliedBeam:
+    """A station beam that was divided out of the data."""
+
+    mode: str  # "array_factor", "element" or "full"
+    direction: tuple[float, float]  # J2000 RA and Dec, rad
 
 
 @dataclass(frozen=True)
@@ -55,6 +79,13 @@ class Observation:
     windows: tuple[str, ...]  # labels for messages, by ascending frequency
     feeds: Feeds
     hands: tuple[bool, bool, bool, bool]  # which of XX, XY, YX, YY the data hold
+    pointing: tuple[float, float] | None = None  # J2000, rad, where dishes point away from the phase centre
+    applied_beam: AppliedBeam | None = None
+
+    @property
+    def pointing_centre(self) -> tuple[float, float]:
+        """Where the dishes point."""
+        return self.pointing or self.phase_centre
 
     @property
     def polarizations(self) -> tuple[str, str]:

@@ -306,5 +306,5 @@ def test_opposite_uvw_are_noted_and_can_be_flipped(ms):
     with changed(ms.path, "UVW") as uvw:
         uvw *= -1
     found = read(ms.path, flip_uvw=True)
-    assert "`data.flip_uvw: true`" in found.notes
+    assert scan(ms.path).reversed_uvw
     assert_same(found, ms)

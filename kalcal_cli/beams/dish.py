@@ -1,4 +1,4 @@
-"""Circular beams of dishes that point at the phase centre."""
+"""Circular beams of dishes, centred on where they point."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -77,7 +77,7 @@ class DishBeam:
         self._observation = observation
         mounts = observation.antennas.mounts
         self._alt_az = np.array([mount.startswith("alt") for mount in mounts])
-        cosines = lmn(directions, observation.phase_centre)
+        cosines = lmn(directions, observation.pointing_centre)
         # Behind the dish l and m shrink again, which would bring a source back into the main lobe.
         behind = cosines[:, 2] < 0
         self._l, self._m = np.where(behind, 1.0, cosines[:, 0]), np.where(behind, 0.0, cosines[:, 1])
@@ -94,9 +94,9 @@ class DishBeam:
 
     @cached_property
     def _meridian(self) -> Track:
-        """The phase centre and a point just north of it. Only a pointing error needs antenna positions."""
+        """The pointing centre and a point just north of it. Only a pointing error needs antenna positions."""
         observation = self._observation
-        pair = radec_from_lm([[0.0, 0.0], [0.0, 1e-4]], observation.phase_centre)
+        pair = radec_from_lm([[0.0, 0.0], [0.0, 1e-4]], observation.pointing_centre)
         return track(pair, observation.times, observation.antennas.positions)
 
     def _dish_to_sky(self, time: float) -> Array:

@@ -3,11 +3,17 @@
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.dish import DishBeam
 from kalcal_cli.beams.lofar import ArrayFactor
+from kalcal_cli.errors import InputError
 from kalcal_cli.ms.lofar import read_layout
+from kalcal_cli.ms.pointing import largest_beam_offset
 from kalcal_cli.observation import Observation
+
+_ON_AXIS = np.radians(1 / 3600)  # far less than any dish can point
 
 
 class Beam(Protocol):
@@ -37,4 +43,10 @@ def load_beam(
         return None
     if kind == "lofar":
         return ArrayFactor(read_layout(ms_path, observation), observation, directions)
+    if ms_path and (offset := largest_beam_offset(ms_path)) > _ON_AXIS:
+        raise InputError(
+            f"{ms_path}: its feeds look up to {np.degrees(offset) * 60:.3g} arcmin off axis "
+            f"(FEED/BEAM_OFFSET), and the {kind} beam is centred on the axis. "
+            "Use `beam: none` with a model of apparent fluxes."
+        )
     return DishBeam(kind, observation, directions, fwhm, diameter)

@@ -17,7 +17,10 @@ def _summands(offsets: list[Array], weights: list[Array]) -> Emitters:
 
 
 class ArrayFactor:
-    """The mean fringe of each station's working elements, times that of a tile's dipoles in the HBA."""
+    """The mean fringe of each station's working elements, times that of a tile's dipoles in the HBA.
+
+    Where the data were corrected for it toward some direction, it is relative to its value there.
+    """
 
     steerable = False
 
@@ -34,6 +37,10 @@ class ArrayFactor:
             [field.dipoles for field in fields],
             [np.full((len(field.dipoles), 1), 1 / len(field.dipoles)) for field in fields],
         )
+        applied = observation.applied_beam
+        self._relative = applied is not None and applied.mode != "element"
+        if applied is not None and self._relative:
+            directions = np.vstack([directions, applied.direction])
         followed = np.vstack([directions, layout.station_centre, layout.tile_centre])
         self._track = track(followed, observation.times, positions)
         self._sums: tuple[Array, FringeSum, FringeSum] | None = None
@@ -49,4 +56,8 @@ class ArrayFactor:
         factor *= sums[2](seen[:-2] - seen[-1])
         if fields > self._station[-1] + 1:  # some station joins several fields
             factor = np.add.reduceat(factor, np.flatnonzero(np.diff(self._station, prepend=-1)))
-        return np.ascontiguousarray(factor.swapaxes(1, 2))
+        factor = factor.swapaxes(1, 2)
+        if self._relative:  # a station without working elements has no gain, and no data
+            there = factor[:, -1:]
+            factor = factor[:, :-1] / np.where(there == 0, 1, there)
+        return np.ascontiguousarray(factor)

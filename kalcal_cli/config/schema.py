@@ -35,6 +35,14 @@ def _windows(given: Any) -> Any:
     return given
 
 
+def _expression(given: Any) -> Any:
+    """A CASA selection. A list stands for its items joined by commas."""
+    items = given if isinstance(given, list | tuple) else [given]
+    if given is not None and not all(type(item) in (int, float, str) for item in items):
+        raise ValueError(f"expected a selection in CASA's syntax, in quotes, not {shown(given)}")
+    return None if given is None else ",".join(map(str, items)).strip() or None
+
+
 def _duration(given: Any) -> float:
     seconds = parse_quantity(given, "s", positive=False)
     if seconds < 0:
@@ -47,6 +55,7 @@ Noise = Annotated[
     BeforeValidator(_noise),
     PlainSerializer(lambda noise: noise if isinstance(noise, str) else format_quantity(noise, "Jy")),
 ]
+Expression = Annotated[str | None, BeforeValidator(_expression)]
 Representation = Literal["auto", "complex", "float", "real", "phase", "image", "image_real", "image_abs"]
 FACTORED_REPRESENTATIONS = ("auto", "complex", "float")
 
@@ -88,6 +97,16 @@ class DataConfig(Section):
     spw: Annotated[int | str | tuple[int | str, ...] | None, BeforeValidator(_windows)] = Field(
         default=None,
         description="Windows and channels, CASA-style (`0~15`, `0:4~59`) or as a list. Default: all.",
+    )
+    uvrange: Expression = Field(
+        default=None, description="Solve on these uv distances: `'>150m'`, `0.1~20km` or `'<50klambda'`."
+    )
+    antenna: Expression = Field(
+        default=None, description="Solve on these baselines, CASA-style: `'!ea05'` or `'CS*&'`."
+    )
+    scan: Expression = Field(default=None, description="Solve on these scans: `1,4~7`.")
+    timerange: Expression = Field(
+        default=None, description="Solve on these times (UTC), CASA-style: `09:10:00~09:40:00`."
     )
     noise: Noise = Field(
         default="auto",

@@ -75,6 +75,8 @@ def _remedy(problem: str, text: str) -> str:
         return "write the config out plainly"
     if "alias" in problem:
         return "put quotes around a value that begins with `*`"
+    if "block scalar" in problem or "tag" in problem.split():
+        return "put quotes around a value that begins with `>` or `!`"
     if "\n\t" in text and "\n " in text:
         return "some lines are indented with tabs and others with spaces, so use spaces only"
     return "correct the YAML there"

@@ -7,14 +7,14 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.ms.metadata import Field
 from kalcal_cli.ms.tables import PathLike, RowSet, Table
 
-_J2000 = ("J2000", "ICRS")  # 0.02 arcsec apart
+J2000_FRAMES = ("J2000", "ICRS")  # 0.02 arcsec apart
 _FIXED = ("B1950", "B1950_VLA", "GALACTIC", "SUPERGAL", "ECLIPTIC")
 _OF_DATE = ("APP", "JMEAN", "JTRUE", "BMEAN", "BTRUE")
 
 
 def j2000_centre(path: PathLike, main: Table, field: Field, time: float) -> tuple[tuple[float, float], float]:
     """The phase centre in J2000, and the position angle there of the north that the UVW refer to."""
-    if field.frame in _J2000:
+    if field.frame in J2000_FRAMES:
         return field.direction, 0.0
     if field.frame not in _FIXED + _OF_DATE:
         raise InputError(
@@ -33,7 +33,7 @@ def j2000_centre(path: PathLike, main: Table, field: Field, time: float) -> tupl
         return result["m0"]["value"], result["m1"]["value"]
 
     ra, dec = convert(*field.direction)
-    if main.getcolkeywords("UVW").get("MEASINFO", {}).get("Ref") in _J2000:
+    if main.getcolkeywords("UVW").get("MEASINFO", {}).get("Ref") in J2000_FRAMES:
         return (ra, dec), 0.0
     north_ra, north_dec = convert(field.direction[0], field.direction[1] + 1e-5)
     east = np.cos(north_dec) * np.sin(north_ra - ra)

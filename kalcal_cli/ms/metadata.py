@@ -17,7 +17,12 @@ _CORRELATION_NAMES = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL",
 _REQUIRED_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "UVW", "FIELD_ID", "DATA_DESC_ID")
 
 # The codes that a per-row frame column uses when its keywords do not list them.
-_FRAME_CODES = {0: "J2000", 1: "JMEAN", 2: "JTRUE", 3: "APP", 4: "B1950", 8: "GALACTIC", 20: "ICRS"}
+_FRAMES = (
+    "J2000 JMEAN JTRUE APP B1950 B1950_VLA BMEAN BTRUE GALACTIC HADEC AZEL AZELSW AZELGEO AZELSWGEO JNAT "
+    "ECLIPTIC MECLIPTIC TECLIPTIC SUPERGAL ITRF TOPO ICRS"
+)
+_BODIES = "MERCURY VENUS MARS JUPITER SATURN URANUS NEPTUNE PLUTO SUN MOON COMET"
+_FRAME_CODES = dict(enumerate(_FRAMES.split())) | dict(enumerate(_BODIES.split(), 32))
 
 
 @dataclass(frozen=True)
@@ -100,12 +105,14 @@ def unique_names(names: list[str], stations: list[str]) -> tuple[str, ...]:
 def read_antennas(path: PathLike, main: Table) -> tuple[Antennas, list[bool]]:
     """Every row of ANTENNA, and whether it had to be renamed."""
     with open_subtable(path, main, "ANTENNA") as antenna:
-        given = _texts(antenna, "NAME")
-        names = unique_names(given, _texts(antenna, "STATION"))
+        given, stations = _texts(antenna, "NAME"), _texts(antenna, "STATION")
+        names = unique_names(given, stations)
         known = "DISH_DIAMETER" in antenna.colnames()
         diameters = antenna.getcol("DISH_DIAMETER") if known else np.zeros(len(names))
         mounts = tuple(mount.lower() for mount in _texts(antenna, "MOUNT"))
-        antennas = Antennas(names, antenna.getcol("POSITION"), np.fmax(diameters, 0.0), mounts)
+        antennas = Antennas(
+            names, antenna.getcol("POSITION"), np.fmax(diameters, 0.0), mounts, tuple(stations)
+        )
     return antennas, [old != new for old, new in zip(given, names, strict=True)]
 
 
@@ -118,9 +125,9 @@ def read_telescope(path: PathLike, main: Table) -> str:
         return _texts(observation, "TELESCOPE_NAME")[0] if observation.nrows() else ""
 
 
-def _frames(field: Table) -> list[str]:
-    """The frame of PHASE_DIR in each row: one for all, or given by another column."""
-    info = field.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+def direction_frames(field: Table, column: str = "PHASE_DIR") -> list[str]:
+    """The frame of a direction in each row of FIELD: one for all, or given by another column."""
+    info = field.getcolkeywords(column).get("MEASINFO", {})
     if "VarRefCol" not in info:
         return [str(info.get("Ref", "J2000")).upper()] * field.nrows()
     names = _FRAME_CODES
@@ -134,7 +141,7 @@ def read_fields(path: PathLike, main: Table) -> list[Field]:
     fields = []
     with open_subtable(path, main, "FIELD") as field:
         has_ephemerides = "EPHEMERIS_ID" in field.colnames() and any(Path(path).glob("FIELD/EPHEM*"))
-        for row, (name, frame) in enumerate(zip(_texts(field, "NAME"), _frames(field), strict=True)):
+        for row, (name, frame) in enumerate(zip(_texts(field, "NAME"), direction_frames(field), strict=True)):
             terms = np.reshape(field.getcell("PHASE_DIR", row), (-1, 2))
             moving = terms[1:].any() or (has_ephemerides and field.getcell("EPHEMERIS_ID", row) >= 0)
             fields.append(Field(row, name, (float(terms[0, 0]), float(terms[0, 1])), frame, bool(moving)))

@@ -4,17 +4,19 @@ import math
 import resource
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import reduce
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
 from kalcal_cli.ms import storage
 from kalcal_cli.ms.frames import turn_uvw
 from kalcal_cli.ms.gather import CAUSES, gather, gather_uvw, locate, plane_sources
 from kalcal_cli.ms.records import Scan, Window
-from kalcal_cli.ms.subbands import antenna_index, channel_index, ordered_windows, step_indices
+from kalcal_cli.ms.subbands import antenna_index, band_groups, channel_index, ordered_windows, step_indices
 from kalcal_cli.ms.tables import RowSet, Table, open_table, reading, value_type
 from kalcal_cli.ms.weights import as_weights, filled_column
 from kalcal_cli.observation import PLANE_COUNT, Observation, Planes, TimeStep
@@ -40,6 +42,22 @@ def _file_allowance(wanted: int) -> int:
     return soft - _SPARE_FILES
 
 
+def _weight_scales(scans: Sequence[Scan], chosen: list[int]) -> dict[int, float]:
+    """The factor on each chosen scan's weights. Time chunks share one, or the noise would seem to jump."""
+    scales: dict[int, float] = {}
+    for group in band_groups(scans):
+        if absent := set(group) - set(chosen):
+            if len(absent) < len(group):
+                raise InputError(
+                    f"{scans[min(absent)].path}: the time chunks of one sub-band lie on different workers. "
+                    "Put them where one worker sees them all, or run in one process."
+                )
+            continue
+        typical = [scans[index].weighting.scale for index in group if not scans[index].weighting.unusable]
+        scales |= dict.fromkeys(group, 1 / float(np.median(typical or [1.0])))
+    return scales
+
+
 class _Buffers:
     """Scratch arrays that all sub-bands share and every step reuses."""
 
@@ -57,11 +75,11 @@ class _Buffers:
 class _SubBand:
     """One MS, and where its rows go in a time step."""
 
-    def __init__(self, scan: Scan, observation: Observation, steps: Array, raw_weights: bool) -> None:
+    def __init__(self, scan: Scan, observation: Observation, steps: Array, scale: float) -> None:
         self.scan = scan
         self.steps = steps  # the observation's step of each of this MS's, ascending
         self.antenna = antenna_index(scan.antennas, observation.antennas)
-        self.scale = 1.0 if raw_weights else 1 / scan.weighting.scale
+        self.scale = scale  # on the weights
         self.windows: dict[int, tuple[Window, Array, int]] = {}  # by setup: plane sources, first channel
         self.located: dict[int, tuple[Array, Array]] = {}  # by setup: baseline and flip of the rows last read
         self.files = len(storage.storage_files(Path(scan.folder))) + 2
@@ -98,7 +116,7 @@ class _SubBand:
 class StepReader:
     """Random access to the time steps of the scans, or of a `subset` of them. For one thread at a time.
 
-    Weights are divided by one constant per MS, so that they are of order 1, unless `raw_weights`.
+    Weights are divided by one constant per sub-band, so that they are of order 1, unless `raw_weights`.
     """
 
     def __init__(
@@ -113,19 +131,23 @@ class StepReader:
     ) -> None:
         chosen = list(range(len(scans)) if subset is None else subset)
         self.channel_index = channel_index(scans, chosen)
-        steps = step_indices(scans)
+        steps, scales = step_indices(scans), _weight_scales(scans, chosen)
         bands: dict[int, _SubBand] = {}
         offset = 0
-        for index, window in ordered_windows(scans):
-            if index in chosen:
+        for holders in ordered_windows(scans):
+            if holders[0][0] not in scales:
+                continue
+            for index, window in holders:
                 if index not in bands:
-                    bands[index] = _SubBand(scans[index], observation, steps[index], raw_weights)
+                    scale = 1.0 if raw_weights else scales[index]
+                    bands[index] = _SubBand(scans[index], observation, steps[index], scale)
                 bands[index].windows[window.setup.id] = (
                     window,
                     plane_sources(window.setup.hands, planes),
                     offset,
                 )
-                offset += len(window.channels)
+            offset += len(window.channels)
+        self._freq, self._uv_ranges = observation.channels.freq[self.channel_index], scans[0].uv_ranges
         self._bands = list(bands.values())
         allowance = _file_allowance(sum(band.files for band in self._bands))
         for band in self._bands:  # those beyond the limit are opened afresh for every step
@@ -176,6 +198,11 @@ class StepReader:
         self._lost[index] = *dropped, np.count_nonzero(weight[:, lost])
         if lost.any():
             uvw[lost] = vis[:, lost] = weight[:, lost] = model[:, :, lost] = 0
+        if self._uv_ranges:
+            metres = np.hypot(uvw[:, 0], uvw[:, 1])
+            inside = reduce(np.logical_or, (one.holds(metres, self._freq) for one in self._uv_ranges))
+            outside = ~inside[:, 0] if inside.shape[1] == 1 else ~inside
+            vis[:, outside] = weight[:, outside] = model[:, :, outside] = 0
         return TimeStep(index, uvw, vis, weight, model if self._directions else None)
 
     def _place(self, band: _SubBand, setup: int, rows: RowSet) -> _Placement:

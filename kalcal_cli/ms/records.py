@@ -1,14 +1,15 @@
 """What a scan knows of one Measurement Set: small, picklable records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.ms.expressions import LengthRange
 from kalcal_cli.ms.metadata import Setup
 from kalcal_cli.ms.timeline import Timeline
 from kalcal_cli.ms.weights import Weighting
-from kalcal_cli.observation import Antennas
+from kalcal_cli.observation import Antennas, AppliedBeam
 
 
 @dataclass(frozen=True)
@@ -56,3 +57,14 @@ class Scan:
     weighting: Weighting
     notes: tuple[str, ...]  # warnings for the log, each led by the path
     fingerprint: str  # changes with the selection and with the files' content
+    pointing: tuple[float, float] | None  # J2000, rad, where dishes point away from the phase centre
+    applied_beam: AppliedBeam | None
+    reversed_uvw: bool  # they run from ANTENNA2 to ANTENNA1, as CASA writes them
+    uv_extent: tuple[float, float]  # m: no uv distance lies far outside it
+    scan_numbers: Array | None = None  # (time,) SCAN_NUMBER, if it was asked for
+    uv_ranges: tuple[LengthRange, ...] = ()  # a solve uses the samples within any of them; all if none
+
+    def with_steps(self, keep: Array) -> "Scan":
+        """Only the steps of a (time,) mask."""
+        numbers = None if self.scan_numbers is None else self.scan_numbers[keep]
+        return replace(self, timeline=self.timeline.with_steps(keep), scan_numbers=numbers)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms import frames, metadata, storage
+from kalcal_cli.ms import frames, metadata, pointing, storage
 from kalcal_cli.ms.records import Scan, Window
 from kalcal_cli.ms.selection import SpwSelection, choose_channels, choose_fields, listing
 from kalcal_cli.ms.subbands import channel_index, combine
@@ -22,6 +23,8 @@ from kalcal_cli.observation import Observation
 __all__ = ["Scan", "channel_index", "combine", "merged_notes", "observe", "scan"]
 
 log = logging.getLogger(__name__)
+
+_UV_LOOKS = 9  # steps: an hour apart in a long observation
 
 
 def observe(paths: Iterable[PathLike], **selection: Any) -> tuple[Observation, list[Scan]]:
@@ -52,8 +55,12 @@ def scan(
     model_columns: Sequence[str] = (),
     field: str | int | None = None,
     spw: SpwSelection = None,
+    numbered: bool = False,
 ) -> Scan:
-    """Index one MS. `field` is a name or an id; `spw` is CASA-style text, an id or a list of ids."""
+    """Index one MS. `field` is a name or an id; `spw` is CASA-style text, an id or a list of ids.
+
+    With `numbered`, each step's SCAN_NUMBER is read too.
+    """
     notes: list[str] = []
     with open_table(path) as main:
         metadata.check_main_table(path, main)
@@ -71,11 +78,11 @@ def scan(
         middle = len(timeline.times) // 2
         centre, north_angle = frames.j2000_centre(path, main, fields[0], timeline.times[middle])
         rows = RowSet(main, timeline.rows(middle)[:2000])
-        if frames.uvw_oppose_positions(rows, antennas.positions, centre, timeline.times[middle]):
-            notes.append(
-                "its UVW point from ANTENNA2 to ANTENNA1, against the usual convention. If sources away "
-                "from the phase centre do not fit, or appear mirrored, set `data.flip_uvw: true`."
-            )
+        reversed_uvw = frames.uvw_oppose_positions(rows, antennas.positions, centre, timeline.times[middle])
+        axis = pointing.pointing_centre(path, main, fields[0], centre, timeline.times[middle])
+        applied_beam = pointing.applied_beam(path, main, column)
+        uv_extent = _uv_extent(main, timeline)
+        numbers = _scan_numbers(main, timeline) if numbered else None
         if new_names := [antennas.names[row] for row in np.unique(timeline.baselines) if renamed[row]]:
             notes.append(f"antennas with blank or repeated names are called {listing(new_names)}.")
         notes += _remarks(fields[0], timeline, weighting)
@@ -98,7 +105,30 @@ def scan(
         weighting=weighting,
         notes=tuple(f"{os.fspath(path)}: {note}" for note in notes),
         fingerprint=fingerprint,
+        pointing=axis,
+        applied_beam=applied_beam,
+        reversed_uvw=reversed_uvw,
+        uv_extent=uv_extent,
+        scan_numbers=numbers,
     )
+
+
+def _scan_numbers(main: Table, timeline: Timeline) -> Array:
+    """(time,) of each step's first row."""
+    if "SCAN_NUMBER" not in main.colnames():
+        return np.zeros(len(timeline.times), int)
+    return np.array(
+        [main.getcell("SCAN_NUMBER", int(row)) for row in timeline.run_start[timeline.first_run[:-1]]]
+    )
+
+
+def _uv_extent(main: Table, timeline: Timeline) -> tuple[float, float]:
+    """The shortest and the longest uv distance in m, over a few steps across the observation."""
+    steps = np.unique(np.linspace(0, len(timeline.times) - 1, _UV_LOOKS).astype(int))
+    uvw = np.concatenate([RowSet(main, timeline.rows(step)).get("UVW") for step in steps])
+    metres = np.hypot(uvw[:, 0], uvw[:, 1])
+    metres = metres[np.isfinite(metres) & (metres > 0)]
+    return (float(metres.min()), float(metres.max())) if metres.size else (0.0, 0.0)
 
 
 def _check_columns(path: PathLike, main: Table, columns: list[str]) -> None:

@@ -1,18 +1,17 @@
 """Choosing a field, windows and channels."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
+from kalcal_cli.ms.expressions import in_range
 from kalcal_cli.ms.metadata import Field, Setup
 from kalcal_cli.ms.tables import PathLike, Table, chunks
 
 SpwSelection = str | int | Sequence[int | str] | None
 
-_RANGE = re.compile(r"(?:\*|([<>])(\d{1,9})|(\d{1,9})(?:~(\d{1,9}))?)(?:\^([1-9]\d{0,8}))?")
 _LISTED = 30  # items of a list that a message spells out
 
 
@@ -22,13 +21,19 @@ def listing(items: Sequence[object]) -> str:
     return ", ".join(map(str, items[:_LISTED])) + more
 
 
+def fields_with_rows(main: Table, fields: list[Field]) -> list[Field]:
+    """Those that some row of the main table belongs to."""
+    if len(fields) == 1:
+        return fields
+    used: set[int] = set()
+    for start, count in chunks(main.nrows()):
+        used.update(np.unique(main.getcol("FIELD_ID", start, count)).tolist())
+    return [field for field in fields if field.id in used]
+
+
 def choose_fields(path: PathLike, main: Table, fields: list[Field], wanted: str | int | None) -> list[Field]:
     """The rows of FIELD to read: one, or several that repeat a name and a direction."""
-    if len(fields) > 1:
-        used: set[int] = set()
-        for start, count in chunks(main.nrows()):
-            used.update(np.unique(main.getcol("FIELD_ID", start, count)).tolist())
-        fields = [field for field in fields if field.id in used]
+    fields = fields_with_rows(main, fields)
     chosen = fields
     if wanted is not None:
         text = str(wanted).strip()
@@ -46,20 +51,6 @@ def choose_fields(path: PathLike, main: Table, fields: list[Field], wanted: str 
     return chosen
 
 
-def _matches(text: str, values: Array) -> Array:
-    """Which values a CASA range names: `3`, `0~15`, `0~15^2`, `<4`, `>4` or `*`."""
-    match = _RANGE.fullmatch(text)
-    if match is None:
-        raise ValueError(text)
-    side, bound, first, last, stride = match.groups()
-    low, high = 0, np.inf
-    if side:
-        low, high = (0, int(bound) - 1) if side == "<" else (int(bound) + 1, np.inf)
-    elif first:
-        low, high = int(first), int(last or first)
-    return (values >= low) & (values <= high) & ((values - low) % int(stride or 1) == 0)
-
-
 def choose_channels(path: PathLike, setups: list[Setup], spw: SpwSelection) -> dict[int, Array]:
     """The chosen channels (ascending indices) of each chosen setup, by the setup's id."""
     if spw is None or spw == "":
@@ -70,7 +61,7 @@ def choose_channels(path: PathLike, setups: list[Setup], spw: SpwSelection) -> d
     try:
         for item in "".join(text.split()).split(","):
             windows, _, ranges = item.partition(":")
-            found = np.flatnonzero(_matches(windows, ids))
+            found = np.flatnonzero(in_range(windows, ids))
             if not found.size:
                 raise InputError(
                     f"{path}: no spectral window {windows}. It has {listing(sorted(set(ids.tolist())))}. "
@@ -78,7 +69,7 @@ def choose_channels(path: PathLike, setups: list[Setup], spw: SpwSelection) -> d
                 )
             for setup in (setups[i] for i in found):
                 channels = np.arange(len(setup.freq))
-                mask = np.any([_matches(part, channels) for part in (ranges or "*").split(";")], axis=0)
+                mask = np.any([in_range(part, channels) for part in (ranges or "*").split(";")], axis=0)
                 if not mask.any():
                     raise InputError(
                         f"{path}: window {setup.spw} has no channels {ranges}, only 0~{channels[-1]}. "

@@ -1,7 +1,7 @@
 """Sorting the rows of a Measurement Set into time steps, in one pass over its scalar columns."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -36,6 +36,19 @@ class Timeline:
         if len(start) == 1:
             return range(int(start[0]), int(start[0] + length[0]))
         return np.repeat(start - (np.cumsum(length) - length), length) + np.arange(length.sum())
+
+    def with_steps(self, keep: Array) -> "Timeline":
+        """Only the steps of a (time,) mask."""
+        counts = np.diff(self.first_run)
+        runs = np.repeat(keep, counts)
+        return replace(
+            self,
+            times=self.times[keep],
+            intervals=self.intervals[keep],
+            first_run=np.append(0, np.cumsum(counts[keep])),
+            run_start=self.run_start[runs],
+            run_length=self.run_length[runs],
+        )
 
     def blocks(self, main: Table, step: int) -> Iterator[tuple[int, RowSet]]:
         """The rows of a step, split by DATA_DESC_ID."""

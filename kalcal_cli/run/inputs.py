@@ -5,16 +5,15 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
-from kalcal_cli.geometry import separation
 from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.ms.narrowing import narrow
 from kalcal_cli.ms.scan import combine, merged_notes
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run.field import Field, make_field, read_model
+from kalcal_cli.run.mirror import mirror_warning
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.terms.registry import term_type
 
@@ -24,15 +23,29 @@ log = logging.getLogger(__name__)
 def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
     """Reads the sky model, and indexes the Measurement Sets."""
     sky, data = read_model(config), config.data
+    models = config.sky.column or ()
     scans = bands.scan(
-        paths, column=data.column, model_columns=config.sky.column or (), field=data.field, spw=data.spw
+        paths,
+        column=data.column,
+        model_columns=models,
+        field=data.field,
+        spw=data.spw,
+        numbered=bool(data.scan),
     )
-    observation = combine(scans)
-    field = make_field(config, sky, observation, scans)
-    uses_uvw = sky is not None and separation(sky.radec, observation.phase_centre).max() > np.radians(1e-7)
+    chosen = narrow(
+        scans, scan=data.scan, timerange=data.timerange, antenna=data.antenna, uvrange=data.uvrange
+    )
+    observation = combine(chosen)
+    field = make_field(config, sky, observation, chosen)
     for note in merged_notes(scans):
-        if "data.flip_uvw" not in note or (uses_uvw and not data.flip_uvw):
-            log.warning("%s", note)
+        log.warning("%s", note)
+    if not data.flip_uvw and (mirrored := mirror_warning(scans, sky)):
+        log.warning("%s", mirrored)
+    if observation.feeds == "circular" and any(one.type == "faraday" for one in config.process.values()):
+        log.warning(
+            "DP3 applies a rotation measure as if the feeds were linear, and these are circular. "
+            "Use `kalcal apply`, or give DP3 the gains that `kalcal export` writes."
+        )
     present = set(observation.antennas.names)
     if absent := [name for name in observation.all_antennas.names if name not in present]:
         log.info("No rows, so no solutions, for %s.", listing(absent))

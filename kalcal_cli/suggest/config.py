@@ -34,7 +34,7 @@ def suggest_config(
     else:
         sky_lines = [Line("flux: 1 Jy", "a point at the phase centre: give its flux, or  model: FILE")]
     data = data_lines(contents, column, field)
-    if model is not None and any("flip_uvw" in note for note in scans[0].notes):
-        data.append(Line("flip_uvw: true", "if the model fits only when mirrored", False))
+    if model is not None and scans[0].reversed_uvw:
+        data.append(Line("flip_uvw: true", "only if the run says that the data mirror the model", False))
     process = (dishes if traits.dishes else aperture_arrays).process_lines(traits, directions)
     return document(observation, {"sky": sky_lines, "data": data, "process": process})
