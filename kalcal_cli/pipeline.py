@@ -1,7 +1,6 @@
 """A run from end to end: read, predict, measure, update, write."""
 
 import logging
-import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -9,9 +8,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from kalcal_cli.cluster import Resources, own_cores
+from kalcal_cli.cluster.recovery import Progress, WorkerLost, surviving
 from kalcal_cli.config.load import load_config
 from kalcal_cli.config.schema import Config
-from kalcal_cli.errors import InputError
 from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.model.start import starting_values
@@ -51,35 +51,43 @@ def calibrate(
     workspace = Workspace(Path(output))
     workspace.check(overwrite or dry_run, resume)
     inputs.check_outputs(settings, paths, workspace, overwrite or resume or dry_run)
-    with ExitStack() as stack:
-        stack.enter_context(linalg.use_threads(1))
-        bands = stack.enter_context(closing(_bands(settings, threads, workers, scheduler)))
-        field = inputs.open_field(settings, paths, bands)
-        observation = field.source.observation
-        named = named_reference(settings.reference, observation)
-        bands.open(field.source)
-        first_look = survey(bands, observation, paths[0])
-        model = field.model(int(first_look.ranking[0]) if named is None else named, first_look.best_window)
-        written = workspace.journal.stat().st_size if workspace.journal.exists() else 0
-        plan = report.announce(settings, model, workspace.output, written)
-        if dry_run:
-            starting_values(model)
-            return plan
-        identity = inputs.identity(settings, field)
-        if resume and (summary := workspace.finished(identity)):
-            log.info("%s is complete already.", output)
-            return summary
-        stack.enter_context(linalg.use_threads(bands.threads, model.size))
-        stack.enter_context(closing(workspace))
-        saved = workspace.open(identity, overwrite, resume)
-        session = stack.enter_context(closing(Session(settings, field, model, bands, workspace)))
-        if saved:
-            session.resume(saved)
-        else:
-            session.begin(first_look, named)
-        done, total = count(session.estimator.done + 1), 2 * len(observation.times)
-        _filter(session, lambda: progress(next(done), total))
-        return finish(session, plan, identity, began, lambda: progress(next(done), total))
+    resources, taken = Resources(threads, workers, scheduler), False
+
+    def attempt(lost: WorkerLost | None, progress: Progress) -> dict[str, Any]:
+        nonlocal taken  # once the workspace is this run's, a new attempt resumes what it holds
+        with ExitStack() as stack:
+            stack.enter_context(linalg.use_threads(1))
+            bands = stack.enter_context(closing(_bands(settings, resources, lost)))
+            field = inputs.open_field(settings, paths, bands)
+            observation = field.source.observation
+            named = named_reference(settings.reference, observation)
+            bands.open(field.source)
+            first_look = survey(bands, observation, paths[0])
+            model = field.model(
+                int(first_look.ranking[0]) if named is None else named, first_look.best_window
+            )
+            written = workspace.journal.stat().st_size if workspace.journal.exists() else 0
+            plan = report.announce(settings, model, workspace.output, written)
+            if dry_run:
+                starting_values(model)
+                return plan
+            identity = inputs.identity(settings, field)
+            if resume and not taken and (summary := workspace.finished(identity)):
+                log.info("%s is complete already.", output)
+                return summary
+            stack.enter_context(linalg.use_threads(bands.threads, model.size))
+            stack.enter_context(closing(workspace))
+            saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
+            session = stack.enter_context(closing(Session(settings, field, model, bands, workspace)))
+            if saved:
+                session.resume(saved)
+            else:
+                session.begin(first_look, named)
+            done, total = count(session.estimator.done + 1), 2 * len(observation.times)
+            _filter(session, lambda: progress(next(done), total))
+            return finish(session, plan, identity, began, lambda: progress(next(done), total))
+
+    return surviving(attempt, progress, "Add --resume to the same command to go on from the last checkpoint.")
 
 
 def _filter(session: Session, advance: Callable[[], None]) -> None:
@@ -104,12 +112,9 @@ def _filter(session: Session, advance: Callable[[], None]) -> None:
                 )
 
 
-def _bands(config: Config, threads: int | None, workers: int | None, scheduler: str | None) -> Bands:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if min(threads or 1, workers or 1) < 1 or 0 in (threads, workers):
-        raise InputError("--threads and --workers count from 1. Give a positive number, or leave them out.")
-    if workers is None and scheduler is None:
-        return Bands(threads or min(cores, 8))
-    from kalcal_cli.cluster import open_cluster
+def _bands(config: Config, resources: Resources, lost: WorkerLost | None) -> Bands:
+    if not resources.distributed:
+        return Bands(resources.threads_on(own_cores()))
+    from kalcal_cli.cluster.bands import ClusterBands
 
-    return open_cluster(config, workers, scheduler, threads, cores)
+    return ClusterBands(config, resources, lost)

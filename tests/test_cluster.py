@@ -1,6 +1,7 @@
 """Sub-bands on real Dask workers, all on loopback."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -9,16 +10,19 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import dask
 import numpy as np
 import psutil
 import pytest
+from casacore.tables import table
 from distributed import Client, LocalCluster
 
 from kalcal_cli.api import Defaults, InputError, StationTerm, calibrate, open_solutions, simulate
 from kalcal_cli.cluster.placement import Sighting, place
+from kalcal_cli.cluster.recovery import WorkerLost, surviving
+from kalcal_cli.cluster.tree import branches
 from kalcal_cli.terms.registry import TYPES
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -31,20 +35,25 @@ asyncio.run(work())
 
 
 @contextmanager
-def cluster(*folders):
-    """A client of a scheduler with a worker in each folder."""
-    bare = LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **LOOPBACK)
-    with bare, Client(bare, set_as_default=False) as client:
-        command = [sys.executable, "-c", WORKER, bare.scheduler_address]
-        workers = [subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) for folder in folders]
+def worker(scheduler, folder):
+    command = [sys.executable, "-c", WORKER, scheduler]
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL) as process:
         try:
-            if workers:
-                client.wait_for_workers(len(workers), timeout=120)
-            yield client
+            yield
         finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+            process.kill()
+
+
+@contextmanager
+def cluster(*folders, **options):
+    """A client of a scheduler with a worker in each folder."""
+    bare = LocalCluster(n_workers=0, scheduler_kwargs={"dashboard": False}, **LOOPBACK, **options)
+    with bare, Client(bare, set_as_default=False) as client, ExitStack() as stack:
+        for folder in folders:
+            stack.enter_context(worker(bare.scheduler_address, folder))
+        if folders:
+            client.wait_for_workers(len(folders), timeout=120)
+        yield client
 
 
 @pytest.fixture(scope="module")
@@ -96,9 +105,13 @@ def leftovers(client):
     """What runs have left on the workers, once they have had time to let go."""
 
     def traces(dask_worker):
-        names = [*dask_worker.handlers, *(thread.name for thread in threading.enumerate())]
+        names = [thread.name for thread in threading.enumerate()]
         files = [file.path for file in psutil.Process().open_files() if ".ms/" in file.path]
-        return [name for name in names if name.startswith("kalcal")] + files + list(dask_worker.data)
+        return (
+            [name for name in names if name.startswith("kalcal")]
+            + files
+            + [*dask_worker.data, *dask_worker.state.actors]
+        )
 
     for _ in range(300):
         if not (found := [trace for traces in client.run(traces).values() for trace in traces]):
@@ -108,7 +121,9 @@ def leftovers(client):
 
 
 def at_step(step, action):
-    return lambda done, total: action() if done == step else None
+    """A progress callback that acts the first time that it gets to a step."""
+    pending = [action]
+    return lambda done, total: pending.pop()() if done == step and pending else None
 
 
 def local_workers(parent=None):
@@ -138,6 +153,34 @@ def test_two_workers_give_the_solutions_of_one_process(name, scenes, alone, clie
 def test_other_updates_agree_too(name, overrides, scenes, client, tmp_path):
     shared = run(scenes[name], tmp_path / "two.h5", *overrides, scheduler=client.scheduler.address)
     assert_same(shared, run(scenes[name], tmp_path / "one.h5", *overrides))
+
+
+def test_outliers_and_noise_do_not_depend_on_the_split(tmp_path):
+    """One sub-band is noisy, one has interference, and one begins flagged. Three workers form a chain."""
+    scene = simulate("lofar", tmp_path, scene="calibrator", subbands=3, steps=8, stations=12)
+    rng = np.random.default_rng(3)
+    for ms, share, strength in zip(scene.subbands, (1, 0.1, 0), (1, 30, 0), strict=True):
+        with table(str(ms), readonly=False, ack=False) as rows:
+            data, times = rows.getcol("DATA"), rows.getcol("TIME")
+            noise = rng.normal(size=(*data.shape, 2)) @ [1, 1j] * (rng.random(data.shape) < share)
+            rows.putcol("DATA", data + strength * np.abs(data).mean() * noise)
+            rows.putcol("FLAG", rows.getcol("FLAG") | ((times == times[0]) & (not share))[:, None, None])
+    with dask.config.set({"kalcal.fanout": 1}):
+        assert_same(run(scene, tmp_path / "three.h5", workers=3), run(scene, tmp_path / "one.h5"))
+
+
+@pytest.mark.parametrize(
+    ("count", "fanout", "depth"), [(1, 8, 1), (8, 8, 1), (24, 8, 2), (244, 8, 3), (5, 1, 5)]
+)
+def test_the_tree_reaches_every_worker_in_order(count, fanout, depth):
+    below = branches(count, fanout)
+
+    def walk(parent, level):
+        return [entry for child in below[parent] for entry in [(child, level), *walk(child, level + 1)]]
+
+    order, levels = zip(*walk(None, 1), strict=True)
+    assert order == tuple(range(count)) and max(levels) == depth
+    assert max(map(len, below.values())) <= fanout
 
 
 def test_a_term_that_only_the_driver_defines(scenes, client, tmp_path, monkeypatch):
@@ -176,7 +219,10 @@ def test_two_runs_share_a_cluster(scenes, alone, client, tmp_path):
     assert not leftovers(client)
 
 
-def test_a_killed_worker_stops_the_run_and_it_resumes(scenes, alone, client, tmp_path, caplog):
+EVERY_STEP = "output.checkpoint_every=0.000001 s"
+
+
+def test_a_killed_local_worker_is_restarted(scenes, alone, tmp_path, caplog):
     def inspect_and_kill():
         workers = local_workers()
         assert len(workers) == 2
@@ -185,24 +231,63 @@ def test_a_killed_worker_stops_the_run_and_it_resumes(scenes, alone, client, tmp
         assert sum(one.status == "LISTEN" for worker in workers for one in worker.net_connections()) == 2
         workers[0].kill()
 
-    arguments = scenes["calibrator"], tmp_path / "out.h5", "output.checkpoint_every=0.000001 s"
-    with pytest.raises(InputError, match=r"holds .*calibrator-SB.* has died.*--resume"):
-        run(*arguments, workers=2, progress=at_step(37, inspect_and_kill))
-    assert not local_workers() and not (tmp_path / "out.h5").exists()
     caplog.set_level("INFO", "kalcal_cli")
-    assert_same(run(*arguments, scheduler=client.scheduler.address, resume=True), alone["calibrator"])
-    assert "Resuming after step 3" in caplog.text
+    kill = at_step(37, inspect_and_kill)
+    found = run(scenes["calibrator"], tmp_path / "out.h5", EVERY_STEP, workers=2, progress=kill)
+    assert_same(found, alone["calibrator"])
+    assert re.search(r"holds .*calibrator-SB.* has died(.|\n)*Resuming after step 3", caplog.text)
+    assert not local_workers()
 
 
-def test_a_frozen_worker_stops_the_run(scenes, client, tmp_path):
-    pid = min(client.run(os.getpid).values())
+def test_a_frozen_worker_is_left_out(scenes, alone, client, tmp_path, caplog):
+    """It is the one below the other, and the run has no checkpoint yet."""
+    address, pid = max(client.run(os.getpid).items())
     freeze = at_step(3, lambda: os.kill(pid, signal.SIGSTOP))
+    caplog.set_level("INFO", "kalcal_cli")
     try:
-        with dask.config.set({"kalcal.timeout": "4 s"}), pytest.raises(InputError, match=r"silent.*--resume"):
+        with dask.config.set({"kalcal.timeout": "4 s", "kalcal.fanout": 1}):
             run(scenes["small"], tmp_path / "out.h5", scheduler=client.scheduler.address, progress=freeze)
     finally:
         os.kill(pid, signal.SIGCONT)
+    assert_same(tmp_path / "out.h5", alone["small"])
+    assert re.search(rf"{address}, .* silent for 4 s(.|\n)* on 1 worker", caplog.text)
     assert not leftovers(client)
+
+
+def test_data_on_a_lost_worker_alone_wait_for_its_replacement(scenes, alone, tmp_path, monkeypatch):
+    scene, home = scenes["small"], tmp_path / "home"
+    for ms in scene.subbands:
+        shutil.copytree(ms, home / ms.name)
+    monkeypatch.chdir(tmp_path)
+    with cluster(home) as client, ExitStack() as stack:
+
+        def kill():
+            os.kill(*client.run(os.getpid).values(), signal.SIGKILL)
+
+        def replace():
+            kill()
+            stack.enter_context(worker(client.scheduler.address, home))
+
+        how = {"ms": [ms.name for ms in scene.subbands], "scheduler": client.scheduler.address}
+        assert_same(run(scene, "out.h5", EVERY_STEP, progress=at_step(4, replace), **how), alone["small"])
+        message = r"has died.* No worker that sees small-SB000.ms has come within 1 s.*--resume"
+        brief = {"kalcal.wait": "1 s", "kalcal.timeout": "4 s"}
+        with dask.config.set(brief), pytest.raises(InputError, match=message):
+            run(scene, "again.h5", EVERY_STEP, progress=at_step(4, kill), **how)
+    monkeypatch.chdir(home)
+    assert_same(run(scene, tmp_path / "again.h5", ms=how["ms"], resume=True), alone["small"])
+
+
+def test_losses_without_progress_end_the_run():
+    reached = iter([5, 5, 6, 6, 4, 9])
+
+    def attempt(lost, progress):
+        progress(next(reached), 10)
+        raise WorkerLost("The worker w has died", "w", 2)
+
+    with pytest.raises(InputError, match=r"w has died, and .* no further in 3 losses.* Resume"):
+        surviving(attempt, lambda done, total: None, "Resume.")
+    assert list(reached) == [9]
 
 
 @pytest.mark.parametrize("cluster_kind", ["local", "joined"])

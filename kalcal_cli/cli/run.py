@@ -5,7 +5,7 @@ import gc
 import logging
 import os
 import signal
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,6 @@ import click
 from kalcal_cli.errors import InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def _keep_freed_memory() -> None:
-    """Glibc hands each step's arrays back to the system, which then has to map them in again."""
-    import ctypes
-
-    trim_threshold, mmap_threshold = -1, -3  # of malloc.h
-    with suppress(OSError, AttributeError):
-        for option, size in ((trim_threshold, 1 << 26), (mmap_threshold, 1 << 23)):
-            ctypes.CDLL("libc.so.6").mallopt(option, size)
 
 
 @click.command("run")
@@ -50,7 +40,9 @@ def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **opt
         raise InputError(f"{output}: writing it would change the config. Give another name with -o.")
     # Idle BLAS threads spin, and start-up makes many objects and no garbage.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
-    _keep_freed_memory()
+    from kalcal_cli.allocator import keep_freed_memory
+
+    keep_freed_memory()
     gc.disable()
     try:
         from kalcal_cli.cli.bar import progress_bar

@@ -1,9 +1,10 @@
 """A cluster on this machine, on loopback only. Run as a module, this is one of its workers.
 
-Dask's LocalCluster would import the user's script again in every worker, and restart those that die.
+Dask's LocalCluster would import the user's script again in every worker.
 """
 
 import asyncio
+import gc
 import logging
 import os
 import shutil
@@ -28,12 +29,14 @@ _LOOPBACK: dict[str, Any] = {
 }
 _PLAIN: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
-    "distributed.scheduler.worker-ttl": None,  # the links watch the workers
+    "distributed.scheduler.worker-ttl": None,  # the driver watches the workers
     "distributed.scheduler.idle-timeout": None,
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1 s",
 }
+# Idle BLAS threads spin, and glibc would unmap the work thread's own heap between calls.
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
 _POLL = 0.02  # s
 
 
@@ -47,7 +50,8 @@ async def local_cluster(count: int, timeout: float) -> AsyncIterator[str]:
         scheduler.http_server.stop()  # Dask opens it even without a dashboard
         await stack.enter_async_context(scheduler)
         command = [sys.executable, "-P", "-m", __name__, scheduler.address, folder]
-        env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "TMPDIR": folder}
+        path = os.pathsep.join(map(os.path.abspath, sys.path))
+        env = os.environ | _ENVIRONMENT | {"PYTHONPATH": path, "TMPDIR": folder}
         processes = []
         for _ in range(count):
             # In a session of its own, so that Ctrl-C reaches only the driver.
@@ -76,6 +80,11 @@ def _leave_with_driver(folder: str) -> None:
 async def _work(address: str, folder: str) -> None:
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
     dask.config.set(_PLAIN)
+    gc.disable()  # start-up makes many objects and no garbage
+    import kalcal_cli.cluster.worker  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
     worker = await Worker(address, nthreads=1, memory_limit=0, local_directory=folder, **_LOOPBACK)
     worker.http_server.stop()
     await asyncio.Event().wait()

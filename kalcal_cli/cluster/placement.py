@@ -20,6 +20,12 @@ class Sighting:
     own: bool  # on its own disk
 
 
+def possible_paths(path: str) -> list[str]:
+    """Where a worker looks. Its own working folder counts only if the path means nothing to the driver."""
+    here = os.path.join(os.getcwd(), os.path.expanduser(path))
+    return [here] if os.path.exists(here) else [here, path]
+
+
 def look(candidates: Sequence[Sequence[str]]) -> list[Sighting | None]:
     """For each MS, the first of its possible paths that exists on this machine."""
     mounts = {Path(one.mountpoint): one.fstype for one in psutil.disk_partitions(all=True)}

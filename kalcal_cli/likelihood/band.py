@@ -14,6 +14,7 @@ from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source
 from kalcal_cli.likelihood.kernels import baselines as kernels
+from kalcal_cli.likelihood.kernels import outliers
 from kalcal_cli.likelihood.kernels.assembly import Assembly
 from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
 from kalcal_cli.likelihood.kernels.plan import HANDS, Plan, products
@@ -28,9 +29,20 @@ _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
 
 class Band:
-    """It keeps the current step, and the results of its latest `measure`, for the calls that follow."""
+    """It keeps the current step, and the results of its latest `measure`, for the calls that follow.
 
-    def __init__(self, source: Source, subset: Sequence[int] | None = None, threads: int = 1) -> None:
+    One that holds a `subset` of the sub-bands is given `over_band`, which sums an array over all Bands and
+    waits for them to do so. Every Band must therefore call it alike, whatever its own data are.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        subset: Sequence[int] | None = None,
+        threads: int = 1,
+        over_band: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.over_band, self._width = over_band, len(source.observation.channels.freq)
         self.frames = Frames(source, subset, threads)
         self.index, self.channels = self.frames.reader.channel_index, self.frames.channels
         self.noise = Noise(self.channels, source.noise)
@@ -47,6 +59,14 @@ class Band:
         """Samples that the reader left out, by cause."""
         return self.frames.reader.dropped_in(slice(first, end))
 
+    def _median(self, values: Array) -> float:
+        """That of (chan,) values over the whole band, without the NaNs."""
+        if self.over_band:
+            spread = np.zeros(self._width)
+            spread[self.index] = values
+            values = self.over_band(spread)
+        return np.nan if np.isnan(values).all() else float(np.nanmedian(values))
+
     def _samples(self, frame: Frame) -> tuple[Array, Array]:
         return unpack(frame.vis, self._count), unpack_real(frame.weight, self._count)
 
@@ -58,7 +78,7 @@ class Band:
         """Takes a first noise from a step and the next. Returns (chan,) weight / variance in that step."""
         pair = [self.frames.get(step) for step in (index, following) if step is not None]
         first, *rest = ([part.reshape(-1, self._count) for part in self._samples(frame)] for frame in pair)
-        self.noise.prime(first[0], first[1], (rest[0][0], rest[0][1]) if rest else None)
+        self.noise.prime(first[0], first[1], (rest[0][0], rest[0][1]) if rest else None, self._median)
         return first[1].sum(axis=0, dtype=float) / self.noise.variance
 
     def use(self, model: Model) -> None:
@@ -118,15 +138,21 @@ class Band:
             pack(1 / self.noise.variance),
         )
         samples, gram = (self._model, self._used, self._power), self._gram if slopes else np.zeros((0, 0, 0))
+        caps, again = np.full(len(baselines), outliers.OUTLIER), False
 
         def work(thread: int, first: int, last: int) -> None:
             parts, columns, wide = self._scratch[thread]
             scratch = parts[: groups + 1], columns, wide
-            kernels.reduce_baselines(*arguments, first, last, scratch, samples, totals, gram)
+            kernels.reduce_baselines(*arguments, first, last, scratch, samples, totals, gram, caps, again)
 
         if frame is self.frame:
             self.frames.read_ahead()
-        self._split(work, groups + 4 + slopes * len(plan.slots) ** 2 // 4)
+        cost = groups + 4 + slopes * len(plan.slots) ** 2 // 4
+        self._split(work, cost)
+        if self.over_band:
+            wanted = outliers.shared_caps(self._power, totals[:, 4], self.over_band)
+            caps, again = outliers.corrections(self._power, caps, wanted), True
+            self._split(work, int(cost * np.mean(caps > 0)))
         self._counted = totals[:, 4] > 0
         return totals
 

@@ -1,5 +1,7 @@
 """The noise of each channel: the variance, per real component, of a sample of unit weight."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
@@ -40,9 +42,18 @@ class Noise:
         self.thermal = self.variance  # what is left when no model is subtracted, but neighbours are
         self.total, self.count, self.floor = np.zeros((3, count))
 
-    def prime(self, vis: Array, weight: Array, later: tuple[Array, Array] | None) -> None:
-        """From (sample, chan) data and weights, and those of the next step if there is one."""
-        if not self.measured or not weight.any():
+    def prime(
+        self,
+        vis: Array,
+        weight: Array,
+        later: tuple[Array, Array] | None,
+        median: Callable[[Array], float] = np.nanmedian,
+    ) -> None:
+        """From (sample, chan) data and weights, and those of the next step if there is one.
+
+        Channels without data take the `median` of the whole band.
+        """
+        if not self.measured:
             return
         power = _median_power(np.abs(vis).astype(float) ** 2 * weight / 2, weight > 0)
         estimates = [power, self._across_channels(vis, weight)]
@@ -56,9 +67,11 @@ class Noise:
             if usable:
                 best = min(usable, key=lambda level: np.median(level[level > 0]))
                 variance[own] = np.where(best > 0, best, np.fmax(variance[own], np.median(best[best > 0])))
-        typical = np.nanmedian(power[0])
+        typical = median(power[0])
+        if np.isnan(typical):
+            return
         self.floor = _FLOOR * np.where(power[0] > 0, power[0], typical)
-        self.variance = self.thermal = np.where(variance > 0, variance, np.nanmedian(variance))
+        self.variance = self.thermal = np.where(variance > 0, variance, median(variance))
         self._pool(self.variance * power[1] / 2, power[1] / 2)
         self.thermal = self.variance
 

@@ -22,9 +22,7 @@ from kalcal_cli.likelihood.kernels.lanes import (
     times_conj,
     total,
 )
-
-# A sample is an outlier beyond this |residual|^2 / 2 sigma^2, which noise reaches once in 160,000.
-OUTLIER = 12.0
+from kalcal_cli.likelihood.kernels.outliers import CEILING, own_cap
 
 
 @kernel
@@ -85,12 +83,15 @@ def reduce_baselines(
     samples: tuple[Array, Array, Array],
     totals: Array,
     gram: Array,
+    caps: Array,
+    again: bool,
 ) -> None:
     """For each baseline: its residuals, their robust weights, and the Gram matrix of the model's slopes.
 
     samples: the model, the weights used, and weight x |residual|^2 / 2 before any down-weighting.
     totals[b]: weighted sums of data x conj(model) (two numbers), |model|^2 and |residual|^2 / 2; the count.
     gram[b]: the lower triangle, with the residual as the last column. Left out if it has no columns.
+    caps[b]: receives the outlier limit. With `again` it gives it, and baselines with 0 are left as they are.
     """
     coherency, vis, weight = frame
     products, recipes, coefficients, slopes, spans = plan
@@ -103,10 +104,12 @@ def reduce_baselines(
         splat(0, 0),
         splat(1, 1),
         splat(0.5, 0.5),
-        splat(1e20, 1e20),
+        splat(CEILING, CEILING),
         splat(1e-9, 1e-9),
     )
     for b in range(first, last):
+        if again and caps[b] == 0:
+            continue
         if emphasis[b] == 0:
             for plane in range(planes):
                 for block in range(blocks):
@@ -128,18 +131,9 @@ def reduce_baselines(
                 present += least(scale(w, huge), one)
         count = total(present).real
 
-        # Outliers are judged against the baseline's own level, so a model still far off can be corrected.
-        level = 1e20
-        for _ in range(4):
-            limit, clipped = splat(4 * level, 4 * level), zero
-            for plane in range(planes):
-                for block in range(blocks):
-                    clipped += least(load(power, (plane, b, block)), limit)
-            level = total(clipped).real / max(count, 1.0)
-            if level < 2:
-                break
-        cap = OUTLIER * max(1.0, level / 2)
-        limit, cross, energy, misfit = splat(cap, cap), zero, zero, zero
+        if not again:
+            caps[b] = own_cap(power, b, count)
+        limit, cross, energy, misfit = splat(caps[b], caps[b]), zero, zero, zero
         for plane in range(planes):
             for block in range(blocks):
                 excess = load(power, (plane, b, block))
