@@ -216,7 +216,13 @@ module.{method} = then_act
     ("number", "module", "method", "call", "first"),
     [
         (signal.SIGTERM, "run.session", "Session.checkpoint", 3, 27),
-        (signal.SIGKILL, "estimation.journal", "Journal.sync", 4, 27),  # the journal is ahead of the checkpoint
+        (
+            signal.SIGKILL,
+            "estimation.journal",
+            "Journal.sync",
+            4,
+            27,
+        ),  # the journal is ahead of the checkpoint
         (signal.SIGKILL, "run.report", "Tally.add", 9, STEPS),  # the final file is open
         (signal.SIGKILL, "run.workspace", "Workspace.publish", 1, None),
     ],
@@ -235,7 +241,11 @@ def test_a_signal_and_resume(files, output, unbroken, number, module, method, ca
 
 @pytest.mark.parametrize(
     ("module", "method", "call"),
-    [("journal", "Journal.sync", 3), ("output", "Output.write", 1), ("report", "Tally.add", 9)],
+    [
+        ("estimation.journal", "Journal.sync", 3),
+        ("run.output", "Output.write", 1),
+        ("run.report", "Tally.add", 9),
+    ],
     ids=["checkpoint", "solutions so far", "final file"],
 )
 def test_a_full_disk_and_resume(files, output, unbroken, module, method, call):

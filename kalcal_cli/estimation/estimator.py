@@ -13,8 +13,8 @@ from kalcal_cli.filter.evolution import extrapolate, history_length, predict
 from kalcal_cli.filter.smoother import Adjoint
 from kalcal_cli.filter.update import Belief, Prior
 from kalcal_cli.model.dynamics import Dynamics
-from kalcal_cli.tracking.inflation import jolted
-from kalcal_cli.tracking.lock import FLOATING, Memory
+from kalcal_cli.tracking.inflation import inflated
+from kalcal_cli.tracking.lock import FLOATING, LockState
 from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
@@ -28,7 +28,9 @@ _RAISE = 4.0  # the factor on a noise level that is found too small twice in a r
 class Estimator:
     """`done` steps have been filtered, and are in the journal."""
 
-    def __init__(self, config: Config, dynamics: Dynamics, tracker: Tracker, journal: Journal) -> None:
+    def __init__(
+        self, config: Config, dynamics: Dynamics, tracker: Tracker, journal: Journal, level: float
+    ) -> None:
         self.evolution, self.dynamics, self.tracker, self.journal = (
             config.evolution,
             dynamics,
@@ -38,7 +40,7 @@ class Estimator:
         self.model, self.times = dynamics.model, dynamics.model.observation.times
         self.processes = list(dynamics.processes.values())
         self.belief, self.done, self.kappa = dynamics.first_belief(), 0, 1.0
-        size = self.model.size
+        self.lock, size = LockState.blank(self.model, level), self.model.size
         self.past = np.zeros((0, 2, size))  # the latest means and variances, for polynomial evolution
         self.surprised, self.seen = np.zeros((2, size), bool)
         self.ever = np.zeros(self.model.stations, np.int8)  # each station's best status
@@ -66,17 +68,18 @@ class Estimator:
     def step(self) -> Outcome:
         """Filters the next step."""
         index, size = self.done, self.model.size
-        outcome = self.tracker.step(index, self._predicted(), [process.parts for process in self._learners])
+        step = self.tracker.load(index, self.lock)
+        outcome = self.tracker.update(step, self._predicted(), [process.parts for process in self._learners])
         posterior, record = outcome.posterior, self.journal.record
-        self.belief, self.done = posterior.belief, index + 1
+        self.belief, self.lock, self.done = posterior.belief, outcome.lock, index + 1
         for name, value in (
             outcome.diagnostics | vars(posterior.information) | {"kappa": self.kappa}
         ).items():
             record[name] = value
         set_belief(record, self.belief)
         self.journal.write(index)
-        self.seen |= np.diag(posterior.information.matrix) > self.tracker.pull[1]
-        self.ever = np.maximum(self.ever, self.tracker.memory.status)
+        self.seen |= np.diag(posterior.information.matrix) > self.tracker.tikhonov[1]
+        self.ever = np.maximum(self.ever, self.lock.status)
         if self.dynamics.trends:
             latest = [[posterior.values, np.diag(self.belief.covariance)[:size]]]
             self.past = np.vstack([self.past, latest])[
@@ -158,7 +161,7 @@ class Estimator:
         for index in range(self.done):
             record = self.journal.read(index)
             belief = predict(belief, self.processes, self._dt(index)) if index else belief
-            prior = Prior(jolted(belief, self.model, record["jolts"]), self.model.size)
+            prior = Prior(inflated(belief, self.model, record["inflation"]), self.model.size)
             belief = prior.update(information_of(record)).belief
             set_belief(record, belief)
             self.journal.write(index)
@@ -170,9 +173,7 @@ class Estimator:
             name: np.asarray(getattr(self, name))
             for name in ("done", "kappa", "past", "surprised", "seen", "ever")
         }
-        state |= vars(self.belief) | {
-            f"memory.{name}": value for name, value in vars(self.tracker.memory).items()
-        }
+        state |= vars(self.belief) | {f"memory.{name}": value for name, value in vars(self.lock).items()}
         for term, process in self.dynamics.processes.items():
             state |= {f"levels.{term.name}": process.levels, f"drivers.{term.name}": process.drivers}
         return state | {f"strengths.{term.name}": term.strengths for term in self.dynamics.shapes}
@@ -183,7 +184,7 @@ class Estimator:
             state[name] for name in ("past", "surprised", "seen", "ever")
         )
         self.belief = Belief(state["mean"], state["covariance"])
-        self.tracker.memory = Memory(**{part.name: state[f"memory.{part.name}"] for part in fields(Memory)})
+        self.lock = LockState(**{part.name: state[f"memory.{part.name}"] for part in fields(LockState)})
         for term, process in self.dynamics.processes.items():
             process.drivers = state[f"drivers.{term.name}"]
             process.set_levels(state[f"levels.{term.name}"])

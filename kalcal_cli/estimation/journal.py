@@ -26,7 +26,7 @@ def record_type(values: int, state: int, stations: int) -> np.dtype[Any]:
             ("chi2", "<f8", (stations,)),
             ("measured_phase", "<f8", (stations,)),
             ("lock", "i1", (stations,)),
-            ("jolts", "i1", (stations,)),
+            ("inflation", "i1", (stations,)),
         ],
         align=True,
     )

@@ -3,6 +3,7 @@
 A state holds the parameters' values first, then any rates. Measurements touch only the values.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,46 +49,84 @@ class Prior:
         self.values = belief.mean[:size]
         self.root = linalg.cholesky(belief.covariance[:size, :size])
 
-    def update(self, information: Information) -> "Posterior":
-        """The belief after a measurement."""
-        return Posterior(self, information)
+    def shifted(self, mean: Array) -> "Prior":
+        """The same covariance about another mean."""
+        other = copy(self)
+        other.belief, other.values = Belief(mean, self.belief.covariance), mean[: len(self.values)]
+        return other
+
+    def update(self, information: Information, like: "Posterior | None" = None) -> "Posterior":
+        """The belief after a measurement. `like` had the same matrices, and lends its factors."""
+        return Posterior(self, information, like.gain if like else Gain(self, information.matrix))
 
 
-class Posterior:
-    """P+ = D G D', with D a root of P and G = inverse(1 + D' matrix D): the Woodbury form.
+class Gain:
+    """All of an update that the data's values do not enter.
 
-    Each part is computed when first asked for, since an iterated update needs only the values.
+    P+ = D G D', with D a root of P and G = inverse(1 + D' matrix D): the Woodbury form. Each part is computed
+    when first asked for, since an iterated update needs only the first.
     """
 
-    def __init__(self, prior: Prior, information: Information) -> None:
-        self.prior, self.information = prior, information
-        inverse_gain = linalg.congruence(information.matrix, prior.root)
-        inverse_gain.flat[:: len(inverse_gain) + 1] += 1
-        self._factor = linalg.cholesky(inverse_gain)
-        self._pull = information.gradient_at(prior.values) @ prior.root
-        self._step = linalg.cholesky_solve(self._factor, self._pull)
-        self.values = prior.values + prior.root @ self._step
+    def __init__(self, prior: Prior, matrix: Array) -> None:
+        self._before, self._root, self._matrix = prior.belief.covariance, prior.root, matrix
+        inverse = linalg.congruence(matrix, prior.root)
+        inverse.flat[:: len(inverse) + 1] += 1
+        self.factor = linalg.cholesky(inverse)
 
     @cached_property
     def root(self) -> Array:
         """(value, value) a square root of the values' covariance."""
-        return linalg.over_upper(self.prior.root, self._factor)
+        return linalg.over_upper(self._root, self.factor)
+
+    @cached_property
+    def rates(self) -> Array:
+        """(rate, value): how the rates follow a step of the values, in units of the prior's root."""
+        size = len(self._root)
+        return linalg.over_upper(self._before[size:, :size], self._root)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """(state, state)."""
+        size = len(self._root)
+        covariance = linalg.square(np.vstack([self.root, linalg.over_upper(self.rates, self.factor)]))
+        # What the values never told of the rates stays as it was.
+        covariance[size:, size:] += self._before[size:, size:] - linalg.square(self.rates)
+        return covariance
+
+    @cached_property
+    def freedom(self) -> float:
+        size = len(self._root)
+        return float(np.einsum("ij,ij->", self._matrix, self.covariance[:size, :size]))
+
+
+class Posterior:
+    """A prior after a measurement."""
+
+    def __init__(self, prior: Prior, information: Information, gain: Gain) -> None:
+        self.prior, self.information, self.gain = prior, information, gain
+        self._step = linalg.cholesky_solve(gain.factor, information.gradient_at(prior.values) @ prior.root)
+        self.values = prior.values + prior.root @ self._step
+
+    @property
+    def root(self) -> Array:
+        """(value, value) a square root of `covariance`."""
+        return self.gain.root
+
+    @property
+    def covariance(self) -> Array:
+        """(value, value)."""
+        return self.gain.covariance[: len(self.values), : len(self.values)]
 
     @cached_property
     def belief(self) -> Belief:
         """The whole state, rates included."""
-        before, size = self.prior.belief, len(self.values)
-        rates = linalg.over_upper(before.covariance[size:, :size], self.prior.root)
-        covariance = linalg.square(np.vstack([self.root, linalg.over_upper(rates, self._factor)]))
-        # What the values never told of the rates stays as it was.
-        covariance[size:, size:] += before.covariance[size:, size:] - linalg.square(rates)
-        return Belief(np.concatenate([self.values, before.mean[size:] + rates @ self._step]), covariance)
+        rates = self.prior.belief.mean[len(self.values) :] + self.gain.rates @ self._step
+        return Belief(np.concatenate([self.values, rates]), self.gain.covariance)
 
-    @cached_property
+    @property
     def freedom(self) -> float:
         """How many parameters this measurement has, in effect, fitted."""
-        size = len(self.values)
-        return float(np.einsum("ij,ij->", self.information.matrix, self.belief.covariance[:size, :size]))
+        return self.gain.freedom
 
     @property
     def surprise(self) -> float:

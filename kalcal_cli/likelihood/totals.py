@@ -8,7 +8,13 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.model.layout import Model
 
-_ROUNDS = 30
+_ROUNDS = 30  # of the amplitudes' fixed point, each of which halves their error
+_SCATTER = 4.0  # sigma: by so much a baseline's chi-square may exceed 1 before it loses weight
+_LOST, _SURELY = 0.3, 10.0  # of the expected power, and sigma below it: a station that has lost its fringes
+_NONLINEAR, _CLEARLY = (
+    0.4,
+    3.0,
+)  # a gain's relative error, and sigma beyond it, that a linear step cannot mend
 
 
 @dataclass(frozen=True)
@@ -41,11 +47,11 @@ class Totals:
         """The phasor that takes the model to the data."""
         return np.exp(1j * np.angle(self.cross))
 
-    def trust(self, earlier_chi2: Array) -> Array:
+    def weight(self, earlier_chi2: Array) -> Array:
         """The weight of each baseline: under 1 if it fitted ill earlier, or no gain of its own mends it."""
         mended = self.misfit - np.abs(self.cross - self.energy) ** 2 / np.maximum(2 * self.energy, 1e-300)
         chi2 = np.maximum(mended / np.maximum(self.count - 1, 1), earlier_chi2)
-        return (self.count > 0) / np.maximum(1, chi2 / (1 + 4 / np.sqrt(np.maximum(self.count, 1))))
+        return (self.count > 0) / np.maximum(1, chi2 / (1 + _SCATTER / np.sqrt(np.maximum(self.count, 1))))
 
 
 def lost_stations(model: Model, totals: Totals) -> Array:
@@ -55,7 +61,7 @@ def lost_stations(model: Model, totals: Totals) -> Array:
     while True:  # one at a time, since a lost station spoils a baseline of each of the others
         used = model.among(~lost) & (totals.energy > 0)
         seen, expected, count = (model.of_stations(part * used) for part in (found, totals.energy, 1.0))
-        clear = (seen < 0.3 * expected) & (expected - seen > 10 * np.sqrt(count + expected))
+        clear = (seen < _LOST * expected) & (expected - seen > _SURELY * np.sqrt(count + expected))
         if not clear.any():
             return lost
         lost[np.argmin(np.where(clear, seen / np.maximum(expected, 1e-300), np.inf))] = True
@@ -64,7 +70,7 @@ def lost_stations(model: Model, totals: Totals) -> Array:
 def far_off(model: Model, totals: Totals) -> bool:
     """Whether any station's gain is clearly too wrong for a linear step."""
     cross, energy = model.of_stations(totals.cross), model.of_stations(totals.energy)
-    return bool((np.abs(cross - energy) > 0.4 * energy + 3 * np.sqrt(energy)).any())
+    return bool((np.abs(cross - energy) > _NONLINEAR * energy + _CLEARLY * np.sqrt(energy)).any())
 
 
 def direct_gains(model: Model, totals: Totals) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ class Dynamics:
                 covariance[own, own] = (term.defaults.rate / _MINUTE**order) ** 2 * pattern
         return Belief(mean, covariance)
 
-    def pull(self) -> tuple[Array, Array]:
+    def tikhonov(self) -> tuple[Array, Array]:
         """(value,) expected values and precisions of the Tikhonov priors."""
         expected, precision = np.zeros((2, self.model.size))
         for term, part in self.model.parts.items():

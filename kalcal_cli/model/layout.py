@@ -1,5 +1,6 @@
 """All terms together: where each lies in the state, and what it does to a station's phase."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,6 +76,17 @@ class Model:
         self._fixed_rows = not any(term.basis(observation.times[0]) is not None for term in self.phase_terms)
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
+
+    def values_where(self, chosen: Callable[[Term], bool]) -> Array:
+        """(value,) bool: those of some terms."""
+        return np.repeat([chosen(term) for term in self.terms], [term.size for term in self.terms]).astype(
+            bool
+        )
+
+    @cached_property
+    def logarithms(self) -> Array:
+        """(value,) bool: the logarithms of gains."""
+        return self.values_where(lambda term: term.traits.logarithmic)
 
     def of_stations(self, per_baseline: Array) -> Array:
         """(ant,) sums over each station's baselines. A complex number is conjugated at the second end."""

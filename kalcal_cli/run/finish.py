@@ -55,7 +55,7 @@ def finish(
             output.write_bandpass(*session.bandpass, estimator.ever)
         variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
-            *report.station_warnings(config, model, summary, estimator.tracker.memory),
+            *report.station_warnings(config, model, summary, estimator.lock),
             *report.noise_warnings(model, variance),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]

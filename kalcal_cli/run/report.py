@@ -17,7 +17,7 @@ from kalcal_cli.likelihood.kernels.plan import HANDS
 from kalcal_cli.model.dynamics import derivatives
 from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.selection import listing
-from kalcal_cli.tracking.lock import FLOATING, LOCKED, NO_DATA, UNLOCKED, Memory
+from kalcal_cli.tracking.lock import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
 
 log = logging.getLogger(__name__)
 
@@ -145,7 +145,7 @@ class Tally:
         }
 
 
-def station_warnings(config: Config, model: Model, summary: dict[str, Any], memory: Memory) -> list[str]:
+def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock: LockState) -> list[str]:
     """What went wrong with which stations."""
     texts = {
         "dead": "No data, so no solutions, for {}.",
@@ -157,10 +157,10 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], memo
     if not config.acquisition:
         del texts["lapsed"]
     warnings = [text.format(listing(summary[key])) for key, text in texts.items() if summary[key]]
-    if summary["floating"] and (memory.misfits > 0.5 * np.maximum(memory.age, 1)).any():
+    if summary["floating"] and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
-    if model.free_level and (memory.age > 0).any():
-        scale = float(np.exp(2 * np.median(memory.level[memory.age > 0])))
+    if model.free_level and (lock.age > 0).any():
+        scale = float(np.exp(2 * np.median(lock.level[lock.age > 0])))
         if not 1 / _SCALE_MISMATCH < scale < _SCALE_MISMATCH:
             warnings.append(
                 f"The data are {scale:.3g} times the sky model. Phases do not depend on that, but corrected "

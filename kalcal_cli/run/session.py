@@ -91,12 +91,12 @@ class Session:
         self.dynamics = Dynamics(model, self.config.evolution, self._start)
         ranking = np.append(model.setting.reference, ranking[ranking != model.setting.reference])
         level = 0.5 * np.log(self.scale) * model.free_level
-        tracker = Tracker(self.config, model, self.bands, ranking, level, self.dynamics.pull())
+        tracker = Tracker(self.config, model, self.bands, ranking, self.dynamics.tikhonov())
         self.close()
         self._journal = Journal(
             self.workspace.journal, record_type(model.size, self.dynamics.size, model.stations)
         )
-        self.estimator = Estimator(self.config, self.dynamics, tracker, self._journal)
+        self.estimator = Estimator(self.config, self.dynamics, tracker, self._journal, level)
 
     def begin(self, survey: Survey, named: int | None) -> None:
         """Tries the first step until the reference works and the noise is that of the residuals."""
@@ -157,7 +157,9 @@ class Session:
             return True
         # A change that all channels share needs no new search.
         common = float(np.median(change))
-        rescale = abs(common) < _RESCALE and not (self.model.bandpass or self.estimator.tracker.pull[1].any())
+        rescale = abs(common) < _RESCALE and not (
+            self.model.bandpass or self.estimator.tracker.tikhonov[1].any()
+        )
         # A long run goes on learning; a short one has only these tries.
         tolerance = _SAME_NOISE * min(1, len(self.estimator.times) / 10)
         if np.percentile(np.abs(change - common * rescale), 75) > tolerance:

@@ -1,201 +1,158 @@
-"""The iterated update of one time step, always from the same prior."""
+"""Where the update of one time step stands. Every change makes a new value."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from kalcal_cli.acquisition.wraps import FreePhases
-from kalcal_cli.arrays import Array, wrap
+from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
-from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
+from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model, Point
-from kalcal_cli.tracking.inflation import jolted
-
-_ITERATIONS, _ALIGNMENTS = 12, 3
-_LOOSE = 0.25  # rad: the longest step after which the linearisation still serves
-_UNSEEN = 0.15  # chi-square for each of a station's samples, if it all fell on that one
-_LOG_STEP = 0.7
-_RELEASE = 0.7  # rad: a held phase that is further off is set free
+from kalcal_cli.tracking.inflation import inflated
+from kalcal_cli.tracking.lock import LockState
 
 
-class Fit:
-    """`active` stations take part. Those `held` have no free phase; the `anchor` always is."""
+@dataclass(frozen=True)
+class Step:
+    """What stays the same throughout one time step."""
 
-    def __init__(
-        self,
-        model: Model,
-        bands: Bands,
-        index: int,
-        belief: Belief,
-        present: Array,
-        level: Array,
-        chi2: Array,
-        pull: tuple[Array, Array],
-        ranking: Array,
-    ) -> None:
-        """`present` and `chi2` are per baseline. `ranking` lists the stations, best anchor first."""
-        self.model, self.bands, self.index, self.present = model, bands, index, present
-        self.time = float(model.observation.times[index])
-        self.chi2, self.pull, self.ranking = chi2.copy(), pull, ranking
-        self.prior = Prior(belief, model.size)
-        self.point = Point(self.prior.values, np.zeros(model.stations), level)
-        self.active, self.held = np.zeros((2, model.stations), bool)
-        self.jolts = np.zeros(model.stations, np.int8)
-        self.anchor = int(ranking[0])
-        self.trust = np.zeros(len(present))
-        self._first_level = level
-        self._latest: tuple[Point, Totals] | None = None
-        self._logarithms = np.zeros(model.size, bool)
-        for term, part in model.parts.items():
-            self._logarithms[part] = term.traits.logarithmic
+    model: Model
+    bands: Bands
+    index: int
+    present: Array  # (baseline,) bool: it has data
+    ranking: Array  # (ant,) stations, from the best anchor down
+    tikhonov: tuple[Array, Array]  # (value,) expected values and precisions
+    lock: LockState  # as the previous step left it
 
-    # Until data have been fitted, these two stand for none.
+    @property
+    def time(self) -> float:
+        return float(self.model.observation.times[self.index])
+
+    @cached_property
+    def heard(self) -> Array:
+        """(ant,) bool: the stations with data."""
+        return self.model.of_stations(self.present * 1.0) > 0
+
+
+@dataclass(frozen=True)
+class Update:
+    """A prior and the data's information. The costly posterior is worked out when it is first needed."""
+
+    step: Step
+    prior: Prior
+    measured: FreePhases | None = None  # None until data have been fitted
+    like: Posterior | None = None  # one with the same covariances, whose factors serve again
+
     @cached_property
     def phases(self) -> FreePhases:
-        size = self.model.size + self.model.stations
-        about = np.concatenate([self.prior.values, np.zeros(self.model.stations)])
-        nothing = Information(about, np.zeros(size), np.zeros((size, size)))
-        return FreePhases(nothing, np.zeros(self.model.stations, bool), np.zeros(self.model.stations))
+        if self.measured is not None:
+            return self.measured
+        stations = self.step.model.stations
+        about = np.concatenate([self.prior.values, np.zeros(stations)])
+        nothing = Information(about, np.zeros(len(about)), np.zeros((len(about), len(about))))
+        return FreePhases(nothing, np.zeros(stations, bool), np.zeros(stations))
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self.prior.update(self.phases.information.with_tikhonov(*self.pull))
+        return self.prior.update(self.phases.information.with_tikhonov(*self.step.tikhonov), self.like)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`active` stations take part. Those `fixed` have no free phase, and the `anchor` is one of them."""
+
+    update: Update
+    point: Point  # of linearisation
+    active: Array  # (ant,) bool
+    fixed: Array  # (ant,) bool
+    anchor: int
+    inflation: Array  # (ant,) the kinds by which the prior has been widened
+    chi2: Array  # (baseline,) at the previous step, or 0 if that says nothing of this one
+    weight: Array  # (baseline,) in the latest information
+    latest: tuple[Point, Totals] | None = None  # the bands' residuals, if they are of all baselines
+
+    @classmethod
+    def blank(cls, step: Step, prior: Prior) -> Self:
+        """At the prior, with nobody active."""
+        nobody = np.zeros(step.model.stations, bool)
+        point = Point(prior.values, np.zeros(len(nobody)), step.lock.level)
+        weight, anchor = np.zeros(len(step.present)), int(step.ranking[0])
+        return cls(
+            Update(step, prior), point, nobody, nobody, anchor, nobody.astype(np.int8), step.lock.chi2, weight
+        )
 
     @property
+    def step(self) -> Step:
+        return self.update.step
+
+    @property
+    def model(self) -> Model:
+        return self.step.model
+
+    @property
+    def prior(self) -> Prior:
+        return self.update.prior
+
+    @property
+    def phases(self) -> FreePhases:
+        return self.update.phases
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.update.posterior
+
+    @property
+    def floating(self) -> Array:
+        """(ant,) bool: the active stations with a free phase."""
+        return self.active & ~self.fixed
+
+    @cached_property
     def baselines(self) -> Array:
         """(baseline,) bool: those with data between active stations."""
-        return self.present & self.model.among(self.active)
+        return self.step.present & self.model.among(self.active)
 
-    def move(
-        self, values: Array | None = None, phase: Array | None = None, level: Array | None = None
-    ) -> None:
-        """Changes the point of linearisation."""
-        given = zip((values, phase, level), vars(self.point).values(), strict=True)
-        self.point = Point(*(old if new is None else new for new, old in given))
+    def moved(self, **parts: Array) -> Self:
+        """With other parts of the point."""
+        return replace(self, point=replace(self.point, **parts))
 
-    def jolt(self, stations: Array, kind: int) -> None:
-        """Widens the prior for (ant,) bool stations that have changed abruptly."""
-        new = np.where(stations, kind & ~self.jolts, 0).astype(np.int8)
-        if new.any():
-            self.jolts |= new
-            self.prior = Prior(jolted(self.prior.belief, self.model, new), self.model.size)
-            self.settle(self.phases)
+    def with_prior(self, belief: Belief) -> Self:
+        return replace(self, update=Update(self.step, Prior(belief, self.model.size), self.update.measured))
 
-    def choose_anchor(self) -> None:
-        """The best held station, or else the best active one."""
-        self.held &= self.active
-        among = self.held if self.held.any() else self.active
-        if among.any():
-            self.anchor = int(self.ranking[among[self.ranking]][0])
-            self.held[self.anchor] = True
-            self.move(phase=np.where(self.held, 0, self.point.phase - self.point.phase[self.anchor]))
+    def with_phases(self, phases: FreePhases, like: Posterior | None = None) -> Self:
+        """With the information that these free phases leave."""
+        return replace(self, update=Update(self.step, self.prior, phases, like))
 
-    def drop(self, stations: Array) -> None:
-        """Takes (ant,) bool stations out."""
-        self.active &= ~stations
-        self.chi2[~self.model.among(self.active)] = 0
-        self.move(level=np.where(stations, self._first_level, self.point.level))
-        self.choose_anchor()
+    def inflated(self, stations: Array, kind: int) -> Self:
+        """With a wider prior for (ant,) bool stations that have changed abruptly."""
+        new = np.where(stations, kind & ~self.inflation, 0).astype(np.int8)
+        if not new.any():
+            return self
+        wider = self.with_prior(inflated(self.prior.belief, self.model, new))
+        return replace(wider, inflation=self.inflation | new)
+
+    def anchored(self, **changes: Array) -> Self:
+        """After any changes, about the best fixed station, or else the best active one."""
+        fit = replace(self, **changes)  # type: ignore[arg-type]
+        fixed, ranking = fit.fixed & fit.active, self.step.ranking
+        among = fixed if fixed.any() else fit.active
+        if not among.any():
+            return replace(fit, fixed=fixed)
+        anchor = int(ranking[among[ranking]][0])
+        fixed[anchor] = True
+        phase = np.where(fixed, 0, fit.point.phase - fit.point.phase[anchor])
+        return replace(fit, fixed=fixed, anchor=anchor).moved(phase=phase)
+
+    def without(self, stations: Array) -> Self:
+        """With (ant,) bool stations taken out."""
+        active = self.active & ~stations
+        fit = self.moved(level=np.where(stations, self.step.lock.level, self.point.level))
+        return fit.anchored(active=active, chi2=self.chi2 * self.model.among(active))
 
     def measure(self, baselines: Array, slopes: bool = False, turn: Array | None = None) -> Totals:
-        """The totals at the current point."""
-        totals = Totals.of(self.bands.sum(Band.measure, self.point, baselines, slopes, turn))
-        self._latest = (self.point, totals) if slopes and np.array_equal(baselines, self.present) else None
-        return totals
-
-    def residuals(self) -> tuple[Totals, float]:
-        """The totals on all baselines, and the chi-square by which they exceed those at the current point.
-
-        After a step too short to show in any station's residuals, the latest measure serves.
-        """
-        if self._latest is not None:
-            point, totals = self._latest
-            step = np.concatenate([self.point.values - point.values, self.point.phase - point.phase])
-            gained = float(step @ self.phases.whole.matrix @ step)
-            least = self.model.of_stations(totals.count)[self.active].min(initial=np.inf)
-            if gained < _UNSEEN * least and self.active[self.model.ends[self.present]].all():
-                return totals, gained
-        return self.measure(self.present), 0.0
-
-    def converge(self, admitted: Array | None = None, *, watch: bool = False, loose: bool = False) -> None:
-        """Iterates on the active baselines, or those `admitted`. With `watch`, lost stations are dropped."""
-        alignments = 0
-        for _ in range(_ITERATIONS):
-            baselines = self.baselines if admitted is None else self.baselines & admitted
-            totals = self.measure(baselines, slopes=True)
-            if far_off(self.model, totals):
-                if watch and (lost := lost_stations(self.model, totals)).any():
-                    self.drop(lost)
-                    totals = totals.only(self.baselines)
-                watch = False
-                if alignments < _ALIGNMENTS and self._align(totals):
-                    alignments += 1
-                    continue
-            watch = False
-            self.trust = totals.trust(self.chi2)
-            self._solve(*self.bands.sum(Band.inform, self.trust))
-            if self._advance(totals, loose):
-                return
-
-    def _solve(self, gradient: Array, matrix: Array) -> None:
-        whole = Information(np.concatenate([self.point.values, self.point.phase]), gradient, matrix)
-        self.settle(FreePhases(whole, self.active & ~self.held, self.point.phase))
-
-    def settle(self, phases: FreePhases) -> None:
-        """Updates the prior by the information that these free phases leave."""
-        self.phases = phases
-        self.posterior = self.prior.update(phases.information.with_tikhonov(*self.pull))
-
-    def _advance(self, totals: Totals, loose: bool) -> bool:
-        """Moves to the posterior. Tells whether the step was short enough for its linearisation."""
-        before, after = self.point, self.posterior.values
-        step = after - before.values
-        step = np.where(self._logarithms, np.clip(step, -_LOG_STEP, _LOG_STEP), step)
-        self.move(before.values + step, self.phases.phase_at(after))
-        energy = self.model.of_stations(totals.energy * self.trust)
-        used = energy > 0
-        if not used.any():
-            return True
-        # A step's error must stay under the phase noise. It goes as the step's square, or where all terms
-        # are phases of one direction, as its cube.
-        noise = energy[used] ** -0.5
-        cubic = len(self.model.flux) == 1 and len(self.model.phase_terms) == len(self.model.terms)
-        tolerance = np.clip(
-            np.cbrt(2 * noise) if cubic else 2 * np.sqrt(noise), _LOOSE if loose else 0.01, _LOOSE
-        )
-        turned = self.point.phase - before.phase
-        whole = np.concatenate([step, turned])
-        overall = np.sqrt(max(whole @ self.phases.whole.matrix @ whole, 0) / energy.sum())
-        gains = np.abs(step[self._logarithms & (np.diag(self.phases.information.matrix) > 10)]).max(initial=0)
-        if max(overall, gains / 2) > tolerance.mean() / 2:
-            return False
-        return bool((self.model.phase_change(step, turned, self.time, used)[used] < tolerance).all())
-
-    def _align(self, totals: Totals) -> bool:
-        """Moves straight to each station's best gain. Tells whether that was a move worth the name."""
-        model, energy = self.model, self.model.of_stations(totals.energy)
-        used = energy > 0
-        if not used.any():
-            return False
-        phase, level = direct_gains(model, totals)
-        voters = self.held & used if (self.held & used).any() else used
-        agreement = np.cos(phase[voters][:, None] - phase[voters]).sum(axis=1)
-        phase = wrap(phase - phase[voters][np.argmax(agreement)]) * used
-        self.held &= ~((np.abs(phase) > _RELEASE) & (np.abs(phase) * np.sqrt(energy) > 4))
-        phase[self.held] = 0
-        self.move(phase=self.point.phase + phase)
-        self.choose_anchor()
-        if model.free_level:
-            self.move(level=self.point.level + level)
-        elif model.amplitude is not None:
-            values, term = self.point.values.copy(), model.amplitude
-            rows = term.rows(np.ones(len(term.supports)), self.time)[used]
-            values[model.parts[term]] += (
-                (level[used] @ (rows > 0)) / term.traits.amplitude / np.maximum((rows > 0).sum(axis=0), 1)
-            )
-            self.move(values)
-        else:
-            level = 0 * level
-        return bool(max(np.abs(phase).max(), np.abs(level).max()) > 0.15)
+        """The totals at the point. The bands keep the residuals and any slopes for later calls."""
+        return Totals.of(self.step.bands.sum(Band.measure, self.point, baselines, slopes, turn))

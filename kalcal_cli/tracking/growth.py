@@ -1,233 +1,163 @@
 """Locking from zero knowledge: the array grows outward from the stations that are already placed."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from kalcal_cli.acquisition.detection import Detection
 from kalcal_cli.arrays import Array
-from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.tracking.fit import Fit
-from kalcal_cli.tracking.inflation import JUMP, RESET, jolted
-from kalcal_cli.tracking.placement import Searcher
+from kalcal_cli.tracking.inflation import JUMP, RESET, inflated
+from kalcal_cli.tracking.iteration import converge
+from kalcal_cli.tracking.placement import Searcher, stations_of
+from kalcal_cli.tracking.review import MISFIT, fold_aliases, review
 
-_ADMIT = 0.25  # rad^2: a baseline serves once its phase differences between directions are known so well
-_SEEDS, _REVIEWS = 4, 3
-_MAX_DEPTH = 16  # steps that a search may add up
-_PLAIN = 0.5  # of the power that the model expects
-_MISPLACED = 0.6  # rad rms
+ADMIT = 0.25  # rad^2: a baseline serves once its phase differences between directions are known so well
+_SEEDS, _REVIEWS = 4, 3  # these bound the cost of a start that cannot succeed
+_NEIGHBOURS = 3  # a seed with so many near ones is as good as any
+_SHELL = 4.0  # stations within this factor of the least variance are searched together
+_PLAIN, _PLAIN_MARGIN = 0.5, 20.0  # of the expected power, and times the threshold: no sidelobe is so strong
+_MODEL_ERROR = 0.01  # of the power explained: the misfit that a right lock may leave
 
 
-class Acquisition:
-    """Brings `wanted` stations into a Fit, as far as their fringes can be found."""
+@dataclass(frozen=True)
+class Growth:
+    """A fit, and what the search has learned of the stations that it wants. Arrays are (ant,) bool."""
 
-    def __init__(self, fit: Fit, wanted: Array, sweep: bool) -> None:
-        self.fit, self.model, self.wanted = fit, fit.model, wanted
-        self.searcher = Searcher(fit, sweep)
-        self.depth = 1
-        self._refused = np.zeros_like(wanted)
-        self._plain = np.zeros_like(wanted)  # its fringe was too strong to be any other
-        self.hard = np.zeros_like(wanted)  # its directions' phases must be searched for
+    fit: Fit
+    wanted: Array
+    hard: Array  # its directions' phases must be searched for
+    plain: Array  # its fringe was too strong to be any other
+    refused: Array  # a review has dropped it before
+    searcher: Searcher
 
-    def run(self) -> None:
-        if self.fit.baselines.any():
-            self._grow()
-            self._confirm()
-        else:
-            self._start()
+    @classmethod
+    def of(cls, fit: Fit, wanted: Array, sweep: bool) -> "Growth":
+        nobody = np.zeros_like(wanted)
+        return cls(fit, wanted, nobody, nobody, nobody, Searcher(fit.model, sweep, nobody))
 
-    def _confirm(self) -> None:
-        fit = self.fit
-        for review in range(_REVIEWS):
-            if not (fit.active & self.wanted).any():
-                return
-            fit.converge()
-            if self._fold_aliases():
-                fit.converge()
-            # A station was placed by a few baselines. All of them must agree.
-            doubtful = self._review()
-            if not doubtful.any():
-                return
-            fit.drop(doubtful)
-            fit.converge()
-            if review < _REVIEWS - 1 and fit.baselines.any():
-                self._grow()
 
-    def _start(self) -> None:
-        """Any seed may be dead, or lead astray. If none gathers most stations, all together still may."""
-        fit = self.fit
-        self.wanted = self.wanted | fit.active
-        point, prior, jolts, phases = fit.point, fit.prior, fit.jolts.copy(), fit.phases
+def acquire(fit: Fit, wanted: Array, sweep: bool) -> Fit:
+    """Brings (ant,) bool stations in, as far as their fringes can be found.
 
-        def attempt(stations: Array) -> Totals:
-            fit.point, fit.prior, fit.jolts = point, prior, jolts.copy()
-            fit.active, fit.held = stations.copy(), np.zeros_like(stations)
-            fit.settle(phases)
-            fit.choose_anchor()
-            self.depth = 1
-            self.hard[:] = self._plain[:] = self._refused[:] = self.searcher.retried[:] = False
-            self._grow()
-            if fit.baselines.any():
-                self._confirm()
-            return fit.measure(fit.baselines)
+    Without `sweep` only constant phases are looked for.
+    """
+    if fit.baselines.any():
+        return _confirmed(_grown(Growth.of(fit, wanted, sweep))).fit
+    return _started(fit, wanted | fit.active, sweep)
 
-        starts, explained = (
-            [*(np.arange(self.model.stations) == seed for seed in self._seeds()), self.wanted],
-            [],
+
+def visible_anywhere(fit: Fit, stations: Array, sweep: bool) -> Array:
+    """Which of the (ant,) bool stations show a fringe if nothing is assumed of them any more."""
+    size, growth = fit.model.size, Growth.of(fit, stations, sweep)
+    wide = inflated(fit.posterior.belief, fit.model, stations * np.int8(RESET)).covariance[:size, :size]
+    seen = growth.searcher.look(fit, stations, frontier(fit, stations), wide, rotate=True)
+    return stations_of(fit.model, [one for one in seen if one.found])
+
+
+def frontier(fit: Fit, waiting: Array) -> Array:
+    """(baseline,) bool: the links of (ant,) bool stations that wait to the active ones."""
+    among = fit.model.among
+    return fit.step.present & among(waiting | fit.active) & ~fit.baselines & ~among(waiting)
+
+
+def seeds(fit: Fit, wanted: Array) -> Array:
+    """The best ranked of the stations that have near neighbours."""
+    model, step = fit.model, fit.step
+    variance = np.maximum(model.direction_variance(fit.posterior.covariance, step.time), ADMIT)
+    nearness = np.minimum(
+        model.of_stations((step.present & model.among(wanted)) * ADMIT / variance), _NEIGHBOURS
+    )
+    ranking = step.ranking[wanted[step.ranking]]
+    return ranking[np.argsort(-nearness[ranking], kind="stable")][:_SEEDS]
+
+
+def _started(blank: Fit, wanted: Array, sweep: bool) -> Fit:
+    """Any seed may be dead, or lead astray. If none gathers most stations, all together still may."""
+    best, most = blank, -np.inf
+    for stations in [*(np.arange(len(wanted)) == seed for seed in seeds(blank, wanted)), wanted]:
+        growth = _grown(
+            Growth.of(blank.anchored(active=stations, fixed=np.zeros_like(wanted)), wanted, sweep)
         )
-        for stations in starts:
-            totals = attempt(stations)
-            explained.append((totals.cross.real - totals.energy / 2).sum())
-            # A search direction by direction can build a whole array on one false fringe.
-            sound = (
-                not self.hard.any() or totals.misfit.sum() < 1.2 * totals.count.sum() + 0.01 * explained[-1]
-            )
-            if fit.baselines.any() and sound and 2 * fit.active.sum() > self.wanted.sum():
-                return
-        if explained[-1] < max(explained):
-            attempt(starts[int(np.argmax(explained))])
-        if not fit.baselines.any():
-            fit.drop(self.wanted)
+        growth = _confirmed(growth) if growth.fit.baselines.any() else growth
+        fit = replace(growth.fit, latest=None)
+        totals = fit.measure(fit.baselines)
+        explained = (totals.cross.real - totals.energy / 2).sum()
+        # A search direction by direction can build a whole array on one false fringe.
+        allowed = MISFIT * totals.count.sum() + _MODEL_ERROR * explained
+        sound = not growth.hard.any() or totals.misfit.sum() < allowed
+        if fit.baselines.any() and sound and 2 * fit.active.sum() > wanted.sum():
+            return fit
+        if explained > most:
+            best, most = fit, explained
+    return best if best.baselines.any() else best.without(wanted)
 
-    def _seeds(self) -> Array:
-        """The best ranked of the stations that have near neighbours."""
-        fit, model = self.fit, self.model
-        variance = np.maximum(model.direction_variance(self._covariance(), fit.time), _ADMIT)
-        nearness = np.minimum(
-            model.of_stations((fit.present & model.among(self.wanted)) * _ADMIT / variance), 3
+
+def _confirmed(growth: Growth) -> Growth:
+    """A station was placed by a few baselines. All of them must agree, or it is searched for again."""
+    for attempt in range(_REVIEWS):
+        if not (growth.fit.active & growth.wanted).any():
+            break
+        fit = converge(growth.fit)
+        if (folded := fold_aliases(fit)) is not fit:
+            fit = converge(folded)
+        new = fit.active & growth.wanted & ~growth.plain
+        searcher, doubtful, misfit = review(fit, growth.searcher, new, growth.hard, growth.refused)
+        # The second time that a station's directions are searched apart, each gets its own delay.
+        searcher = replace(searcher, own_delays=searcher.own_delays ^ (growth.hard & misfit))
+        growth = replace(
+            growth, fit=fit, searcher=searcher, hard=growth.hard | misfit, refused=growth.refused | misfit
         )
-        ranking = fit.ranking[self.wanted[fit.ranking]]
-        return ranking[np.argsort(-nearness[ranking], kind="stable")][:_SEEDS]
+        if not doubtful.any():
+            return replace(growth, fit=replace(fit, latest=None)) if new.any() else growth
+        growth = replace(growth, fit=converge(fit.without(doubtful)))
+        if attempt < _REVIEWS - 1 and growth.fit.baselines.any():
+            growth = _grown(growth)
+    return growth
 
-    def _covariance(self) -> Array:
-        return self.fit.posterior.belief.covariance[: self.model.size, : self.model.size]
 
-    def _grow(self) -> None:
-        """Rounds of search and fit, until nobody more is found."""
-        while (round_ := self._search()) is not None:
-            found, admitted = round_
-            every = np.arange(self.model.stations)
-            self.fit.jolt(np.isin(every, [one.station for one in found if one.jumped]), JUMP)
-            self.searcher.place(found)
-            simple = not (self.model.directional or self.model.rotation)
-            for one in found:
-                self._plain[one.station] = (
-                    simple and one.power > _PLAIN * one.energy.sum() / 2 > 20 * one.threshold
-                )
-            self.fit.active |= np.isin(every, [one.station for one in found])
-            self.fit.converge(admitted, loose=True)
+def _grown(growth: Growth) -> Growth:
+    """Rounds of search and fit, until nobody more is found."""
+    model = growth.fit.model
+    while True:
+        growth, found, admitted = _searched(growth)
+        if not found:
+            return replace(growth, fit=replace(growth.fit, latest=None))
+        fit = growth.fit.inflated(stations_of(model, [one for one in found if one.jumped]), JUMP)
+        fit = growth.searcher.place(fit, found)
+        strong = [
+            one for one in found if one.power > _PLAIN * one.energy.sum() / 2 > _PLAIN_MARGIN * one.threshold
+        ]
+        new, simple = stations_of(model, found), not (model.directional or model.rotation)
+        fit = converge(replace(fit, active=fit.active | new), admitted, loose=True)
+        growth = replace(growth, fit=fit, plain=(growth.plain & ~new) | (stations_of(model, strong) & simple))
 
-    def _frontier(self) -> tuple[Array, Array]:
-        """(ant,) the stations that wait, and (baseline,) their links to active ones."""
-        fit, waiting = self.fit, self.wanted & ~self.fit.active
-        return waiting, fit.present & self.model.among(
-            waiting | fit.active
-        ) & ~fit.baselines & ~self.model.among(waiting)
 
-    def _search(self) -> tuple[list[Detection], Array] | None:
-        """The stations that can be placed next, and the (baseline,) bool on which to fit them."""
-        model, (waiting, frontier) = self.model, self._frontier()
-        if not frontier.any():
-            return None
-        covariance, outer = self._covariance(), np.where(waiting[model.ends[:, 0]], *model.ends.T)
-        variance = model.direction_variance(covariance, self.fit.time)
-        admitted = variance <= _ADMIT
-        easy = frontier & admitted & ~self.hard[outer]
-        if easy.any():
-            self.searcher.align_hands(waiting, easy)
-            if found := self._find(waiting, easy, apart=False):
-                return found, admitted
-        # Beyond what the screen foresees, each direction is searched by itself, nearest stations first.
-        hard = frontier & ~easy
-        while hard.any():
-            nearest = np.isin(np.arange(model.stations), outer[hard & (variance <= 4 * variance[hard].min())])
-            if found := self._find(nearest, frontier & nearest[outer], apart=True):
-                self.hard[[one.station for one in found]] = True
-                return found, admitted | (frontier & nearest[outer])
-            hard &= ~nearest[outer]
-        return None
-
-    def _find(self, stations: Array, baselines: Array, apart: bool) -> list[Detection]:
-        """Adds up more and more steps, while that might help."""
-        while True:
-            seen = self.searcher.look(
-                stations, baselines, self.depth, self._covariance(), rotate=True, apart=apart
-            )
-            found = [one for one in seen if one.found]
-            if found or not self._too_faint(seen):
-                return found
-            self.depth *= 2
-
-    def far_away(self, stations: Array) -> Array:
-        """Which of the (ant,) bool stations show a fringe if nothing is assumed of them any more."""
-        fit, size = self.fit, self.model.size
-        wide = jolted(fit.posterior.belief, self.model, stations * np.int8(RESET)).covariance[:size, :size]
-        baselines = self._frontier()[1] & ~self.model.among(~stations)
-        seen = self.searcher.look(stations, baselines, 1, wide, rotate=True)
-        return np.isin(np.arange(len(stations)), [one.station for one in seen if one.found])
-
-    def _too_faint(self, seen: list[Detection]) -> bool:
-        """Whether a working station might have been missed, and more steps are to be had."""
-        more = self.depth < _MAX_DEPTH and self.fit.index + self.depth < len(self.model.observation.times)
-        return more and any(one.energy.sum() / 2 < 3 * one.threshold for one in seen)
-
-    def _leeway(self, one: Detection) -> float:
-        """Rad rms. The point rests on one step, and so strays from a fringe that many were needed for."""
-        return min(float(np.sqrt(_MISPLACED**2 + 8 * self.depth / one.energy.sum())), 2 * _MISPLACED)
-
-    def _review(self) -> Array:
-        """(ant,) bool: newcomers that have no fringe, or a better one elsewhere."""
-        fit, model, every = self.fit, self.model, np.arange(self.model.stations)
-        new, covariance = fit.active & self.wanted, fit.prior.belief.covariance[: model.size, : model.size]
-        new = new & ~self._plain
-        if not new.any():
-            return new
-        while True:
-            seen = self.searcher.look(
-                new, fit.baselines & ~model.among(~new), self.depth, covariance, rotate=False
-            )
-            if not self._too_faint([one for one in seen if not one.found]):
-                break
-            self.depth *= 2
-        sound = {one.station: one for one in seen if one.found and one.offset < self._leeway(one)}
-        if model.directional and sound:
-            totals = fit.measure(fit.baselines)
-            misfit, count = model.of_stations(totals.misfit), model.of_stations(totals.count)
-            chi2 = misfit / np.maximum(count, 1)
-            usual = np.median(totals.chi2[fit.baselines])
-            suspect = np.isin(every, list(sound)) & (self.hard | (chi2 > 1.1 * usual))
-            if suspect.any():
-                baselines = fit.baselines & ~model.among(~suspect)
-                for one in self.searcher.look(
-                    suspect, baselines, self.depth, covariance, rotate=False, apart=True
-                ):
-                    unexplained = misfit[one.station] - 1.2 * usual * count[one.station]
-                    whole = sound[one.station].power * chi2[one.station]
-                    # A slight misfit earns a second try, and only a gross one is refused again.
-                    allowed = one.threshold + 0.5 * whole * self._refused[one.station]
-                    if one.disagrees or (self.hard[one.station] and unexplained > allowed):
-                        self.searcher.retried[one.station] ^= self.hard[one.station]
-                        self.hard[one.station] = self._refused[one.station] = True
-                        del sound[one.station]
-        return new & ~np.isin(every, list(sound))
-
-    def _fold_aliases(self) -> bool:
-        """Evenly spaced channels cannot tell delays 1 / spacing apart: takes those nearest the prior."""
-        fit, channels = self.fit, self.model.observation.channels
-        gaps = np.abs(np.diff(channels.freq))[np.diff(channels.window) == 0]
-        gaps = gaps if gaps.any() else np.diff(np.unique(channels.freq))
-        if not gaps.any():
-            return False
-        period = 1 / np.median(gaps[gaps > 0])
-        if np.abs(np.exp(2j * np.pi * period * channels.freq).mean()) < 0.99:
-            return False
-        values, phase = fit.point.values.copy(), fit.point.phase.copy()
-        for term, part in self.model.parts.items():
-            if term.traits.delay and not (term.options.per or fit.jolts.any()):
-                shift = period * np.rint((values - fit.prior.values)[part] * term.traits.delay / period)
-                values[part] -= shift / term.traits.delay
-                phase += 2 * np.pi * channels.freq[0] * term.quantities(shift, fit.time)[:, 0]
-        if np.array_equal(values, fit.point.values):
-            return False
-        fit.held &= phase == fit.point.phase
-        fit.move(values, phase)
-        fit.choose_anchor()
-        return True
+def _searched(growth: Growth) -> tuple[Growth, list[Detection], Array]:
+    """The stations that can be placed next, and the (baseline,) bool on which to fit them."""
+    fit, model = growth.fit, growth.fit.model
+    waiting = growth.wanted & ~fit.active
+    links = frontier(fit, waiting)
+    if not links.any():
+        return growth, [], links
+    covariance, outer = fit.posterior.covariance, np.where(waiting[model.ends[:, 0]], *model.ends.T)
+    variance, searcher = model.direction_variance(covariance, fit.step.time), growth.searcher
+    admitted = variance <= ADMIT
+    easy = links & admitted & ~growth.hard[outer]
+    if easy.any():
+        fit = searcher.align_hands(fit, waiting, easy)
+        searcher, found = searcher.find(fit, waiting, easy, apart=False)
+        if found:
+            return replace(growth, fit=fit, searcher=searcher), found, admitted
+    # Beyond what the screen foresees, each direction is searched by itself, nearest stations first.
+    hard = links & ~easy
+    while hard.any():
+        nearest = np.isin(
+            np.arange(model.stations), outer[hard & (variance <= _SHELL * variance[hard].min())]
+        )
+        searcher, found = searcher.find(fit, nearest, links & nearest[outer], apart=True)
+        if found:
+            growth = replace(growth, fit=fit, searcher=searcher, hard=growth.hard | stations_of(model, found))
+            return growth, found, admitted | (links & nearest[outer])
+        hard &= ~nearest[outer]
+    return replace(growth, fit=fit, searcher=searcher), [], admitted

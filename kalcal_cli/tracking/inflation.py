@@ -1,15 +1,16 @@
-"""Abrupt changes at a station, which no process noise describes."""
+"""Covariance inflation, after abrupt changes that no process noise describes."""
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.filter.update import Belief
+from kalcal_cli.filter.update import Belief, Posterior
 from kalcal_cli.model.layout import Model
 from kalcal_cli.terms.base import Term
 
 # The kinds, as bits: a clock jumped; the phase slipped; nothing is known any more; a clock went astray.
 JUMP, SLIP, RESET, STRAY = 1, 2, 4, 8
-_SLIP_SIZE = 3.0  # rad
+_SLIP_SIZE = 3.0  # rad: a phase that slipped may lie anywhere in its turn
+_SURPRISE = 6.0  # sigma: noise moves no value so far
 
 
 def may_jump(model: Model) -> bool:
@@ -28,8 +29,8 @@ def _size(term: Term, kind: int) -> float:
     return 0.0
 
 
-def jolted(belief: Belief, model: Model, kinds: Array) -> Belief:
-    """The belief after jolts of (ant,) kinds."""
+def inflated(belief: Belief, model: Model, kinds: Array) -> Belief:
+    """The belief after inflations of (ant,) kinds."""
     if not kinds.any():
         return belief
     covariance = belief.covariance.copy()
@@ -45,3 +46,17 @@ def jolted(belief: Belief, model: Model, kinds: Array) -> Belief:
                 moved = np.unique(slots[slots >= 0]) if slots[station] < 0 else slots[[station]]
                 covariance[np.ix_(part.start + moved, part.start + moved)] += variance
     return Belief(belief.mean, covariance)
+
+
+def after_surprise(posterior: Posterior, adaptable: list[list[slice]], dt: float) -> tuple[Belief, Array]:
+    """The prior, widened where values moved far more than it allows in dt s; and those, as (value,) bool."""
+    before, size = posterior.prior.belief, len(posterior.values)
+    moved, variance = posterior.values - posterior.prior.values, np.diag(before.covariance)[:size]
+    expected = variance - np.diag(posterior.covariance) + 1e-3 * variance
+    wild, extra = moved**2 > _SURPRISE**2 * expected, np.zeros(len(before.mean))
+    for parts in adaptable:
+        # The move becomes a third of a sigma, and a small part of it may go on as a rate.
+        for order, part in enumerate(parts):
+            extra[part] = (wild * moved**2)[parts[0]] * (9 if order == 0 else 0.1 / dt ** (2 * order))
+    wider = Belief(before.mean, before.covariance + np.diag(extra)) if extra.any() else before
+    return wider, extra[:size] > 0

@@ -1,67 +1,81 @@
-"""What is remembered of each station from step to step."""
+"""Each station's lock, as a state machine.
 
-from dataclasses import dataclass
+    NO_DATA --data--> UNLOCKED --fringes found--> FLOATING --wrap fixed--> LOCKED
+                         ^                          |  ^                     |
+                         +------fringes fade--------+  +-----phase slips-----+
+
+Any state goes to NO_DATA without data, and to UNLOCKED when the fringes fade or after a gap.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model
-from kalcal_cli.tracking.fit import Fit
 
 NO_DATA, UNLOCKED, FLOATING, LOCKED = range(4)
 _FADED = 1.8  # running S/N below which a lock means nothing
-_LEVEL_STEPS = 10  # over which a station's level is averaged
+_FADING = 0.2  # a step's share in the running S/N, so that one bad step does not end a lock
+_LEVEL_STEPS = 10  # over which a station's free amplitude is averaged
+_RETRY = 3  # steps between searches for a station that seems dead
 
 
-@dataclass
-class Memory:
-    """What the tracker carries from step to step. Arrays are (ant,), but `chi2`."""
+def next_status(heard: Array, coherent: Array, wrap_fixed: Array) -> Array:
+    """The transition, from (ant,) bools. The anchor alone has its wrap fixed against nothing."""
+    locked = coherent & wrap_fixed & (np.count_nonzero(coherent & wrap_fixed) > 1)
+    return np.select([locked, coherent, heard], [LOCKED, FLOATING, UNLOCKED], NO_DATA).astype(np.int8)
+
+
+@dataclass(frozen=True)
+class LockState:
+    """What one step hands to the next. Arrays are (ant,), but `chi2`."""
 
     status: Array
-    was_locked: Array  # its wrap was known when it last took part
-    failures: Array  # searches in vain since then
+    was_locked: Array  # its wrap was fixed when it last took part
+    failures: Array  # steps with data since then
     strength: Array  # running S/N
-    level: Array
-    age: Array  # steps in its level
+    level: Array  # the log of its free amplitude
+    age: Array  # steps for which it has taken part
     misfits: Array  # steps at which its free phase was clearly no whole number of turns
     chi2: Array  # (baseline,)
 
     @classmethod
-    def blank(cls, model: Model, level: float) -> "Memory":
-        zeros = np.zeros((5, model.stations))
-        status, was_locked = np.zeros(model.stations, np.int8), np.zeros(model.stations, bool)
-        return cls(
-            status,
-            was_locked,
-            zeros[0],
-            zeros[1],
-            zeros[2] + level,
-            zeros[3],
-            zeros[4],
-            np.zeros(len(model.ends)),
+    def blank(cls, model: Model, level: float) -> Self:
+        zeros, chi2 = np.zeros(model.stations), np.zeros(len(model.ends))
+        return cls(zeros.astype(np.int8), zeros > 0, zeros, zeros, zeros + level, zeros, zeros, chi2)
+
+    @property
+    def tracked(self) -> Array:
+        return self.status >= FLOATING
+
+    @property
+    def due_for_search(self) -> Array:
+        return (self.failures <= _RETRY) | (self.failures % _RETRY == 0)
+
+    def after(self, model: Model, fitted: Totals, heard: Array, wrap_fixed: Array, searched: bool) -> Self:
+        """After a step. Unless stations were `searched` for, only the fit tells of a lock."""
+        seen, expected = model.of_stations(fitted.cross.real), model.of_stations(fitted.energy)
+        now = seen / np.sqrt(np.maximum(expected, 1e-300))
+        running = (1 - _FADING) * self.strength + _FADING * now
+        strength = np.where(self.tracked, running, np.maximum(now, 2 * _FADED))
+        sound = strength > _FADED if searched else (seen > 0.5 * expected) & (now > _FADED)
+        coherent = sound & (model.of_stations(fitted.count) > 0)
+        status = next_status(heard, coherent, wrap_fixed)
+        was_locked = np.where(coherent, status == LOCKED, self.was_locked)
+        age = self.age + coherent
+        return replace(
+            self, status=status, was_locked=was_locked, strength=strength, age=age, chi2=fitted.chi2
         )
 
-    def judge(self, fit: Fit, fitted: Totals, heard: Array, known: Array, searched: bool) -> None:
-        """Takes in a step. `known` marks known wraps; unless `searched`, only the fit tells of a lock."""
-        seen, expected = fit.model.of_stations(fitted.cross.real), fit.model.of_stations(fitted.energy)
-        strength = seen / np.sqrt(np.maximum(expected, 1e-300))
-        running = 0.8 * self.strength + 0.2 * strength
-        self.strength = np.where(self.status < FLOATING, np.maximum(strength, 2 * _FADED), running)
-        sound = self.strength > _FADED if searched else (seen > 0.5 * expected) & (strength > _FADED)
-        locked = fit.active & sound
-        known = known & (np.count_nonzero(known & locked) > 1)  # the anchor alone has a wrap against nothing
-        self.status = np.where(locked, np.where(known, LOCKED, FLOATING), heard).astype(np.int8)
-        self.was_locked = np.where(locked, known, self.was_locked)
-        self.age, self.chi2 = self.age + locked, fitted.chi2
-
-    def follow_levels(self, fit: Fit, fitted: Totals) -> None:
-        """Moves the locked stations' free amplitudes towards the data."""
-        locked = self.status >= FLOATING
-        if not locked.any():
-            return
-        seen, expected = fit.model.of_stations(fitted.cross.real), fit.model.of_stations(fitted.energy)
+    def levelled(self, model: Model, fitted: Totals, level: Array) -> Self:
+        """With the tracked stations' free amplitudes moved from `level` towards the data."""
+        if not self.tracked.any():
+            return self
+        seen, expected = model.of_stations(fitted.cross.real), model.of_stations(fitted.energy)
         error = np.clip((seen - expected) / (expected + 1), -0.5, 0.5)
-        error -= 0.5 * error[locked].mean()  # each baseline's error is shared by two stations
-        level = fit.point.level + locked * error / np.clip(self.age, 1, _LEVEL_STEPS)
-        self.level = level if self.age.all() else np.where(self.age > 0, level, np.median(level[locked]))
+        error -= 0.5 * error[self.tracked].mean()  # each baseline's error is shared by two stations
+        level = level + self.tracked * error / np.clip(self.age, 1, _LEVEL_STEPS)
+        return replace(self, level=np.where(self.age > 0, level, np.median(level[self.tracked])))

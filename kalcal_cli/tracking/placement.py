@@ -1,5 +1,8 @@
 """From one round of fringe searches to a point of linearisation near the truth."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 
 from kalcal_cli.acquisition.detection import MAX_WEIGHT, Detection
@@ -7,12 +10,15 @@ from kalcal_cli.acquisition.search import by_cell, centred, doubled_cross_hand, 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
 from kalcal_cli.likelihood.band import Band
+from kalcal_cli.model.layout import Model
 from kalcal_cli.terms.base import ALL
 from kalcal_cli.tracking.fit import Fit
 from kalcal_cli.tracking.inflation import may_jump
 
-_UNKNOWN = 0.25  # rad^2
-_EXACT, _UNSEEN = 1e12, 1e-3  # weights
+_UNKNOWN = 0.25  # rad^2: a phase that is known no better must be searched for
+_EXACT, _UNSEEN = 1e12, 1e-3  # the weights of a rotation that was found, and of a part without a fringe
+_MAX_DEPTH = 16  # steps that a search may add up; over more, the phases have moved
+_FAINT = 3.0  # times the threshold: a fringe that is expected no stronger can be missed by chance
 
 
 def _slopes_differ(table: Array, prior: Array, freq: Array, view: Array) -> bool:
@@ -25,34 +31,63 @@ def _slopes_differ(table: Array, prior: Array, freq: Array, view: Array) -> bool
     return bool(np.einsum("qv,qv->v", prior @ along, along).mean() > 4 * _UNKNOWN)
 
 
-class Searcher:
-    """Searches and places stations within one Fit."""
+def stations_of(model: Model, detections: list[Detection]) -> Array:
+    """(ant,) bool."""
+    return np.isin(np.arange(model.stations), [one.station for one in detections])
 
-    def __init__(self, fit: Fit, sweep: bool) -> None:
-        """Without `sweep` only constant phases are looked for."""
-        self.fit, self.model, self.sweep = fit, fit.model, sweep
-        model = self.model
-        self.table = model.phase_table
-        self.retried = np.zeros(model.stations, bool)  # each of its directions gets a delay of its own
-        self.rows = model.phase_rows(np.eye(len(self.table)), fit.time)  # (ant, quantity, value)
-        supports = [support for term in model.phase_terms for support in term.supports]
-        self._by_window = np.array([support.window != ALL for support in supports], bool)
-        self._by_pol = (self.table != self.table[:, :1]).any(axis=(1, 2))
+
+@dataclass(frozen=True)
+class Searcher:
+    """How stations are searched for. Without `sweep` only constant phases are."""
+
+    model: Model
+    sweep: bool
+    own_delays: Array  # (ant,) bool: each of its directions gets a delay of its own
+    depth: int = 1  # steps that are added up
+
+    @property
+    def table(self) -> Array:
+        return self.model.phase_table
+
+    @cached_property
+    def _reach(self) -> tuple[Array, Array]:
+        """(quantity,) rad^2 per unit squared: of the largest phase, and of its change across the band."""
         reach = np.abs(self.table).max(axis=1)
-        self._level = reach.max(axis=1, initial=0) ** 2
-        self._sweep = np.array([row[row > 0].var() if row.any() else 0 for row in reach])
+        across = np.array([row[row > 0].var() if row.any() else 0 for row in reach])
+        return reach.max(axis=1, initial=0) ** 2, across
+
+    def _rows(self, fit: Fit) -> Array:
+        """(ant, quantity, value)."""
+        return self.model.phase_rows(np.eye(len(self.table)), fit.step.time)
+
+    def deeper(self, fit: Fit, missed: list[Detection]) -> "Searcher | None":
+        """One that adds up more steps, if there are any and a working station might have been missed."""
+        more = self.depth < _MAX_DEPTH and fit.step.index + self.depth < len(self.model.observation.times)
+        faint = any(one.energy.sum() / 2 < _FAINT * one.threshold for one in missed)
+        return replace(self, depth=2 * self.depth) if more and faint else None
+
+    def find(
+        self, fit: Fit, wanted: Array, baselines: Array, apart: bool
+    ) -> tuple["Searcher", list[Detection]]:
+        """Adds up more and more steps, while that might help."""
+        seen = self.look(fit, wanted, baselines, fit.posterior.covariance, rotate=True, apart=apart)
+        found = [one for one in seen if one.found]
+        deeper = None if found else self.deeper(fit, seen)
+        return deeper.find(fit, wanted, baselines, apart) if deeper else (self, found)
 
     def _cells(self, unknown: Array, views: int) -> Array:
         """(view x pol, chan) labels of the parts between which (quantity,) `unknown` ones differ."""
-        window = self.model.observation.channels.window * (unknown & self._by_window).any()
-        labels = 2 * window + np.arange(self.table.shape[1])[:, None] * (unknown & self._by_pol).any()
+        by_window = [one.window != ALL for term in self.model.phase_terms for one in term.supports]
+        by_pol = (self.table != self.table[:, :1]).any(axis=(1, 2))
+        window = self.model.observation.channels.window * (unknown & np.array(by_window, bool)).any()
+        labels = 2 * window + np.arange(self.table.shape[1])[:, None] * (unknown & by_pol).any()
         return np.tile(labels, (views, 1))
 
     def look(
         self,
+        fit: Fit,
         wanted: Array,
         baselines: Array,
-        depth: int,
         covariance: Array,
         *,
         rotate: bool,
@@ -62,41 +97,44 @@ class Searcher:
 
         With `apart`, each direction has a free phase of its own.
         """
-        fit, model = self.fit, self.model
-        steps = range(fit.index, min(fit.index + depth, len(model.observation.times)))
+        model = self.model
+        if not wanted.any():
+            return []
+        steps = range(fit.step.index, min(fit.step.index + self.depth, len(model.observation.times)))
         table = model.tabulate(np.eye(len(model.flux))) if apart else self.table
 
         def correlate(turned: bool) -> Array:
-            return fit.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
+            return fit.step.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
 
         sums = correlate(False)
         stations = np.flatnonzero(wanted & (sums[1].real.sum(axis=(1, 2)) > 0))
         rotations = np.zeros(model.stations)
         if rotate and self.sweep and model.rotation is not None:
-            turned, freq, rows = correlate(True)[0], model.observation.channels.freq, self._rotation_rows()
+            turned, freq, rows = correlate(True)[0], model.observation.channels.freq, self._rotation_rows(fit)
             for s in stations:
                 sigma = np.sqrt(max(rows[s] @ covariance @ rows[s], 1e-12))
                 rotations[s] = find_rotation(sums[0, s], turned[s], sums[1, s].real, freq, sigma)
                 angle = rotations[s] * (LIGHT_SPEED / freq) ** 2
                 sums[0, s] = np.cos(angle) * sums[0, s] + np.sin(angle) * turned[s]
-        partner = next((a for a in fit.ranking if fit.active[a] and a != fit.anchor), fit.anchor)
-        rows = self.rows[stations] - self.rows[np.where(stations == fit.anchor, partner, fit.anchor)]
+        partner = next((a for a in fit.step.ranking if fit.active[a] and a != fit.anchor), fit.anchor)
+        every = self._rows(fit)
+        rows = every[stations] - every[np.where(stations == fit.anchor, partner, fit.anchor)]
         priors = (rows.reshape(-1, model.size) @ covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
         return [
-            self._sight(int(s), sums[:, s], table, prior, rotations[s])
+            self._detect(int(s), sums[:, s], table, prior, rotations[s])
             for s, prior in zip(stations, priors, strict=True)
         ]
 
-    def _sight(self, station: int, sums: Array, table: Array, prior: Array, rotation: float) -> Detection:
+    def _detect(self, station: int, sums: Array, table: Array, prior: Array, rotation: float) -> Detection:
         samples, pols = sums[1].real > 0, self.table.shape[1]
         views = len(samples) // pols
         sums, table = sums[:, samples], table[:, samples]
         freq = np.broadcast_to(self.model.observation.channels.freq, samples.shape)[samples]
-        cell = self._cells(np.diag(prior) * self._level > _UNKNOWN, views)
+        cell = self._cells(np.diag(prior) * self._reach[0] > _UNKNOWN, views)
         view = np.nonzero(samples)[0] // pols
         cell = np.unique(cell[samples] * views + view, return_inverse=True)[1]
-        delay = self._cells(np.diag(prior) * self._sweep > _UNKNOWN, views)[samples]
-        if views > 1 and (self.retried[station] or _slopes_differ(table, prior, freq, view)):
+        delay = self._cells(np.diag(prior) * self._reach[1] > _UNKNOWN, views)[samples]
+        if views > 1 and (self.own_delays[station] or _slopes_differ(table, prior, freq, view)):
             delay = delay * views + view
         phase, fringes, jumps = np.zeros(len(freq)), [], self.sweep and may_jump(self.model)
         for own in (delay == label for label in np.unique(delay)):
@@ -121,18 +159,18 @@ class Searcher:
             best.jumped,
         )
 
-    def align_hands(self, wanted: Array, baselines: Array) -> None:
+    def align_hands(self, fit: Fit, wanted: Array, baselines: Array) -> Fit:
         """Finds the phase between the anchor's X and Y, without which no rotation can be searched for."""
-        fit, size, freq = self.fit, self.model.size, self.model.observation.channels.freq
+        size, freq = self.model.size, self.model.observation.channels.freq
         if self.model.rotation is None or not self.sweep:
-            return
-        table, rows = self.table[:, 1] - self.table[:, 0], self.rows[fit.anchor]
-        covariance = fit.posterior.belief.covariance[:size, :size]
+            return fit
+        table, rows = self.table[:, 1] - self.table[:, 0], self._rows(fit)[fit.anchor]
+        covariance = fit.posterior.covariance
         prior = rows @ covariance @ rows.T
         if np.einsum("qc,qc->c", prior @ table, table).max() < _UNKNOWN:
-            return
+            return fit
         straight, turned = (
-            fit.bands.join(Band.correlate, [fit.index], fit.point, baselines, wanted, q)
+            fit.step.bands.join(Band.correlate, [fit.step.index], fit.point, baselines, wanted, q)
             for q in (False, True)
         )
         doubled = doubled_cross_hand(straight[0], turned[0], straight[1].real)
@@ -146,21 +184,24 @@ class Searcher:
             design = table.T @ rows
             weight = MAX_WEIGHT / len(freq)
             information = Information(fit.point.values, weight * phase @ design, weight * design.T @ design)
-            fit.move(Prior(Belief(fit.point.values, covariance), size).update(information).values)
+            return fit.moved(
+                values=Prior(Belief(fit.point.values, covariance), size).update(information).values
+            )
+        return fit
 
-    def _rotation_rows(self) -> Array:
+    def _rotation_rows(self, fit: Fit) -> Array:
         term, rows = self.model.rotation, np.zeros((self.model.stations, self.model.size))
         assert term is not None
-        rows[:, self.model.parts[term]] = term.rows(np.ones(1), self.fit.time)
-        return rows - rows[self.fit.anchor]
+        rows[:, self.model.parts[term]] = term.rows(np.ones(1), fit.step.time)
+        return rows - rows[fit.anchor]
 
-    def place(self, detections: list[Detection]) -> None:
+    def place(self, fit: Fit, detections: list[Detection]) -> Fit:
         """Moves the point as if each detection were a measurement, so that every term takes its due share."""
-        fit, size = self.fit, self.model.size
+        size, every = self.model.size, self._rows(fit)
         start = fit.point.values
-        prior = Prior(Belief(start, fit.posterior.belief.covariance[:size, :size]), size)
-        rows = [self.rows[one.station] - self.rows[fit.anchor] for one in detections]
-        turns = self._rotation_rows()[[one.station for one in detections]] if self.model.rotation else None
+        prior = Prior(Belief(start, fit.posterior.covariance), size)
+        rows = [every[one.station] - every[fit.anchor] for one in detections]
+        turns = self._rotation_rows(fit)[[one.station for one in detections]] if self.model.rotation else None
 
         def update(phases: list[Array], within_cells: bool) -> Posterior:
             gradient, matrix = np.zeros(size), np.zeros((size, size))
@@ -180,4 +221,4 @@ class Searcher:
             posterior = update(
                 [one.whole(own @ step, own @ root) for one, own in zip(detections, rows, strict=True)], False
             )
-        fit.move(posterior.values)
+        return fit.moved(values=posterior.values)

@@ -7,7 +7,22 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.tracking.fit import Fit
 
-_CONVERGED = 2.0  # chi-square
+_CONVERGED = 2.0  # chi-square above which an unguided filter is still on its way
+_UNSEEN = 0.15  # chi-square for each of a station's samples, if a whole step's gain fell on that one
+
+
+def final_totals(fit: Fit) -> tuple[Totals, float]:
+    """The totals on all baselines, and the chi-square by which they exceed those at the fit's point.
+
+    After a step too short to show in any station's residuals, the latest measure serves.
+    """
+    if fit.latest is not None and np.array_equal(fit.baselines, fit.step.present):
+        point, totals = fit.latest
+        step = np.concatenate([fit.point.values - point.values, fit.point.phase - point.phase])
+        gained = float(step @ fit.phases.whole.matrix @ step)
+        if gained < _UNSEEN * fit.model.of_stations(totals.count)[fit.active].min(initial=np.inf):
+            return totals, gained
+    return fit.measure(fit.step.present), 0.0
 
 
 def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Array | float]:
@@ -22,7 +37,7 @@ def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Ar
     boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
     typical = max(1.0, np.sort(fitted.chi2[baselines])[baselines.sum() // 2]) if baselines.any() else 1.0
     learnt = baselines & (guided or fitted.chi2 < _CONVERGED)
-    weight, thermal = fit.bands.sum(Band.learn, learnt, fitted.trust(fitted.chi2), typical, boost)
+    weight, thermal = fit.step.bands.sum(Band.learn, learnt, fitted.weight(fitted.chi2), typical, boost)
     weight = weight or np.nan
     whole = weight * samples / max(fitted.count[learnt].sum(), 1)
     power = misfit + (fitted.cross.real - fitted.energy / 2).sum()

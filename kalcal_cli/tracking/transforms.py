@@ -17,8 +17,8 @@ def float_information(fit: Fit) -> Information:
     """The factored transform with each baseline's constant phase projected out."""
     size, baselines = fit.model.size, fit.baselines
     totals = fit.measure(baselines, slopes=True, turn=fit.measure(baselines).turn)
-    share = fit.bands.sum(Band.free_phase_rows) / len(fit.bands.indices)
-    gradient, matrix = fit.bands.sum(Band.inform, totals.trust(fit.chi2), share)
+    share = fit.step.bands.sum(Band.free_phase_rows) / len(fit.step.bands.indices)
+    gradient, matrix = fit.step.bands.sum(Band.inform, totals.weight(fit.chi2), share)
     return Information(fit.point.values, gradient[:size], matrix[:size, :size])
 
 
@@ -30,18 +30,18 @@ def full_information(
     They are the prior's, as in the paper. After a `guided` fit, a prior too wide for that gives way to the
     fit's posterior, about which the model is then linearised statistically.
     """
-    mean, root, trust = fit.prior.values, fit.prior.root, fit.baselines * 1.0
+    mean, root, weight = fit.prior.values, fit.prior.root, fit.baselines * 1.0
     if guided:
-        size, trust = fit.model.size, fit.trust
-        energy = (fit.measure(fit.baselines).energy * trust).sum()
+        size, weight = fit.model.size, fit.weight
+        energy = (fit.measure(fit.baselines).energy * weight).sum()
         matrix = fit.phases.whole.matrix[:size, :size]
         if np.einsum("ij,ij->", matrix, fit.prior.belief.covariance[:size, :size]) > _NARROW**2 * energy:
-            mean, root = fit.posterior.values, linalg.cholesky(fit.posterior.belief.covariance[:size, :size])
+            mean, root = fit.posterior.values, linalg.cholesky(fit.posterior.covariance)
             # Along what a free phase hides, even the posterior is wide; the model is linear there.
             reach = np.sqrt(np.maximum(np.einsum("ij,ij->j", root, matrix @ root), 1e-300) / energy)
             root = root * np.minimum(1, _NARROW / 10 / reach)
     points = Point(
         sigma.points(mean, root), fit.phases.phase_at(mean) if guided else fit.point.phase, fit.point.level
     )
-    sums = fit.bands.sum(Band.sigma_sums, sigma, points, trust, free, representation, guided)
+    sums = fit.step.bands.sum(Band.sigma_sums, sigma, points, weight, free, representation, guided)
     return sigma.information(sums, mean, root)
