@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from kalcal_cli.apply import apply
+from kalcal_cli.caltables.export import export_casa
 from kalcal_cli.errors import InputError
 from kalcal_cli.export import export
 from kalcal_cli.pipeline import calibrate
@@ -32,6 +33,7 @@ __all__ = [
     "apply",
     "calibrate",
     "export",
+    "export_casa",
     "open_solutions",
     "plot",
     "register_term",

@@ -7,6 +7,7 @@ cd "$(dirname "$0")/.."
 . scripts/venv.sh
 use_venv "$PWD/.venv"
 pip_install --editable '.[test]'
+scripts/casa.sh --install || echo "CASA could not be installed; the tests that need it will skip." >&2
 ruff check .
 ruff format --check .
 mypy

@@ -5,17 +5,36 @@ from typing import Any
 
 import click
 
+from kalcal_cli.errors import InputError
+
+OUTPUTS = {"h5parm": "gains.h5", "casa": "caltables"}
+OWN_OPTIONS = {"h5parm": ("time_step", "freq_step", "directions"), "casa": ("ms", "direction")}
+
 
 @click.command("export")
 @click.argument("solutions", type=Path)
-@click.option("-o", "--output", type=Path, default="gains.h5", show_default=True, help="The file to write.")
+@click.option("-o", "--output", type=Path, help="Default: the file gains.h5, or the folder caltables.")
+@click.option("--format", "kind", type=click.Choice(list(OUTPUTS)), default="h5parm", show_default=True)
 @click.option("--time-step", type=float, metavar="SECONDS", help="Time resolution. Default: every step.")
 @click.option("--freq-step", type=float, metavar="HZ", help="Frequency resolution. Default: every channel.")
 @click.option("--directions", type=Path, metavar="SKYMODEL", help="Evaluate toward this model's patches.")
+@click.option("--ms", type=Path, metavar="MS", help="For CASA: the MS that the tables are to correct.")
+@click.option("--direction", metavar="PATCH", help="For CASA: include the terms toward this direction.")
 @click.option("--soltab", "soltabs", metavar="NAME", multiple=True, help="Use only this soltab. Repeatable.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-def command(solutions: Path, output: Path, **options: Any) -> None:
-    """Evaluate all terms into amplitudes and phases, for WSClean."""
+def command(solutions: Path, output: Path | None, kind: str, **options: Any) -> None:
+    """Evaluate all terms into gains for WSClean, or into tables for CASA."""
+    for other, names in OWN_OPTIONS.items():
+        for name in names if other != kind else ():
+            if options.pop(name) is not None:
+                flag = "--" + name.replace("_", "-")
+                raise InputError(
+                    f"{flag} belongs to --format {other}. Give that format, or leave {flag} out."
+                )
+    (_casa if kind == "casa" else _h5parm)(solutions, output or Path(OUTPUTS[kind]), **options)
+
+
+def _h5parm(solutions: Path, output: Path, **options: Any) -> None:
     from kalcal_cli.cli.bar import progress_bar
     from kalcal_cli.export import export
 
@@ -23,3 +42,19 @@ def command(solutions: Path, output: Path, **options: Any) -> None:
         sizes = export(solutions, output, progress=progress, **options)
     shape = ", ".join(f"{axis} {size}" for axis, size in sizes.items())
     click.echo(f"Wrote amplitude000 and phase000 ({shape}) to {output}.", err=True)
+
+
+def _casa(solutions: Path, output: Path, ms: Path | None, **options: Any) -> None:
+    from kalcal_cli.caltables.export import export_casa
+    from kalcal_cli.cli.bar import progress_bar
+
+    if ms is None:
+        raise InputError(
+            "CASA's tables are numbered by the antennas and windows of one MS. Name it with --ms."
+        )
+    with progress_bar("Exporting") as progress:
+        tables = export_casa(solutions, ms, output, progress=progress, **options)
+    click.echo(f"Wrote {', '.join(table.name for table in tables)} in {output}. In CASA:", err=True)
+    # Without `flag`, CASA would fill unsolved channels from their neighbours.
+    interp = ["nearest,nearestflag" if table.suffix == ".B" else "nearest" for table in tables]
+    click.echo(f"applycal(vis={str(ms)!r}, gaintable={[str(table) for table in tables]}, interp={interp})")

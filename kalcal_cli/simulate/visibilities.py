@@ -34,7 +34,7 @@ def write_visibilities(
     antennas, ant1, ant2 = observation.antennas, observation.ant1, observation.ant2
     centre, feeds = observation.phase_centre, observation.feeds
     rng = random_stream(scene, "noise")
-    beam = load_beam(scene.beam, observation, patch_centres(sky), paths[0])
+    beam = load_beam(scene.beam, observation, patch_centres(sky), "")  # a dish's beam needs no MS
     parts = np.array_split(np.arange(len(observation.channels.freq)), len(paths))
     with open_solutions(truth) as solutions:
         gains = Gains(solutions.soltabs.values(), antennas.names, sky.patch_names, feeds, beam=beam)

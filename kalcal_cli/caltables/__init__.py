@@ -1,0 +1,1 @@
+"""Solutions as the calibration tables that CASA's `applycal` and `plotms` take."""
