@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.schedule import Schedule
 
 Feeds = Literal["linear", "circular"]
 
@@ -81,6 +82,14 @@ class Observation:
     hands: tuple[bool, bool, bool, bool]  # which of XX, XY, YX, YY the data hold
     pointing: tuple[float, float] | None = None  # J2000, rad, where dishes point away from the phase centre
     applied_beam: AppliedBeam | None = None
+    schedule: Schedule | None = None  # of a run on several fields, whose `phase_centre` is one of theirs
+
+    def centre_at(self, time: float) -> tuple[float, float]:
+        """The phase centre of the field that is observed at a step's time."""
+        if self.schedule is None:
+            return self.phase_centre
+        ra, dec = self.schedule.radec[self.schedule.field_at(time)].tolist()
+        return ra, dec
 
     @property
     def pointing_centre(self) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from kalcal_cli.config.load import MAX_BYTES
-from kalcal_cli.config.schema import Config
+from kalcal_cli.config.schema import Config, FieldSky
 from kalcal_cli.config.yaml_text import MAX_CHARACTERS, MAX_DEPTH, MAX_NODES
 from kalcal_cli.options.base import Section
 from kalcal_cli.options.units import KINDS, format_quantity
@@ -131,6 +131,8 @@ def sections() -> Iterator[str]:
     yield "## Top level\n\n" + options(Config, [key for key in fields if key not in nested])
     for key, section in nested.items():
         yield f"## `{key}`\n\n{first_line(section)}\n\n{options(section)}"
+        if key == "sky":
+            yield f"### `fields`\n\n{first_line(FieldSky)}\n\n{options(FieldSky)}"
     yield TERMS_TEXT
     yield table(["type", "what it is", "`sigma`", "`process_noise`", "`order`"], term_rows())
     yield from term_options()

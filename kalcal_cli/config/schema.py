@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from kalcal_cli.options.base import AnyCase, File, Names, Section, shown
-from kalcal_cli.options.units import Jansky, Metres, Radians, Seconds, format_quantity, parse_quantity
+from kalcal_cli.options.units import Metres, Radians, Seconds, format_quantity, parse_quantity
 
 
 def _noise(given: Any) -> Any:
@@ -16,6 +16,31 @@ def _noise(given: Any) -> Any:
         return parse_quantity(given, "Jy")
     except ValueError as error:
         raise ValueError(f"{error}, or `auto`, or `weights`") from error
+
+
+def _flux(*words: str) -> tuple[BeforeValidator, PlainSerializer]:
+    """How a flux is read and written, where one of these words may stand for it."""
+
+    def parsed(given: Any) -> Any:
+        if (word := str(given).strip().lower()) in words:
+            return word
+        if word == "solve":
+            raise ValueError("`solve` needs another field to set the flux scale; name both in `sky.fields`")
+        try:
+            return parse_quantity(given, "Jy")
+        except ValueError as error:
+            raise ValueError(", or ".join([str(error), *(f"`{word}`" for word in words)])) from error
+
+    written = PlainSerializer(lambda flux: flux if isinstance(flux, str) else format_quantity(flux, "Jy"))
+    return BeforeValidator(parsed), written
+
+
+def _by_field(given: Any) -> Any:
+    if not isinstance(given, dict | None):
+        raise ValueError(
+            f"expected fields with their skies, as in `3C286: {{flux: standard}}`, not {shown(given)}"
+        )
+    return given and {str(key): sky for key, sky in given.items()}
 
 
 def _label(given: Any) -> Any:
@@ -60,12 +85,41 @@ Representation = Literal["auto", "complex", "float", "real", "phase", "image", "
 FACTORED_REPRESENTATIONS = ("auto", "complex", "float")
 
 
+class FieldSky(Section):
+    """The sky of one calibrator in `sky.fields`. Give exactly one of these keys."""
+
+    flux: Annotated[float | Literal["standard", "solve"], *_flux("standard", "solve")] | None = Field(
+        default=None,
+        description="A point at the phase centre: `standard` for a flux calibrator's published spectrum, "
+        "`solve` for an unknown flux and spectrum, or a flux such as `2 Jy`.",
+    )
+    model: File | None = Field(default=None, description="A sky model of this field.")
+    column: str | None = Field(default=None, description="A model column of the MS.")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "FieldSky":
+        if (self.model is not None) + bool(self.column) + (self.flux is not None) != 1:
+            raise ValueError(
+                "give exactly one of `flux: standard`, `flux: solve`, `model: FILE` and `column`"
+            )
+        return self
+
+
 class SkyConfig(Section):
-    """The sky. Give exactly one of `model`, `column` and `flux`."""
+    """The sky. Give exactly one of `model`, `column`, `flux` and `fields`."""
 
     model: File | None = Field(default=None, description="A makesourcedb, WSClean or Tigger sky model.")
     column: Names | None = Field(default=None, description="Model columns of the MS, one for each direction.")
-    flux: Jansky | None = Field(default=None, description="A point source of this flux at the phase centre.")
+    flux: Annotated[float | Literal["standard"], *_flux("standard")] | None = Field(
+        default=None,
+        description="A point source of this flux at the phase centre. "
+        "`standard` takes a flux calibrator's published spectrum.",
+    )
+    fields: Annotated[dict[str, FieldSky] | None, BeforeValidator(_by_field)] = Field(
+        default=None,
+        description="The calibrators of a whole observation, by name or id, each with its sky. "
+        "The other fields are targets.",
+    )
     patches: Names | None = Field(default=None, description="Use only these patches of the model.")
     directions: int = Field(
         default=25,
@@ -82,9 +136,22 @@ class SkyConfig(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> "SkyConfig":
-        if (self.model is not None) + bool(self.column) + (self.flux is not None) != 1:
-            raise ValueError("give exactly one of `model: FILE`, `column: MODEL_DATA` and `flux: 1 Jy`")
+        if (self.model is not None) + bool(self.column) + (self.flux is not None) + bool(self.fields) != 1:
+            raise ValueError(
+                "give exactly one of `model: FILE`, `column: MODEL_DATA` and `flux: 1 Jy`, or else `fields`"
+            )
+        if self.fields and all(one.flux == "solve" for one in self.fields.values()):
+            raise ValueError("every field has `flux: solve`, so nothing sets the flux scale; give one a flux")
+        if self.fields and len(self.model_columns) > 1:
+            raise ValueError("the fields name different model columns; put their models into one")
+        if self.fields and (self.beam != "none" or self.patches):
+            raise ValueError("`beam` and `patches` need one field; leave them out, and give apparent fluxes")
         return self
+
+    @property
+    def model_columns(self) -> tuple[str, ...]:
+        """Those of `column` or of the `fields`."""
+        return self.column or tuple({one.column for one in (self.fields or {}).values() if one.column})
 
 
 class DataConfig(Section):
@@ -199,6 +266,14 @@ class Config(Section):
     def _valid_transform(self) -> "Config":
         if self.transform == "factored" and self.representation not in FACTORED_REPRESENTATIONS:
             raise ValueError(f"the `{self.representation}` representation needs `transform: full`")
+        return self
+
+    @model_validator(mode="after")
+    def _one_choice_of_field(self) -> "Config":
+        if self.sky.fields and self.data.field is not None:
+            raise ValueError("sky.fields chooses the fields, and so does data.field; leave one of them out")
+        if self.sky.fields and (taken := [name for name in self.process if name.startswith("field_")]):
+            raise ValueError(f"process.{taken[0]}: sky.fields keeps the names `field_...`; choose another")
         return self
 
     @property

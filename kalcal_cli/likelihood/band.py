@@ -258,8 +258,7 @@ class Band:
         width = self._used.shape[-2] * WIDTH
         used = self._used if baselines.all() else self._used * baselines[:, None, None]
         if self.sums is not None:
-            weight = unpack_real(used, self._count) * trust[:, None].astype(np.float32)
-            self.sums.add(unpack(self.frame.vis, self._count), unpack(self._model, self._count), weight)
+            self.add_to_bandpass(trust * baselines)
         power, used = (part.reshape(-1, width)[:, : self._count] for part in (self._power, used))
         present, ones = used > 0, np.ones(len(used), np.float32)
         sums = np.array([(ones @ used).sum(), (ones @ present) @ self.noise.thermal_share()])
@@ -287,6 +286,11 @@ class Band:
         return image.grid(
             self.frame.uvw, self.channels.freq, residual / np.maximum(weight, 1e-30), weight, half_width
         )
+
+    def add_to_bandpass(self, trust: Array) -> None:
+        """Adds the latest measure to the bandpass's sums, with a (baseline,) factor on its weights."""
+        assert self.sums is not None
+        self.sums.add(self.frame.vis, self._model, self._used, trust)
 
     def solve_bandpass(self) -> tuple[Array, Array]:
         """(ant, pol, chan) free gains, and the inverse variance of their logarithms."""

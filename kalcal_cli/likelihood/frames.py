@@ -1,10 +1,11 @@
 """Time steps with their predicted sky, packed for the kernels and made ready ahead of their use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.kernels.lanes import pack
@@ -27,6 +28,8 @@ class Source:
     smearing: bool
     flip_uvw: bool
     noise: float | str
+    # Of a run on several fields, by index in its schedule. They take the place of `sky`.
+    field_skies: Mapping[int, Sky] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -55,29 +58,43 @@ class Frames:
             flip_uvw=source.flip_uvw,
         )
         self.channels = observation.channels.select(self.reader.channel_index)
-        self._predict = source.sky and Predictor(
-            source.sky,
-            observation.phase_centre,
-            self.channels,
-            planes=source.planes if is_polarised(source.sky) else "scalar",
-            feeds=observation.feeds,
-            smearing=source.smearing,
-            groups=source.groups,
-            threads=threads,
-        )
-        self._unchanging: Array | None = None
+
+        def predictor(sky: Sky, centre: ArrayLike, groups: Array | None) -> Predictor:
+            return Predictor(
+                sky,
+                centre,
+                self.channels,
+                planes=source.planes if is_polarised(sky) else "scalar",
+                feeds=observation.feeds,
+                smearing=source.smearing,
+                groups=groups,
+                threads=threads,
+            )
+
+        if schedule := observation.schedule:
+            by_field = {k: predictor(sky, schedule.radec[k], None) for k, sky in source.field_skies.items()}
+            self._predictors = [by_field.get(index) for index in schedule.field.tolist()]
+        else:
+            only = source.sky and predictor(source.sky, observation.phase_centre, source.groups)
+            self._predictors = [only] * len(observation.times)
+        self._unchanging: tuple[Predictor, Array] | None = None
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
         self._ahead: tuple[int, Future[TimeStep], Future[Frame]] | None = None
 
+    def _coherency(self, step: TimeStep) -> Array:
+        predict, kept = self._predictors[step.index], self._unchanging
+        if predict is None:  # a model column, or a target, which has no sky
+            return pack(np.zeros_like(step.vis[None, :1]) if step.model is None else step.model)
+        if kept and kept[0] is predict:
+            return kept[1]
+        coherency = pack(predict(step.uvw, self._observation.intervals[step.index]))
+        if predict.constant:
+            self._unchanging = predict, coherency
+        return coherency
+
     def _make(self, step: TimeStep) -> Frame:
-        index, coherency = step.index, self._unchanging
-        if coherency is None:
-            sky = self._predict(step.uvw, self._observation.intervals[index]) if self._predict else step.model
-            assert sky is not None
-            coherency = pack(sky)
-            if self._predict and self._predict.constant:
-                self._unchanging = coherency
+        index, coherency = step.index, self._coherency(step)
         time, present = float(self._observation.times[index]), np.einsum("pbc->b", step.weight) > 0
         return Frame(time, coherency, pack(step.vis), pack(step.weight), step.uvw, present)
 

@@ -24,9 +24,18 @@ def derivatives(term: Term, evolution: EvolutionConfig) -> int:
 class Dynamics:
     """The state holds all terms' values, and then the derivatives of those that have any."""
 
-    def __init__(self, model: Model, evolution: EvolutionConfig, start: Array) -> None:
-        """`start` (value,) is NaN where a term has starting values, but not this one."""
-        self.model, self.start = model, start
+    def __init__(
+        self,
+        model: Model,
+        evolution: EvolutionConfig,
+        start: Array,
+        known: tuple[Array, Belief] | None = None,
+    ) -> None:
+        """`start` (value,) is NaN where a term has starting values, but not this one.
+
+        `known` holds the indices of whole terms, and a first belief that replaces their prior.
+        """
+        self.model, self.start, self.known = model, start, known
         self.processes: dict[Term, Process] = {}
         self.trends: list[Trend] = []
         self.size = model.size
@@ -62,6 +71,9 @@ class Dynamics:
                 covariance[part, part] = np.tensordot(term.strengths, self.shapes[term], 1)
             for order, own in enumerate(self.processes[term].parts[1:] if term in self.processes else []):
                 covariance[own, own] = (term.defaults.rate / _MINUTE**order) ** 2 * pattern
+        if self.known:
+            index, belief = self.known
+            mean[index], covariance[np.ix_(index, index)] = belief.mean, belief.covariance
         return Belief(mean, covariance)
 
     def tikhonov(self) -> tuple[Array, Array]:

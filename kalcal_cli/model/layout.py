@@ -10,6 +10,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Channels, Planes
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Setting, Term
+from kalcal_cli.terms.field_spectra import field_spectra_among
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class Model:
         self.phase_terms = {term: one for term, one in found.items() if one and one.is_phase}
         self.rotation = next((t for t in terms if t.traits.rotation and not found[t]), None)
         self.amplitude = next((t for t in terms if t.traits.amplitude), None)
+        self.field_spectra = field_spectra_among(terms)
         self.free_level = not (bandpass or any(t.traits.flux_scale for t in terms))
         self._fixed_rows = not any(term.basis(observation.times[0]) is not None for term in self.phase_terms)
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)

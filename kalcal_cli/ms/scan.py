@@ -13,7 +13,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.ms import frames, metadata, pointing, storage
 from kalcal_cli.ms.records import Scan, Window
-from kalcal_cli.ms.selection import SpwSelection, choose_channels, choose_fields, listing
+from kalcal_cli.ms.selection import FieldSelection, SpwSelection, choose_channels, choose_fields, listing
 from kalcal_cli.ms.subbands import channel_index, combine
 from kalcal_cli.ms.tables import PathLike, RowSet, Table, open_table, table_folder
 from kalcal_cli.ms.timeline import Timeline, build_timeline
@@ -53,7 +53,7 @@ def scan(
     *,
     column: str = "DATA",
     model_columns: Sequence[str] = (),
-    field: str | int | None = None,
+    field: FieldSelection = None,
     spw: SpwSelection = None,
     numbered: bool = False,
 ) -> Scan:

@@ -10,6 +10,7 @@ from kalcal_cli.ms.expressions import in_range
 from kalcal_cli.ms.metadata import Field, Setup
 from kalcal_cli.ms.tables import PathLike, Table, chunks
 
+FieldSelection = str | int | tuple[str | int, ...] | None
 SpwSelection = str | int | Sequence[int | str] | None
 
 _LISTED = 30  # items of a list that a message spells out
@@ -31,9 +32,14 @@ def fields_with_rows(main: Table, fields: list[Field]) -> list[Field]:
     return [field for field in fields if field.id in used]
 
 
-def choose_fields(path: PathLike, main: Table, fields: list[Field], wanted: str | int | None) -> list[Field]:
-    """The rows of FIELD to read: one, or several that repeat a name and a direction."""
+def choose_fields(path: PathLike, main: Table, fields: list[Field], wanted: FieldSelection) -> list[Field]:
+    """The rows of FIELD to read: one, or several that repeat a name and a direction.
+
+    A tuple of exact names and ids takes all of them that the MS holds, as different fields of one run.
+    """
     fields = fields_with_rows(main, fields)
+    if isinstance(wanted, tuple):
+        return [field for field in fields if field.name in wanted or field.id in wanted]
     chosen = fields
     if wanted is not None:
         text = str(wanted).strip()

@@ -50,8 +50,20 @@ class Timeline:
             run_length=self.run_length[runs],
         )
 
+    def with_empty_steps(self, times: Array, interval: float) -> "Timeline":
+        """With steps that have no rows, at these ascending times."""
+        places = np.searchsorted(self.times, times)
+        return replace(
+            self,
+            times=np.insert(self.times, places, times),
+            intervals=np.insert(self.intervals, places, interval),
+            first_run=np.insert(self.first_run, places, self.first_run[places]),
+        )
+
     def blocks(self, main: Table, step: int) -> Iterator[tuple[int, RowSet]]:
         """The rows of a step, split by DATA_DESC_ID."""
+        if self.first_run[step] == self.first_run[step + 1]:
+            return
         rows = RowSet(main, self.rows(step))
         if len(self.setups) == 1:
             yield self.setups[0], rows

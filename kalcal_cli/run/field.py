@@ -1,5 +1,6 @@
 """The sky of a run: its directions, the sources that are solved for, and the beam."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,9 @@ from kalcal_cli.geometry import lmn
 from kalcal_cli.likelihood.frames import Source
 from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.records import Scan
+from kalcal_cli.ms.selection import listing
 from kalcal_cli.observation import Observation, Planes
+from kalcal_cli.options.base import shown
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import (
     TOO_FAR,
@@ -27,9 +30,13 @@ from kalcal_cli.sky.patches import (
 from kalcal_cli.sky.predict import is_polarised
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.sky.standards import STANDARDS, standard_at
 from kalcal_cli.terms.base import Setting, Sources
+from kalcal_cli.terms.field_spectra import FieldSpectra
 from kalcal_cli.terms.registry import make_terms, term_type
 from kalcal_cli.terms.station import matching
+
+log = logging.getLogger(__name__)
 
 _DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
 
@@ -44,7 +51,10 @@ class Field:
 
     def model(self, reference: int, best_window: int) -> Model:
         setting = replace(self.setting, reference=reference, best_window=best_window)
-        return Model(setting, *make_terms(setting), self.source.planes, self.flux)
+        terms, bandpass = make_terms(setting)
+        if (schedule := setting.observation.schedule) and "solved" in schedule.roles:
+            terms.append(FieldSpectra(setting))
+        return Model(setting, terms, bandpass, self.source.planes, self.flux)
 
     def towards(self, config: Config, radec: Array) -> "Field":
         """With the screens and the beam taken towards other (dir, 2) directions."""
@@ -69,12 +79,28 @@ def read_model(config: Config) -> Sky | None:
     return select_patches(sky, config.sky.patches) if config.sky.patches else sky
 
 
+def standard_sky(observation: Observation) -> Sky:
+    """The flux calibrator at the phase centre. It warns where the standard may not hold."""
+    if (standard := standard_at(observation.phase_centre)) is None:
+        raise InputError(
+            f"sky: the field {shown(observation.field)} has `flux: standard`, but it lies at none of "
+            f"{listing([one.name for one in STANDARDS])}. Give its flux or a `model`."
+        )
+    positions = observation.antennas.positions
+    longest = np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1).max()
+    for caution in standard.cautions(observation.channels.freq, longest):
+        log.warning("%s", caution)
+    return standard.sky(observation.phase_centre)
+
+
 def make_field(config: Config, sky: Sky | None, observation: Observation, scans: Sequence[Scan]) -> Field:
     """`sky` is what `read_model` gave."""
     centre, freq = observation.phase_centre, observation.channels.freq
     if sky is not None:
         wide = 0 < observation.antennas.diameters.max() < _DIPOLE and freq.max() < 3e8
         check_near(sky, centre, str(config.sky.model), np.pi / 2 if wide else TOO_FAR)
+    elif config.sky.flux == "standard":
+        sky = standard_sky(observation)
     elif config.sky.flux is not None:
         sky = point_source(centre, config.sky.flux)
     options = config.process.values()

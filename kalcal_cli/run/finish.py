@@ -12,10 +12,11 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.ms.selection import listing
-from kalcal_cli.run import report
+from kalcal_cli.run import fluxes, report
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
 from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import joined
 from kalcal_cli.sky.write import format_sky
 
 log = logging.getLogger(__name__)
@@ -51,8 +52,8 @@ def finish(
     output = Output(workspace.final, config, model)
     with output.file as file:
         output.write(steps(), estimator.seen, estimator.ever)
-        if model.bandpass:
-            output.write_bandpass(*session.bandpass, estimator.ever)
+        if session.bandpass:
+            output.write_bandpass(*session.bandpass.estimate, estimator.ever)
         variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
             *report.station_warnings(config, model, summary, estimator.lock),
@@ -60,6 +61,13 @@ def finish(
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]
         sky, changed = _refined(session)
+        if schedule := model.observation.schedule:
+            skies = fluxes.solved_skies(model, session.field.source.field_skies, estimator.belief)
+            summary["fields"] = fluxes.flux_table(model, skies, estimator.belief)
+            warnings += fluxes.flux_warnings(summary["fields"])
+            sky = joined({schedule.names[field]: skies[field] for field in sorted(skies)}) if skies else None
+            has_sky = np.isin(np.arange(len(schedule.names)), list(skies))
+            file.put("field_patch", np.where(has_sky, np.cumsum(has_sky) - 1, -1))
         text = None if sky is None else format_sky(sky)
         if text is not None:
             file.put("sky_model", text)
@@ -85,6 +93,8 @@ def finish(
             "Samples dropped: %s.",
             listing([f"{count} {cause}" for cause, count in summary["dropped"].items()]),
         )
+    for line in fluxes.flux_lines(summary.get("fields", [])):
+        log.info("%s", line)
     for warning in warnings:
         log.warning("%s", warning)
     log.info(

@@ -12,6 +12,7 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.ms.narrowing import narrow
 from kalcal_cli.ms.scan import combine, merged_notes
 from kalcal_cli.ms.selection import listing
+from kalcal_cli.run.calibrators import Calibrators
 from kalcal_cli.run.field import Field, make_field, read_model
 from kalcal_cli.run.mirror import mirror_warning
 from kalcal_cli.run.workspace import Workspace
@@ -23,20 +24,22 @@ log = logging.getLogger(__name__)
 def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
     """Reads the sky model, and indexes the Measurement Sets."""
     sky, data = read_model(config), config.data
-    models = config.sky.column or ()
+    calibrators = Calibrators.named_in(config, paths) if config.sky.fields else None
     scans = bands.scan(
-        paths,
+        calibrators.holders(paths) if calibrators else paths,
         column=data.column,
-        model_columns=models,
-        field=data.field,
+        model_columns=config.sky.model_columns,
+        field=calibrators.keys if calibrators else data.field,
         spw=data.spw,
         numbered=bool(data.scan),
     )
     chosen = narrow(
         scans, scan=data.scan, timerange=data.timerange, antenna=data.antenna, uvrange=data.uvrange
     )
-    observation = combine(chosen)
-    field = make_field(config, sky, observation, chosen)
+    field = (
+        calibrators.field(config, chosen) if calibrators else make_field(config, sky, combine(chosen), chosen)
+    )
+    observation = field.source.observation
     for note in merged_notes(scans):
         log.warning("%s", note)
     if not data.flip_uvw and (mirrored := mirror_warning(scans, sky)):
@@ -55,6 +58,9 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
 def input_files(config: Config) -> dict[str, Path]:
     """The files that the config names, by their role."""
     files = {f"start of {name}": Path(one.start.file) for name, one in config.process.items() if one.start}
+    files |= {
+        f"sky model of {name}": one.model for name, one in (config.sky.fields or {}).items() if one.model
+    }
     return files | ({"sky model": Path(config.sky.model)} if config.sky.model else {})
 
 

@@ -66,6 +66,9 @@ class Output:
             "covariance_time": stored,
             "observed": self._widened(np.ones(model.stations, np.uint8), 0, 0),
         }
+        if schedule := observation.schedule:
+            constants |= {"field": schedule.field, "field_name": list(schedule.names)}
+            constants |= {"field_direction": schedule.radec, "field_role": list(schedule.roles)}
         for name, value in constants.items():
             file.put(name, value)
         file.add_dataset("state", (steps, model.size), "f8")

@@ -11,24 +11,27 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.estimation.estimator import Estimator
 from kalcal_cli.estimation.journal import Journal, record_type
+from kalcal_cli.filter.update import Belief
 from kalcal_cli.geometry import separation
 from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.model.dynamics import Dynamics
-from kalcal_cli.model.layout import Model
+from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.model.start import starting_values
+from kalcal_cli.run.bandpass import BandpassSolver
 from kalcal_cli.run.field import Field
-from kalcal_cli.run.survey import Survey, flux_scale
+from kalcal_cli.run.rehearsal import carried_constants, rehearse, rough_log_fluxes
+from kalcal_cli.run.survey import Survey, flux_scale, on_scale, stretch
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.sky.patches import patch_centres
+from kalcal_cli.terms.bandpass import Estimate
 from kalcal_cli.tracking.lock import FLOATING
-from kalcal_cli.tracking.tracker import Tracker
+from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 log = logging.getLogger(__name__)
 
 _PROBES = 10
-_BANDPASS_PROBE = 2  # steps
 _SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
 _SNAPSHOTS = 3
 _MOVED = np.radians(1 / 3600)
@@ -39,7 +42,7 @@ class Session:
 
     estimator: Estimator
     dynamics: Dynamics
-    bandpass: tuple[Array, Array]  # (ant, pol, chan) gains, and the sigma of their logarithms
+    bandpass: BandpassSolver | None
 
     def __init__(
         self, config: Config, field: Field, model: Model, bands: Bands, workspace: Workspace
@@ -70,25 +73,20 @@ class Session:
         model, self.survey = self.model, survey
         self._start = starting_values(model)
         self.bands.each(Band.use, model)
-        if model.bandpass:
-            self._reset_bandpass()
-        self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), survey.first)
-        level = 0.5 * np.log(self.scale)
-        if model.amplitude:
-            self._start[model.parts[model.amplitude]] += level / model.amplitude.traits.amplitude
-        elif model.bandpass:
-            model.bandpass.start += level
-            self._reset_bandpass()
+        self._rehearsed = bool(model.bandpass) or not survey.opens_well
+        self.bandpass = model.bandpass and BandpassSolver(model.bandpass, model, self.bands)
+        step = survey.best if self._rehearsed else survey.first
+        self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), step)
+        self._start = on_scale(model, self._start, self.scale)
+        if self.bandpass:
+            self.bandpass.restart(self.bandpass.bandpass.flat())
+            if self.bandpass.bandpass.options.direct and not scale:
+                point = Point(np.nan_to_num(self._start), *np.zeros((2, model.stations)))
+                self.bandpass.restart_directly(step, point)
 
-    def _reset_bandpass(self) -> None:
-        assert self.model.bandpass is not None
-        start = self.model.bandpass.start
-        self.bandpass = np.exp(start), np.full(start.shape, np.nan)
-        self.bands.each(Band.set_bandpass, self.bandpass[0], True)
-
-    def _rewind(self) -> None:
+    def _rewind(self, known: tuple[Array, Belief] | None = None) -> None:
         model, ranking = self.model, self.survey.ranking
-        self.dynamics = Dynamics(model, self.config.evolution, self._start)
+        self.dynamics = Dynamics(model, self.config.evolution, self._start, known)
         ranking = np.append(model.setting.reference, ranking[ranking != model.setting.reference])
         level = 0.5 * np.log(self.scale) * model.free_level
         tracker = Tracker(self.config, model, self.bands, ranking, self.dynamics.tikhonov())
@@ -99,21 +97,22 @@ class Session:
         self.estimator = Estimator(self.config, self.dynamics, tracker, self._journal, level)
 
     def begin(self, survey: Survey, named: int | None) -> None:
-        """Tries the first step until the reference works and the noise is that of the residuals."""
-        names, steps = self.model.observation.antennas.names, len(self.model.observation.times)
+        """Tries some data until the reference works and the noise is that of the residuals.
+
+        The first step serves, and its last try stands. But a bandpass or a poor start calls for a rehearsal.
+        """
+        names = self.model.observation.antennas.names
         self._use(int(survey.ranking[0]) if named is None else named, survey)
         for probe in range(_PROBES):
             self._rewind()
             before = self.bands.join(Band.variance)
             self.bands.each(Band.forget_residuals)
-            while self.estimator.done < min(
-                steps, survey.first + (_BANDPASS_PROBE if self.model.bandpass else 1)
-            ):
-                self.step()
-            locked, reference = self.estimator.ever >= FLOATING, self.model.setting.reference
+            had_bandpass = self._has_bandpass()
+            outcome = self._try()
+            locked, reference = outcome.lock.tracked, self.model.setting.reference
             if probe == _PROBES - 1 or not self.estimator.tracker.guided:
-                return
-            if locked.any() and not locked[reference] and not self._comes_later(reference, named):
+                break
+            if locked.any() and not locked[reference] and not self._comes_later(outcome, named):
                 better = int(survey.ranking[locked[survey.ranking]][0])
                 if reference == named:
                     self.notes.append(
@@ -121,18 +120,42 @@ class Session:
                     )
                     log.warning("%s", self.notes[-1])
                 self._use(better, survey)
-                continue
-            if self._follow_sources():
+            elif self._follow_sources(outcome.posterior.belief):
                 self._use(reference, survey)
-                continue
-            if self._noise_settled(before) and (probe or not self.model.bandpass):
-                return
-            if self.model.bandpass:
-                self.bands.each(Band.set_bandpass, self.bandpass[0], True)
+            elif self._noise_settled(before) and had_bandpass == self._has_bandpass():
+                break
+        if self._rehearsed:
+            self._start_from(outcome)
 
-    def _follow_sources(self) -> bool:
+    def _has_bandpass(self) -> bool:
+        return self.bandpass is not None and bool(np.isfinite(self.bandpass.estimate.sigma).any())
+
+    def _try(self) -> Outcome:
+        if not self._rehearsed:
+            while self.estimator.done < self.survey.first:
+                self.step()
+            return self.step()
+        # Starting values belong to the beginning, unless that is too poor to try them on.
+        started = self.survey.opens_well and any(term.options.start for term in self.model.terms)
+        steps = stretch(self.model.observation, self.survey.first if started else self.survey.best)
+        outcome = rehearse(self.estimator, steps)
+        if self.bandpass:
+            self.bandpass.restart_from_rehearsal()
+        return outcome
+
+    def _start_from(self, rehearsal: Outcome) -> None:
+        """Goes to the first step, with what the rehearsal found of the constants if they need it."""
+        known = (
+            None if self.survey.opens_well else carried_constants(self.dynamics, rehearsal.posterior.belief)
+        )
+        if term := self.model.field_spectra:
+            fluxes = rough_log_fluxes(self.model, self.bands, rehearsal.fit.point)
+            self._start[self.model.parts[term]][:: len(term.components)] = fluxes
+        self._rewind(known)
+
+    def _follow_sources(self, belief: Belief) -> bool:
         """Takes screens and beam towards where the sources turn out to be. Tells whether they moved."""
-        sky, model, belief = self.field.source.sky, self.model, self.estimator.belief
+        sky, model = self.field.source.sky, self.model
         terms = [term for term in model.terms if term.traits.moves_sources]
         if sky is None or not terms or not (model.directional or model.setting.beam):
             return False
@@ -157,9 +180,7 @@ class Session:
             return True
         # A change that all channels share needs no new search.
         common = float(np.median(change))
-        rescale = abs(common) < _RESCALE and not (
-            self.model.bandpass or self.estimator.tracker.tikhonov[1].any()
-        )
+        rescale = abs(common) < _RESCALE and not (self._rehearsed or self.estimator.tracker.tikhonov[1].any())
         # A long run goes on learning; a short one has only these tries.
         tolerance = _SAME_NOISE * min(1, len(self.estimator.times) / 10)
         if np.percentile(np.abs(change - common * rescale), 75) > tolerance:
@@ -168,27 +189,25 @@ class Session:
             self.estimator.reweigh(np.exp(-common))
         return True
 
-    def _comes_later(self, reference: int, named: int | None) -> bool:
-        """Whether the user's reference is merely flagged at the start."""
+    def _comes_later(self, outcome: Outcome, named: int | None) -> bool:
+        """Whether the user's reference is merely flagged in the data that were tried."""
+        reference = self.model.setting.reference
         return (
-            reference == named and not self.estimator.ever[reference] and bool(self.survey.heard[reference])
+            reference == named and not outcome.lock.status[reference] and bool(self.survey.heard[reference])
         )
 
-    def step(self) -> None:
+    def step(self) -> Outcome:
         """Filters one step."""
         estimator, steps = self.estimator, len(self.model.observation.times)
-        index, first = estimator.done, self.survey.first
+        index, first, unlocked = estimator.done, self.survey.first, estimator.ever < FLOATING
         outcome = estimator.step()
-        if outcome.baselines.any() and index == first:
+        if outcome.baselines.any() and index == first and not self._rehearsed:
             self.bands.each(Band.refine_thermal, outcome.baselines)
         if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
             self.images[index] = image.image(*self.bands.sum(Band.grid, outcome.baselines, self.half_width))
-        # The bandpass gains from new data only as their square root, so it is solved ever more rarely.
-        count = estimator.done - first
-        if self.model.bandpass and count > 0 and (count & (count - 1) == 0 or estimator.done == steps):
-            gain, information = self.bands.join(Band.solve_bandpass)
-            self.bandpass = self.model.bandpass.constrain(gain, information, self.model.terms)
-            self.bands.each(Band.set_bandpass, self.bandpass[0], False)
+        if self.bandpass:
+            self.bandpass.after_step(index, unlocked & outcome.lock.tracked)
+        return outcome
 
     def dropped(self) -> dict[str, int]:
         """Samples that were left out, by cause."""
@@ -211,8 +230,8 @@ class Session:
             "scale": self.scale,
             "notes": np.array(self.notes, str),
         }
-        if self.model.bandpass:
-            state["bandpass_gain"], state["bandpass_sigma"] = self.bandpass
+        if self.bandpass:
+            state["bandpass_gain"], state["bandpass_sigma"] = self.bandpass.estimate
         self.workspace.save(state)
 
     def resume(self, saved: dict[str, Array]) -> None:
@@ -235,6 +254,6 @@ class Session:
         self.images = {int(index): value for index, value in section("image").items()}
         self._resumed_at = self.estimator.done
         self._dropped_earlier, self.notes = section("dropped"), saved["notes"].tolist()
-        if self.model.bandpass:
-            self.bandpass = saved["bandpass_gain"], saved["bandpass_sigma"]
+        if self.bandpass:
+            self.bandpass.estimate = Estimate(saved["bandpass_gain"], saved["bandpass_sigma"])
         log.info("Resuming after step %d.", self.estimator.done)

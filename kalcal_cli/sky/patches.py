@@ -3,8 +3,9 @@
 import difflib
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +50,27 @@ def with_patches(sky: Sky, max_directions: int) -> Sky:
 def merged(sky: Sky, name: str) -> Sky:
     """All sources in one patch."""
     return replace(sky, patch=np.zeros_like(sky.patch), patch_names=(name,))
+
+
+def joined(skies: Mapping[str, Sky]) -> Sky:
+    """Several skies as one, in which each is a patch of this name."""
+    parts, terms = list(skies.values()), max(sky.spectrum.shape[1] for sky in skies.values())
+    parts = [
+        replace(
+            sky,
+            patch=np.full(len(sky.names), index),
+            spectrum=np.pad(sky.spectrum, ((0, 0), (0, terms - sky.spectrum.shape[1]))),
+        )
+        for index, sky in enumerate(parts)
+    ]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([vars(sky)[name] for sky in parts])
+        for name, value in vars(parts[0]).items()
+        if isinstance(value, np.ndarray)
+    }
+    return Sky(
+        names=distinct([name for sky in parts for name in sky.names]), patch_names=tuple(skies), **arrays
+    )
 
 
 def select_patches(sky: Sky, names: Sequence[str]) -> Sky:

@@ -1,11 +1,12 @@
 """The bandpass: constant gains, far too many for the filter's state.
 
-It is solved beside the filter, from sums over all steps so far. It is defined as what the other terms
-cannot describe, which both pins their degeneracy and makes the two solves nearly independent.
+It is solved beside the filter, from sums over all steps so far. Its first estimate is defined as what the
+other terms cannot describe, which pins their degeneracy. Later estimates keep that gauge: they change only in
+ways that would not have moved the terms, so one bandpass suits the solutions of every step.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -16,6 +17,8 @@ from kalcal_cli.terms.base import ALL, Effect, Setting, Table, Term
 from kalcal_cli.terms.options import BaseOptions
 
 _WEAK = 1e-3  # a channel with less of the typical information does not define the gauge
+_ROUGH = 0.2  # the sigma of a log gain beyond which it does the filter more harm than good
+_CLEAR = 4.0  # sigma: so large a change is taken, however rough its value
 
 
 class BandpassOptions(BaseOptions):
@@ -23,12 +26,24 @@ class BandpassOptions(BaseOptions):
 
     block: int = Field(1, ge=1, description="Channels that share one gain.")
     degree: int | None = Field(None, ge=0, le=100, description="A smooth curve of this degree instead.")
+    direct: bool = Field(
+        False,
+        description="Start from a solve of each channel by itself. This is for windows whose phases are "
+        "unrelated, where no term has `per: [window]`. It needs a bright source.",
+    )
 
     @model_validator(mode="after")
     def _one_shape(self) -> "BandpassOptions":
         if self.block > 1 and self.degree is not None:
             raise ValueError("give `block` or `degree`, not both")
         return self
+
+
+class Estimate(NamedTuple):
+    """(ant, pol, chan) gains, and the sigma of their logarithms, which is NaN where no data bore on them."""
+
+    gain: Array
+    sigma: Array
 
 
 class Bandpass(Effect):
@@ -44,24 +59,84 @@ class Bandpass(Effect):
             (len(setting.observation.antennas.names), 2, len(self.freq)), complex
         )  # log gain
 
-    def constrain(self, gain: Array, information: Array, terms: Sequence[Term]) -> tuple[Array, Array]:
-        """From free gains and their inverse variances, the bandpass and the sigma of its logarithm."""
+    def flat(self) -> Estimate:
+        """Its starting values."""
+        return Estimate(np.exp(self.start), np.full(self.start.shape, np.nan))
+
+    def first_estimate(
+        self, current: Estimate, gain: Array, information: Array, terms: Sequence[Term]
+    ) -> Estimate:
+        """From free gains and their inverse variances. It holds nothing that the terms describe."""
+        unrated = Estimate(current.gain, self.flat().sigma)
+        offset, sigma = self._improved(unrated, *self._regularised(gain, information))
+        used = information > _WEAK * np.median(information, axis=(1, 2), keepdims=True)
+        described = self._described(np.log(np.exp(offset) / self._kept(current)), used * 1.0, terms)
+        return Estimate(np.exp(self.start + offset - described), sigma)
+
+    def _kept(self, current: Estimate) -> Array | float:
+        """The phasors of a direct solve. They wrap between windows, so no term can be fitted to them."""
+        return np.exp(1j * (np.angle(current.gain) - self.start.imag)) if self.options.direct else 1.0
+
+    def next_estimate(
+        self, current: Estimate, gain: Array, information: Array, terms: Sequence[Term], last: bool
+    ) -> Estimate:
+        """The same in the gauge of the `current` one. Unless it is the `last`, no rougher value is taken."""
+        offset, sigma = self._regularised(gain, information)
+        if last:
+            offset = np.where(np.isfinite(sigma), offset, np.log(current.gain) - self.start)
+        else:
+            offset, sigma = self._improved(current, offset, sigma)
+        # These are the filter's own residuals and weights, so it has put this part into its terms already.
+        factor = np.exp(self.start + offset) / current.gain
+        weight = information * np.abs(current.gain / np.where(information > 0, gain, 1)) ** 2
+        return Estimate(np.exp(self.start + offset - self._described(factor - 1, weight, terms)), sigma)
+
+    def direct_estimate(self, gain: Array, information: Array, terms: Sequence[Term]) -> Estimate:
+        """From free gains that still hold the stations' whole delays and phases, which the terms keep."""
+        channels, known = self.setting.observation.channels, information > _ROUGH**-2
+        gain = np.where(known, gain, 0) * np.exp(-1j * np.angle(gain[self.setting.reference]))
+        gaps = np.diff(channels.freq)
+        beside = (np.diff(channels.window) == 0) & (gaps != 0)
+        if beside.any() and any(term.traits.delay for term in terms):
+            spacing = np.median(np.abs(gaps[beside]))
+            beside &= np.isclose(np.abs(gaps), spacing, 0.01)
+            turns, falling = (gain[..., 1:] * gain[..., :-1].conj())[..., beside], gaps[beside] < 0
+            turn = np.angle(np.where(falling, turns.conj(), turns).sum(axis=(1, 2), keepdims=True))
+            gain = gain * np.exp(-1j * turn * (channels.freq - channels.freq.mean()) / spacing)
+        # The amplitudes wait for a solve that has the terms beside it.
+        return Estimate(np.exp(self.start.real + 1j * np.angle(gain)), np.full(gain.shape, np.nan))
+
+    def _regularised(self, gain: Array, information: Array) -> tuple[Array, Array]:
+        """The log gain's offset from the start, referenced, shaped and with its prior; and its sigma."""
         reference = self.setting.reference
-        offset = np.log(np.where(information > 0, gain, 1)) - self.start
+        offset = np.log(np.where(information > 0, gain, np.exp(self.start))) - self.start
         offset.imag = wrap(offset.imag - offset.imag[reference, : 2 - self.setting.mixes_hands])
         offset, variance = self._shaped(offset, information)
-        used = information > _WEAK * np.median(information, axis=(1, 2), keepdims=True)
-        for part, shapes in zip((offset.real, offset.imag), self._taken(terms), strict=True):
-            for antenna in range(len(gain) if shapes.size else 0):
-                fit = np.linalg.lstsq(shapes[used[antenna]], part[antenna][used[antenna]], rcond=1e-9)[0]
-                part[antenna] -= shapes @ fit
         prior = np.full((len(gain), 1, 1), self.options.sigma or 1.0)
         if self.options.start:  # a station that the file lacks may be anywhere
             prior[(self.start == self.start[:, :1, :1]).all(axis=(1, 2))] = 1.0
         trust = 1 / (1 + variance / prior**2)
         with np.errstate(invalid="ignore"):
-            sigma = np.where(np.isfinite(variance), np.sqrt(variance * trust), np.nan)
-        return np.exp(self.start + trust * offset), sigma
+            return trust * offset, np.where(np.isfinite(variance), np.sqrt(variance * trust), np.nan)
+
+    def _improved(self, current: Estimate, offset: Array, sigma: Array) -> tuple[Array, Array]:
+        """The new offset and sigma where they are better than the current ones, and those elsewhere."""
+        old = np.log(current.gain) - self.start
+        old.imag = wrap(old.imag)
+        better = (sigma <= np.fmin(current.sigma, _ROUGH)) | (
+            np.abs(np.exp(old - offset) - 1) > _CLEAR * sigma
+        )
+        return np.where(better, offset, old), np.where(better, sigma, current.sigma)
+
+    def _described(self, change: Array, weight: Array, terms: Sequence[Term]) -> Array:
+        """The part of a change of log gain that station terms describe, by weighted least squares."""
+        described = np.zeros(change.shape, complex)
+        for unit, part, shapes in zip((1, 1j), (change.real, change.imag), self._taken(terms), strict=True):
+            design = shapes.reshape(part[0].size, -1)
+            for antenna, root in enumerate(np.sqrt(weight).reshape(len(part), -1) if shapes.size else []):
+                fit = np.linalg.lstsq(design * root[:, None], part[antenna].ravel() * root, rcond=1e-9)[0]
+                described[antenna] += unit * (shapes @ fit)
+        return described
 
     def _shaped(self, offset: Array, information: Array) -> tuple[Array, Array]:
         """The weighted fit by blocks or by a curve, and its variance, which is infinite without data."""
@@ -84,7 +159,7 @@ class Bandpass(Effect):
         """The shapes (pol, chan, shape) in log amplitude and in phase that station terms describe."""
         channels = self.setting.observation.channels
         shapes: list[Array] = []
-        for term in terms:
+        for term in (term for term in terms if term.traits.per_station or not term.traits.flux_scale):
             spectra = term.spectra(channels)
             for support, spectrum in zip(term.supports, [] if spectra is None else spectra, strict=False):
                 if support.source == ALL and support.dir <= 0:

@@ -1,0 +1,33 @@
+"""Which field the array looks at in each step of a run on several fields."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+
+# A calibrator's sky is a flux standard's, or is given in the config, or has its flux solved.
+Role = Literal["standard", "given", "solved", "target"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The steps of targets hold no data: they are the times at which the smoother gives their gains."""
+
+    names: tuple[str, ...]  # (field,) distinct
+    radec: Array  # (field, 2) J2000, rad
+    roles: tuple[Role, ...]
+    times: Array  # (time,) MJD seconds, the observation's
+    field: Array  # (time,) index of the field
+
+    def field_at(self, time: float) -> int:
+        """The field of the first step that is not before this time."""
+        return int(self.field[min(np.searchsorted(self.times, time), len(self.times) - 1)])
+
+    def steps_of(self, *roles: Role) -> Array:
+        """(time,) bool."""
+        return np.isin(self.roles, roles)[self.field]
+
+    def fields_of(self, *roles: Role) -> list[int]:
+        return [index for index, role in enumerate(self.roles) if role in roles]
