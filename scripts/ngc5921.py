@@ -1,0 +1,68 @@
+"""Images NGC 5921 with WSClean after kalcal's three commands, and after CASA's usual recipe.
+
+MS is the raw VLA observation: demo/NGC5921.fits of the package casadata, after CASA's importuvfits. It is
+copied, not changed. CASA comes from scripts/casa.sh --install. The exit status is 1 if kalcal's continuum
+image has the higher rms.
+"""
+
+import shutil
+from pathlib import Path
+
+import click
+import numpy as np
+from astropy.io import fits
+from bench import recipes
+from bench.plan import scratch_folder
+from bench.process import Failed, measure
+from bench.report import Table
+
+from kalcal_cli.arrays import Array
+
+IMAGER = "-j 1 -field 2 -size 256 256 -scale 15asec -weight natural -no-update-model-required -nmiter 6"
+CONTINUUM = "-channel-range 6 57 -niter 3000 -mgain 0.8 -threshold 0.0005"
+CUBE = "-channel-range 6 57 -channels-out 51 -no-mf-weighting"
+
+
+def image(ms: Path, name: str, options: str) -> None:
+    words = f"{IMAGER} {options} -name {name} -data-column CORRECTED_DATA".split()
+    measure("wsclean", *words, ms, cwd=ms.parent, env={"OPENBLAS_NUM_THREADS": "1"})
+
+
+def millijansky(path: Path) -> Array:
+    return 1e3 * fits.getdata(path).squeeze().astype(float)
+
+
+def figures(ms: Path) -> tuple[float, float, float]:
+    """mJy/beam: the continuum's peak and its residuals' rms, and the rms of the channels about their mean."""
+    image(ms, "continuum", CONTINUUM)
+    image(ms, "cube", CUBE)
+    peak = millijansky(ms.parent / "continuum-image.fits").max()
+    residuals = millijansky(ms.parent / "continuum-residual.fits")
+    cube = np.array([millijansky(path) for path in ms.parent.glob("cube-0*-dirty.fits")])
+    return float(peak), float(residuals.std()), float((cube - cube.mean(axis=0)).std())
+
+
+@click.command(help=__doc__, context_settings={"max_content_width": 110})
+@click.argument("ms", type=click.Path(exists=True, file_okay=False, path_type=Path))
+def main(ms: Path) -> None:
+    if shutil.which("wsclean") is None:
+        raise click.ClickException("WSClean is not installed. Install it, for example with apt-get.")
+    solvers = {"kalcal": recipes.three_commands, "CASA": lambda copy: recipes.casa(recipes.NGC5921, copy)}
+    table = Table("NGC 5921, in mJy/beam", "solver", "continuum peak", "continuum rms", "rms of a channel")
+    rms = {}
+    try:
+        for name, calibrate in solvers.items():
+            with scratch_folder(None) as folder:
+                copy = shutil.copytree(ms, folder / "obs.ms")
+                calibrate(copy)
+                found = figures(copy)
+            table.row(name, *(f"{value:#.4g}" for value in found))
+            rms[name] = found[1]
+    except Failed as error:
+        raise click.ClickException(str(error)) from error
+    if not rms["kalcal"] <= rms["CASA"]:
+        raise click.ClickException("kalcal's image has a higher rms than CASA's")
+
+
+if __name__ == "__main__":
+    main()
