@@ -73,7 +73,7 @@ def test_flags_and_weights(ms, dp3, tmp_path):
     data, weight = column(ms.path, "DATA"), column(ms.path, "WEIGHT_SPECTRUM")
     bad = np.broadcast_to((column(ms.path, "ANTENNA2") == 4)[:, None, None], data.shape)
     done = rewrite(ms.path, scan(ms.path), "OUT", without_station_4)
-    assert done == Rewritten(480, 16 * 12 - 1, "FLAG_BEFORE_OUT", "OUT_WEIGHT_SPECTRUM")
+    assert done == Rewritten(480, 16 * 12 - 1, "FLAG_BEFORE_OUT", "OUT_WEIGHT_SPECTRUM", True)
     expected = {
         "OUT": np.where(bad, data, 2 * data),
         "FLAG": flag | bad,
@@ -196,7 +196,7 @@ def test_dysco_input_replaced_in_place(ms, dp3, tmp_path):
     before = read(path)
     rewrite(path, scan(path), "DATA", times(2), overwrite=True)
     after = read(path)
-    np.testing.assert_array_equal(after.vis, 2 * before.vis)
+    assert np.std(after.vis - 2 * before.vis) < 0.02 * np.std(after.vis)  # it is compressed again
     np.testing.assert_array_equal(after.weight, before.weight)
 
 

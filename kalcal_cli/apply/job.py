@@ -1,32 +1,63 @@
 """What is done to the rows of one Measurement Set."""
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 
 from kalcal_cli.apply.plan import Plan
 from kalcal_cli.apply.subtraction import Subtraction
+from kalcal_cli.apply.targets import SAME_FIELD
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
-from kalcal_cli.ms.columns import Rows
+from kalcal_cli.ms.rows import Rows, Scaling
 from kalcal_cli.ms.scan import Scan, combine
+from kalcal_cli.ms.subbands import antenna_index, ordered_windows
+from kalcal_cli.observation import Observation
 from kalcal_cli.solutions.coverage import check_coverage
 from kalcal_cli.solutions.gains import Gains
+from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.stored import StoredRun
-
-SAME_FIELD = np.radians(1 / 60)
+from kalcal_cli.solutions.windows import rival_frequencies, without
 
 
 class Job:
-    """The plan, made ready for the antennas and windows of one MS."""
+    """The plan, made ready for the antennas and windows of one field of one MS."""
 
     def __init__(self, run: StoredRun, plan: Plan, one: Scan) -> None:
-        self._observation = observation = combine([one])
+        observation = combine([one])
         used = run.soltabs if plan.subtracted else list(plan.corrected)
         self.notes = check_coverage(run, used, observation, one.path)
-        index = {name: row for row, name in enumerate(observation.antennas.names)}
-        self._antenna = np.array([index.get(name, -1) for name in one.antennas.names])
+        windows = [holders[0][1] for holders in ordered_windows([one])]
+        made: dict[bytes, _Transform] = {}
+        self._by_setup: dict[int, _Transform] = {}
+        for window, rivals in zip(windows, rival_frequencies(run.solutions, windows, one.path), strict=True):
+            if rivals.tobytes() not in made:
+                own_run = copy(run)
+                own_run.soltabs = [without(soltab, rivals) for soltab in run.soltabs]
+                own_plan = replace(
+                    plan, corrected=tuple(without(soltab, rivals) for soltab in plan.corrected)
+                )
+                made[rivals.tobytes()] = _Transform(own_run, own_plan, one, observation, self.notes)
+            self._by_setup[window.setup.id] = made[rivals.tobytes()]
+
+    def transform(self, rows: Rows) -> Scaling | tuple[Array | None, ...]:
+        """What `rewrite` asks for."""
+        return self._by_setup[rows.window.setup.id](rows)
+
+
+class _Transform:
+    """The subtraction and the correction, for windows that look their solutions up alike."""
+
+    def __init__(
+        self, run: StoredRun, plan: Plan, one: Scan, observation: Observation, notes: list[str]
+    ) -> None:
+        self._observation, self.notes = observation, notes
+        self._antenna = antenna_index(one.antennas, observation.antennas)
         self._correction = self._correcting_gains(run, plan, one.path) if plan.corrected else None
         self._subtraction = Subtraction(run, plan, observation, one.path) if plan.subtracted else None
+        self._latest: tuple[tuple[float, int], Jones, Scaling | None] | None = None
 
     def _correcting_gains(self, run: StoredRun, plan: Plan, path: str) -> Gains:
         observation, soltabs, beam = self._observation, plan.corrected, None
@@ -37,7 +68,9 @@ class Job:
                 f" Name the terms other than {titles['rotationmeasure']} with --soltab."
             )
         if "pointing" in titles:
-            if separation(observation.phase_centre, run.solutions.attrs["phase_centre"]) < SAME_FIELD:
+            attrs = run.solutions.attrs
+            solved_at = attrs.get("pointing_centre", attrs["phase_centre"])
+            if separation(observation.pointing_centre, solved_at) < SAME_FIELD:
                 beam = run.beam(observation, run.radec(plan.toward), path)
             else:
                 self.notes.append("The pointing errors are left out: they were solved on another field.")
@@ -51,20 +84,30 @@ class Job:
             interpolation=plan.interpolation,
         )
 
-    def percent(self, rows: Rows) -> int:
-        """How far through the MS these rows are."""
-        times = self._observation.times
-        return int(100 * np.searchsorted(times, rows.time) / len(times))
+    def _gains(self, rows: Rows) -> tuple[Jones, Scaling | None]:
+        """The correction, also as a Scaling if it can be one. A wide window comes in many pieces a step."""
+        assert self._correction is not None
+        key = rows.time, rows.window.setup.id
+        if self._latest is None or self._latest[0] != key:
+            jones, scaling = self._correction.at(rows.time, rows.freq), None
+            if jones.rotation is None and self._subtraction is None:
+                with np.errstate(all="ignore"):
+                    inverse = 1 / jones.diagonal[self._antenna, 0].astype(np.complex64)
+                inverse[self._antenna < 0] = np.nan  # those have only autocorrelations
+                scaling = Scaling.of(inverse, rows.window)
+            self._latest = key, jones, scaling
+        return self._latest[1:]
 
-    def transform(self, rows: Rows) -> tuple[Array | None, ...]:
-        """Visibilities, the samples without a solution, and the factor on the weights, for `rewrite`."""
+    def __call__(self, rows: Rows) -> Scaling | tuple[Array | None, ...]:
+        jones, scaling = self._gains(rows) if self._correction else (None, None)
+        if scaling is not None:
+            return scaling
         ant1, ant2 = self._antenna[rows.ant1], self._antenna[rows.ant2]
         vis = rows.vis
         if self._subtraction is not None:
             # A model holds no system temperature, so autocorrelations stay as they are.
             vis = vis - np.where((ant1 != ant2)[:, None], self._subtraction.model(rows, ant1, ant2), 0)
-        if self._correction is None:
+        if jones is None:
             return vis, None
-        jones = self._correction.at(rows.time, rows.freq)
         only_autocorrelated = (ant1 < 0)[:, None]
         return jones.correct(vis, ant1, ant2), only_autocorrelated, jones.weight_factor(ant1, ant2)

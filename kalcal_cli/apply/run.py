@@ -2,14 +2,20 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from kalcal_cli.apply.job import Job
 from kalcal_cli.apply.plan import make_plan
+from kalcal_cli.apply.record import KEYWORD, digest_of, history_lines, new_record, planned
+from kalcal_cli.apply.targets import target_scans
 from kalcal_cli.arrays import Array
-from kalcal_cli.errors import InputError
-from kalcal_cli.ms.columns import Rewritten, Rows, check_writable, rewrite
-from kalcal_cli.ms.scan import Scan, merged_notes, scan
+from kalcal_cli.ms.columns import Rewritten, check_writable, rewrite
+from kalcal_cli.ms.history import add_history
+from kalcal_cli.ms.rows import Rows, Scaling, Transform
+from kalcal_cli.ms.scan import Scan, merged_notes
 from kalcal_cli.ms.selection import SpwSelection
 from kalcal_cli.solutions.reader import open_solutions
 from kalcal_cli.solutions.sampler import Interpolation
@@ -33,6 +39,8 @@ def apply(
     spw: SpwSelection = None,
     interpolation: Interpolation = "linear",
     overwrite: bool = False,
+    update_weights: bool = False,
+    again: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Rewritten]:
     """Corrects each MS toward `direction` into `column`, and tells by path what was written.
@@ -40,52 +48,60 @@ def apply(
     With `subtract` it writes the data less the corrupted model of every direction but those in `keep`.
     Those residuals are corrected only if `correct` is set or a direction is given. `soltabs` limits the
     terms. `input_column`, `field` and `spw` default to the run's. Every MS is checked before any is written.
+
+    `update_weights` puts the corrected data's weights into WEIGHT_SPECTRUM, where imagers look. `again` lets
+    solutions be applied to a column whose record says that it has had them.
     """
     with open_solutions(solutions) as file:
         run = StoredRun(file, soltabs)
         plan = make_plan(run, direction, subtract, keep, correct, interpolation)
         paths = [ms] if isinstance(ms, str | Path) else ms
-        found = (_scan(run, path, subtract, input_column, field, spw) for path in paths)
-        scans = list({one.folder: one for one in found}.values())
-        for one in scans:
-            check_writable(one.path, one, column, overwrite=overwrite)
-        jobs = [Job(run, plan, one) for one in scans]
+        found = (target_scans(run, path, subtract, input_column, field, spw) for path in paths)
+        by_ms = list({scans[0].folder: scans for scans in found}.values())
+        for one in chain(*by_ms):
+            check_writable(one.path, one, column, overwrite=overwrite, update_weights=update_weights)
+        digest = digest_of(file)
+        steps = [[planned(file.path, digest, plan, one) for one in scans] for scans in by_ms]
+        records = [
+            new_record(scans[0].path, column, own, again=again)
+            for scans, own in zip(by_ms, steps, strict=True)
+        ]
+        jobs = [{id(one): Job(run, plan, one) for one in scans} for scans in by_ms]
         if spw is None and run.setting("data", "spw", "*") != "*":
             log.warning("Only the run's windows and channels are changed; --spw '*' chooses all.")
-        for note in dict.fromkeys([*merged_notes(scans), *(note for job in jobs for note in job.notes)]):
+        notes = [note for own in jobs for job in own.values() for note in job.notes]
+        for note in dict.fromkeys([*merged_notes(list(chain(*by_ms))), *notes]):
             log.warning("%s", note)
         written: dict[str, Rewritten] = {}
-        for one in scans:
-            job = jobs.pop(0)  # a finished job lets go of the solutions that it read
-
-            def transform(rows: Rows, job: Job = job) -> tuple[Array | None, ...]:
-                progress(100 * len(written) + job.percent(rows), 100 * len(scans))
-                return job.transform(rows)
-
-            written[one.path] = rewrite(one.path, one, column, transform, overwrite=overwrite)
+        for scans, own, record in zip(by_ms, steps, records, strict=True):
+            path = scans[0].path
+            written[path] = rewrite(
+                path,
+                scans,
+                column,
+                # A finished job lets go of the solutions that it read.
+                _transform(
+                    jobs.pop(0), scans, lambda part: progress(100 * len(written) + part, 100 * len(by_ms))
+                ),
+                overwrite=overwrite,
+                update_weights=update_weights,
+                keywords={KEYWORD: record},
+            )
+            add_history(path, f"kalcal apply wrote {column}", history_lines(column, own))
+    if stale := [done.weight_column for done in written.values() if done.stale_weights]:
+        log.warning(
+            "WEIGHT_SPECTRUM, which imagers read, does not suit %s%s. Give --update-weights to mend that.",
+            *(column, f", whose weights are in {stale[0]}" if stale[0] else ""),
+        )
     return written
 
 
-def _scan(
-    run: StoredRun,
-    path: str | Path,
-    subtract: bool,
-    column: str | None,
-    field: str | int | None,
-    spw: SpwSelection,
-) -> Scan:
-    def of_field(name: str | int | None) -> Scan:
-        return scan(
-            path,
-            column=column or run.setting("data", "column", "DATA"),
-            model_columns=run.model_columns if subtract else (),
-            field=name,
-            spw=run.setting("data", "spw") if spw is None else spw,
-        )
+def _transform(jobs: dict[int, Job], scans: list[Scan], progress: Callable[[int], None]) -> Transform:
+    """Hands rows to the job of their scan, and tells how many percent of the MS lie before them."""
+    times = np.sort(np.concatenate([one.timeline.times for one in scans]))
 
-    if field is not None or run.setting("data", "field") is None:
-        return of_field(field)
-    try:
-        return of_field(run.setting("data", "field"))
-    except InputError:  # another MS, such as the target's, need not hold the field that was solved
-        return of_field(None)
+    def transform(rows: Rows) -> Scaling | tuple[Array | None, ...]:
+        progress(int(100 * np.searchsorted(times, rows.time) / len(times)))
+        return jobs[id(rows.scan)].transform(rows)
+
+    return transform

@@ -16,7 +16,7 @@ import click
 @click.option("--correct", is_flag=True, help="Correct the residuals too. --direction implies it.")
 @click.option("--soltab", "soltabs", metavar="NAME", multiple=True, help="Use only this soltab. Repeatable.")
 @click.option("--input-column", metavar="NAME", help="The column to read. Default: the run's.")
-@click.option("--field", help="Name or id of the field. Default: the run's, or the only one.")
+@click.option("--field", help="Name or id of the field. Default: the solved one, or the only one.")
 @click.option("--spw", help="Windows and channels, as in 0~15. Default: the run's.")
 @click.option(
     "--interpolation",
@@ -26,6 +26,8 @@ import click
     help="Between the solutions' times.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the column if it exists.")
+@click.option("--update-weights", is_flag=True, help="Put the new weights into WEIGHT_SPECTRUM, for imagers.")
+@click.option("--again", is_flag=True, help="Apply although the input column has had these solutions.")
 def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) -> None:
     """Write corrected data, or residuals, into a column.
 

@@ -15,7 +15,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -23,7 +23,7 @@ from casacore.tables import table
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.ms import storage
-from kalcal_cli.ms.tables import PathLike, Table, close_table, table_folder
+from kalcal_cli.ms.tables import PathLike, Table, close_table, open_table, table_folder
 
 log = logging.getLogger(__name__)
 
@@ -42,43 +42,88 @@ def free_name(main: Table, name: str) -> str:
     return next(candidate for candidate in (name, *numbered) if candidate not in taken)
 
 
+def parts(main: Table) -> list[Table]:
+    """The tables that hold the rows of a stand-in: itself, or the parts of a multi-MS."""
+    return main.__dict__.get("kalcal_parts", [main])
+
+
+def _folders(path: PathLike) -> list[Path]:
+    """Those of the tables that hold the rows, each checked for being writable."""
+    folders = [table_folder(path)]
+    if storage.is_multi(folders[0]):
+        with open_table(path) as main:
+            folders = [Path(name).resolve() for name in main.partnames()]
+    for folder in folders:
+        if not storage.is_plain(folder) or "$" in str(folder):
+            raise InputError(
+                f"{path}: cannot add columns to a table that only refers to others, or whose path holds `$`. "
+                "Work on a full copy with a plain name."
+            )
+        if not all(os.access(entry, os.W_OK) for entry in (folder, *folder.glob("table.*"))):
+            raise InputError(f"{path}: it is read-only. Make it writable, or work on a copy.")
+    return folders
+
+
+def check_editable(path: PathLike) -> None:
+    """Raise what `editing` would at its start."""
+    for folder in _folders(path):
+        if (folder / "table.lock").exists():
+            with _locked(path, folder):
+                pass
+
+
 @contextmanager
 def editing(path: PathLike) -> Iterator[Table]:
     """A stand-in for the MS, whose changes reach the MS together if the block ends normally.
 
     Only columns added in the block may be written: the others are the MS's own.
     """
-    folder = table_folder(path)
-    if not storage.is_plain(folder) or "$" in str(folder):
-        raise InputError(
-            f"{path}: cannot add columns to a table that only refers to others, or whose path holds `$`. "
-            "Work on a full copy with a plain name."
-        )
-    if not all(os.access(entry, os.W_OK) for entry in (folder, *folder.glob("table.*"))):
-        raise InputError(f"{path}: it is read-only. Make it writable, or work on a copy.")
-    # Two levels down, because casacore would record the path of a sibling subtable as a relative one.
-    stand_in = folder / _WORKSHOP / uuid.uuid4().hex
+    folders = _folders(path)
     try:
-        rows = storage.lost_row_count(folder)
-        with _locked(path, folder) as lock:
-            shutil.rmtree(stand_in.parent, ignore_errors=True)  # what a killed run left
-            try:
-                stand_in.mkdir(parents=True)
-                storage.mirror(folder, stand_in, rows, lock.read())
-                main = table(str(stand_in), readonly=False, ack=False, lockoptions="permanent")
-                try:
-                    yield main
-                    main.flush()
-                except BaseException:
-                    _abandon(main)
-                    raise
-                close_table(main)
-                _adopt(stand_in, folder, lock)
-            finally:
-                shutil.rmtree(stand_in.parent, ignore_errors=True)
+        with ExitStack() as stack:
+            locks = [stack.enter_context(_locked(path, folder)) for folder in folders]
+            stand_ins = [stack.enter_context(_stand_in(*held)) for held in zip(folders, locks, strict=True)]
+            with _opened(stand_ins) as main:
+                yield main
+            for ready in zip(stand_ins, folders, locks, strict=True):
+                _adopt(*ready)
     except (RuntimeError, OSError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: writing failed ({cause}). Check the free space and the MS.") from error
+
+
+@contextmanager
+def _stand_in(folder: Path, lock: BinaryIO) -> Iterator[Path]:
+    # Two levels down, because casacore would record the path of a sibling subtable as a relative one.
+    stand_in = folder / _WORKSHOP / uuid.uuid4().hex
+    shutil.rmtree(stand_in.parent, ignore_errors=True)  # what a killed run left
+    try:
+        stand_in.mkdir(parents=True)
+        storage.mirror(folder, stand_in, storage.lost_row_count(folder), lock.read())
+        yield stand_in
+    finally:
+        shutil.rmtree(stand_in.parent, ignore_errors=True)
+
+
+@contextmanager
+def _opened(folders: list[Path]) -> Iterator[Table]:
+    """These tables as one, for writing."""
+    tables: list[Table] = []
+    try:
+        for folder in folders:
+            tables.append(table(str(folder), readonly=False, ack=False, lockoptions="permanent"))
+        if len(folders) > 1:
+            tables.append(table(tables, ack=False))
+            tables[-1].__dict__["kalcal_parts"] = tables[:-1]
+        yield tables[-1]
+        for part in parts(tables[-1]):
+            part.flush()
+    except BaseException:
+        for one in reversed(tables):
+            _abandon(one)
+        raise
+    for one in reversed(tables):
+        close_table(one)
 
 
 def _abandon(main: Table) -> None:
@@ -92,14 +137,18 @@ def _abandon(main: Table) -> None:
 
 @contextmanager
 def _locked(path: PathLike, folder: Path) -> Iterator[BinaryIO]:
-    """The table's lock file, held as casacore holds it for writing."""
+    """The table's lock file, held so that no other program has the table open.
+
+    casacore locks its first byte to read or write, and the next for as long as it has the table open. A
+    program that kept it open would go on seeing the old columns, and might write their list back.
+    """
     with open(os.open(folder / "table.lock", os.O_RDWR | os.O_CREAT, 0o666), "r+b") as lock:
         try:
-            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB, 2)
         except OSError as error:
             if error.errno in (errno.EACCES, errno.EAGAIN):  # any other: the file system has no locks
                 raise InputError(
-                    f"{path}: another program has it locked. Close that, and try again."
+                    f"{path}: another program has it open or locked. Close that, and try again."
                 ) from None
         yield lock
 
@@ -124,12 +173,13 @@ def _adopt(stand_in: Path, folder: Path, lock: BinaryIO) -> None:
 
 def publish(main: Table, columns: list[str], backups: dict[str, str]) -> None:
     """Give these columns' drafts their names. What they replace goes, unless it has a backup name."""
-    for column in columns:
-        if column in backups:
-            main.renamecol(column, backups[column])
-        elif column in main.colnames():
-            _retire(main, column)
-        main.renamecol(draft_name(column), column)
+    for part in parts(main):
+        for column in columns:
+            if column in backups:
+                part.renamecol(column, backups[column])
+            elif column in part.colnames():
+                _retire(part, column)
+            part.renamecol(draft_name(column), column)
 
 
 def _retire(main: Table, column: str) -> None:

@@ -1,5 +1,6 @@
 """Where the antennas point, which stays behind when the phase centre is shifted, and the beam in the data."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -65,7 +66,9 @@ def _field_centres(path: PathLike, main: Table, field: Field, time: float) -> li
 
 
 def largest_beam_offset(path: PathLike) -> float:
-    """Rad: how far any feed looks away from its dish's axis."""
+    """Rad: how far any feed looks away from its dish's axis; 0 for an MS that is not on this machine, or not yet."""
+    if not os.path.exists(path):
+        return 0.0
     with open_table(path) as main:
         location = subtable_path(path, main, "FEED")
     if location is None:

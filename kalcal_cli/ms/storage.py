@@ -32,6 +32,11 @@ def is_plain(folder: Path) -> bool:
     return b"PlainTable" in _head(folder / "table.dat", 64)
 
 
+def is_multi(folder: Path) -> bool:
+    """Whether the table is others one after another, as CASA's multi-MS is."""
+    return b"ConcatTable" in _head(folder / "table.dat", 64)
+
+
 def storage_files(folder: Path) -> list[Path]:
     """The files that hold the columns."""
     return sorted(folder.glob("table.f*"))
@@ -50,12 +55,17 @@ def lost_row_count(folder: Path) -> int | None:
     return None
 
 
+def header(folder: Path, rows: int | None) -> bytes:
+    """A table's `table.dat`, with this row count if one is given."""
+    content = bytearray((folder / "table.dat").read_bytes())
+    if rows is not None:
+        struct.pack_into(_count_format(bytes(content[:64])), content, _COUNT_OFFSET, rows)
+    return bytes(content)
+
+
 def mirror(folder: Path, target: Path, rows: int | None, lock: bytes) -> None:
     """Fill a folder with links to a table's storage, and its own copy of the rest with this row count."""
-    header = bytearray((folder / "table.dat").read_bytes())
-    if rows is not None:
-        struct.pack_into(_count_format(bytes(header[:64])), header, _COUNT_OFFSET, rows)
-    (target / "table.dat").write_bytes(header)
+    (target / "table.dat").write_bytes(header(folder, rows))
     if lock:
         (target / "table.lock").write_bytes(lock)
     if (folder / "table.info").exists():

@@ -16,6 +16,7 @@ from kalcal_cli.observation import Antennas, AppliedBeam, Channels, Observation
 
 _SAME_DIRECTION = np.radians(0.1 / 3600)
 _SAME_POSITION = 10.0  # m
+_NUDGE = 0.01  # Hz: it turns the phase of a 1 ms delay by 6e-5 rad, and a double resolves it at 1 THz
 
 
 Holders = list[tuple[int, Window]]  # one window of the observation in each of its time chunks, by scan index
@@ -103,7 +104,7 @@ def combine(scans: Sequence[Scan]) -> Observation:
         times=mean_by_step(step, np.concatenate([scan.timeline.times for scan in scans])),
         intervals=mean_by_step(step, np.concatenate([scan.timeline.intervals for scan in scans])),
         channels=Channels(
-            freq=np.concatenate([window.freq for _, window in windows]),
+            freq=_distinct([window.freq for _, window in windows]),
             width=np.concatenate([window.width for _, window in windows]),
             window=np.repeat(np.arange(len(windows)), [len(window.channels) for _, window in windows]),
         ),
@@ -113,6 +114,18 @@ def combine(scans: Sequence[Scan]) -> Observation:
         pointing=scans[0].pointing,
         applied_beam=scans[0].applied_beam,
     )
+
+
+def _distinct(windows: list[Array]) -> Array:
+    """The frequencies in a row. A window that repeats any is nudged, so that look-ups tell them apart."""
+    seen: set[float] = set()
+    nudged = []
+    for freq in windows:
+        while not seen.isdisjoint(freq.tolist()):
+            freq = freq + _NUDGE
+        seen.update(freq.tolist())
+        nudged.append(freq)
+    return np.concatenate(nudged)
 
 
 def antenna_index(antennas: Antennas, among: Antennas) -> Array:

@@ -10,6 +10,11 @@ from kalcal_cli.ms.tables import RowSet, Table
 from kalcal_cli.ms.timeline import Timeline
 
 _ROW_COLUMNS = ("WEIGHT", "SIGMA")
+ORIGINAL = "ORIGINAL_WEIGHT_SPECTRUM"  # WEIGHT_SPECTRUM as it was before `apply` first updated it
+CASA_KEYWORD = "KALCAL_WEIGHT_IS_CORRECTED"  # on a written column: what `weight_is_corrected` said before
+
+_LOOKS = 64  # rows on which WEIGHT is compared with SIGMA
+_AGREE = 0.02  # the largest difference of logarithms that counts as none
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,46 @@ def read_flags(rows: RowSet) -> Array:
     return flag | rows.get("FLAG") if "FLAG" in columns and filled_column(rows, ("FLAG",)) else flag
 
 
+def weight_is_corrected(main: Table) -> bool:
+    """Whether WEIGHT belongs to CORRECTED_DATA and only SIGMA to DATA, as after CASA's applycal.
+
+    WEIGHT then differs from 1 / SIGMA^2. It also does where a program left SIGMA at one placeholder value,
+    so that needs more proof: the difference is the gain between the two columns.
+    """
+    columns = ("WEIGHT", "SIGMA", "DATA", "CORRECTED_DATA")
+    if not set(columns) <= set(main.colnames()):
+        return False
+    sigmas, unexplained = [], []
+    for row in np.unique(np.linspace(0, main.nrows() - 1, _LOOKS).astype(int)).tolist():
+        if not all(main.iscelldefined(name, row) for name in columns):
+            continue
+        weight, sigma = (float(main.getcell(name, row)[0]) for name in columns[:2])
+        if not (0 < weight < np.inf and 0 < sigma < np.inf):
+            continue
+        sigmas.append(sigma)
+        if abs(excess := np.log(weight * sigma**2)) > _AGREE:
+            with np.errstate(all="ignore"):
+                gain = 2 * np.log(
+                    np.abs(main.getcell("DATA", row) / main.getcell("CORRECTED_DATA", row))[:, 0]
+                )
+            if np.isfinite(gain).any():
+                unexplained.append(abs(1 - np.median(gain[np.isfinite(gain)]) / excess))
+    if not unexplained:
+        return False
+    remembered = main.getcolkeywords("CORRECTED_DATA").get(CASA_KEYWORD)
+    return bool(np.median(unexplained) < 0.5 or (np.ptp(sigmas) > 0 if remembered is None else remembered))
+
+
+def _candidates(main: Table, column: str) -> tuple[str, ...]:
+    """The columns that may hold the weights of a data column, best first."""
+    present = main.colnames()
+    spectrum = ORIGINAL if ORIGINAL in present else "WEIGHT_SPECTRUM"
+    shared: tuple[str, ...] = (spectrum, "SIGMA_SPECTRUM", *_ROW_COLUMNS)
+    if weight_is_corrected(main):
+        shared = ("SIGMA_SPECTRUM", "SIGMA") if column == "DATA" else (spectrum, "WEIGHT")
+    return tuple(name for name in (own_weight_column(column), *shared) if name in present)
+
+
 def _from_the_middle(timeline: Timeline, main: Table) -> Iterator[tuple[int, RowSet]]:
     """All rows, starting away from the first steps, which are often flagged."""
     steps = len(timeline.times)
@@ -90,9 +135,7 @@ def _probe(
 
 def find_weighting(main: Table, timeline: Timeline, column: str, cells: dict[int, Array]) -> Weighting:
     """Read until a usable sample turns up. `cells` marks the (chan, correlation) that count in each setup."""
-    present = main.colnames()
-    names = (own_weight_column(column), "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", *_ROW_COLUMNS)
-    candidates = tuple(name for name in names if name in present)
+    candidates = _candidates(main, column)
     scale, passed = _probe(main, timeline, column, cells, candidates)
     for skipped in range(1, len(candidates)):
         if passed != 1 or candidates[skipped - 1] in _ROW_COLUMNS:

@@ -10,6 +10,7 @@ from kalcal_cli.ms.selection import listing
 from kalcal_cli.observation import Observation
 from kalcal_cli.solutions.reader import Soltab
 from kalcal_cli.solutions.stored import StoredRun
+from kalcal_cli.solutions.windows import covered, solved_channels
 
 
 def spacing(axis: Array) -> float:
@@ -47,7 +48,23 @@ def check_coverage(
             f"The data reach beyond the {run.freq[0] / 1e6:g} to {run.freq[-1] / 1e6:g} MHz of {run.path}."
             " That is an extrapolation: delays and TEC follow their laws; other terms hold their end values."
         )
+    if (unsolved := _holes(run, observation.channels.freq)).size:
+        notes.append(
+            f"{run.path} has no solutions for {unsolved.size} channels between {unsolved.min() / 1e6:g} and "
+            f"{unsolved.max() / 1e6:g} MHz. Delays and TEC follow their laws there, but other terms take the "
+            "nearest solved channel's values, which may not fit. Solve those channels too, or flag them."
+        )
     return notes
+
+
+def _holes(run: StoredRun, freq: Array) -> Array:
+    """The frequencies within the solved band that lie in no solved channel."""
+    if len(run.freq) < 2:
+        return np.zeros(0)
+    # A peer's samples stand for the channels around them, up to the next sample where they are uneven.
+    solved = solved_channels(run.solutions) or (run.freq, np.full(len(run.freq), 2 * spacing(run.freq)))
+    freq = freq[(freq > run.freq[0]) & (freq < run.freq[-1])]
+    return freq[~covered(freq, *solved)]
 
 
 def _overshoot(solved: Array, wanted: Array, widths: Array) -> float:

@@ -14,6 +14,11 @@ from kalcal_cli.solutions.writer import CACHE_BYTES, FORMAT_VERSION, SOLSET
 
 # Peers state no units: these are H5parm's.
 STANDARD_UNITS = {"clock": "s", "tec": "TECU", "phase": "rad", "rotationmeasure": "rad/m^2"}
+# DP3's other names for the same gains.
+_SYNONYMS = {
+    **{f"{prefix}scalar{title}": title for prefix in ("", "common") for title in ("phase", "amplitude")},
+    **dict.fromkeys(("rotationangle", "commonrotationangle"), "rotation"),
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Soltab:
     val: Any
     sigma: Any  # None in a peer's file
     weight: Any
+    band_centre: float | None = None  # Hz, of the channels that were solved, if the file tells
+    barred: Array | None = None  # (freq,) bool: samples that a look-up must pass over
 
 
 class Solutions:
@@ -43,8 +50,10 @@ class Solutions:
                 f"{path}: written by kalcal {self.attrs.get('kalcal_version', '(unknown)')} in format version"
                 f" {self.attrs['format_version']}; this kalcal reads up to {FORMAT_VERSION}. Upgrade kalcal."
             )
+        freq = self.dataset("frequency")[:] if self.has("frequency") else ()
+        centre = float(np.mean(freq)) if len(freq) else None
         self.soltabs = {
-            name: _soltab(path, name, node)
+            name: _soltab(path, name, node, centre)
             for name, node in self._solset.items()
             if isinstance(node, h5py.Group)
         }
@@ -169,15 +178,16 @@ def _is_solset(group: h5py.Group) -> bool:
     )
 
 
-def _soltab(path: Path, name: str, group: h5py.Group) -> Soltab:
+def _soltab(path: Path, name: str, group: h5py.Group, band_centre: float | None) -> Soltab:
     attrs = _attrs(group)
     val, weight = group["val"], group["weight"]
     axes = {axis: _axis(axis, group[axis][()]) for axis in _decode(val.attrs["AXES"]).split(",")}
     if not tuple(map(len, axes.values())) == val.shape == weight.shape:
         raise InputError(f"{path}: the axes of {name} do not fit its values. Make the file again.")
     title = attrs.pop("TITLE")
+    title = _SYNONYMS.get(title, title)
     unit = attrs.pop("unit", STANDARD_UNITS.get(title, ""))
-    return Soltab(name, title, unit, attrs, axes, val, group.get("sigma"), weight)
+    return Soltab(name, title, unit, attrs, axes, val, group.get("sigma"), weight, band_centre)
 
 
 def _axis(axis: str, values: Array) -> Any:
