@@ -85,7 +85,9 @@ def test_each_representation_gives_the_truth_with_an_honest_sigma(field, tmp_pat
     errors = assert_honest(field, found)
     blind = name in ("float", "image_abs")
     assert errors["clock"] < (0.5 if blind else 0.05) and errors["jumps"] == 0
-    assert found.summary["chi2"] == pytest.approx(1, abs=0.1)
+    # A representation that is blind to the baselines' phases leaves those in the data.
+    unfitted = found.summary["verification"]["growth"] if name in ("float", "image_abs") else 1
+    assert found.summary["chi2"] / unfitted**2 == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from kalcal_cli.solutions.reader import Solutions
 
 Grade = Literal["bad", "doubtful", "unknown", "note", "good"]
 GRADES: tuple[Grade, ...] = ("bad", "doubtful", "unknown", "note", "good")  # worst first
-_JUDGED = ("dead", "unlocked", "floating")  # the summary's lists of stations
+_JUDGED = ("dead", "unlocked", "floating", "misfit")  # the summary's lists of stations
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def summary_of(solutions: Solutions) -> dict[str, Any]:
 
 def judge(solutions: Solutions, health: Health | None, terms: Sequence[Trace]) -> Verdict:
     """The verdict on a file, from its diagnostics and one trace of each term."""
-    findings = []
+    findings, summary = [], summary_of(solutions)
     if not solutions.attrs.get("complete", True):
         findings.append(Finding("bad", "The run did not finish. Continue it with `kalcal run --resume`."))
     if health is None:
@@ -57,11 +57,13 @@ def judge(solutions: Solutions, health: Health | None, terms: Sequence[Trace]) -
     elif not health.counts[UNLOCKED:].any():
         findings.append(Finding("bad", "No station has data at any step."))
     else:
-        findings += [*_locks(health), *_fit(health), *_residuals(health)]
+        growth, levelled = _growth(summary)
+        findings += [*_locks(health), *_fit(health, levelled), *_residuals(health, growth, levelled)]
+        findings += _written(health, summary)
     if empty := [trace.name for trace in terms if not trace.tally.solved]:
         findings.append(Finding("bad", f"Nothing is solved in {some(empty)}."))
     findings += _errors(terms)
-    findings += _warnings(summary_of(solutions))
+    findings += _warnings(summary)
     return Verdict(tuple(sorted(findings, key=lambda finding: GRADES.index(finding.grade))))
 
 
@@ -91,8 +93,23 @@ def _locks(health: Health) -> Iterator[Finding]:
         yield Finding("doubtful", f"{_stations(floating)} {text}")
 
 
-def _fit(health: Health) -> Iterator[Finding]:
-    chi2 = health.series["chi2_total"]
+def _growth(summary: dict[str, Any]) -> tuple[float, float]:
+    """The file's residual rms over the filter's; and the same if no unwritten amplitude counts against it."""
+    found = summary.get("verification", {})
+    return found.get("growth", 1.0), found.get("growth_at_free_amplitudes", 1.0)
+
+
+def _written(health: Health, summary: dict[str, Any]) -> Iterator[Finding]:
+    if misfit := summary.get("misfit"):
+        grade = _grade(len(misfit) / len(health.stations), 0, 0.25)
+        yield Finding(grade, f"The written solutions of {_stations(misfit)} do not fit the data.")
+    elif "verification" in summary:
+        steps = counted(len(summary["verification"]["steps"]), "step")
+        yield Finding("good", f"Subtracted as written, at {steps}, no station's solution stands out.")
+
+
+def _fit(health: Health, growth: float) -> Iterator[Finding]:
+    chi2 = health.series["chi2_total"] * growth**2
     median = finite_median(chi2)
     if math.isnan(median):
         yield Finding("doubtful", "No step has a chi-square.")
@@ -107,14 +124,17 @@ def _fit(health: Health) -> Iterator[Finding]:
     high = 2 * max(median, 1)
     if (share := np.sum(chi2 > high) / np.isfinite(chi2).sum()) > 0.1:
         yield Finding("doubtful", f"Chi-square is above {number(high)} at {percent(share)} of the steps.")
-    if poor := health.named(health.station_chi2 > high):
+    if poor := health.named(health.station_chi2 * growth**2 > high):
         yield Finding("doubtful", f"{_stations(poor)} fit poorly, with chi-square above {number(high)}.")
 
 
-def _residuals(health: Health) -> Iterator[Finding]:
+def _residuals(health: Health, growth: float, levelled: float) -> Iterator[Finding]:
     residual, noise, data = (health.series[f"{name}_rms"] for name in ("residual", "noise", "data"))
     with np.errstate(all="ignore"):
-        over_noise, over_data = finite_median(residual / noise), finite_median(residual / data)
+        over_noise, over_data = (
+            growth * finite_median(residual / noise),
+            levelled * finite_median(residual / data),
+        )
     if over_data > 1.05:
         yield Finding("bad", f"Subtracting the model raises the data's rms {number(over_data)} times.")
     if math.isfinite(over_noise):

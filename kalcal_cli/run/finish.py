@@ -13,11 +13,14 @@ from kalcal_cli.filter.update import Belief
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run import fluxes, report
+from kalcal_cli.run.comparison import compare
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
+from kalcal_cli.run.verification import verified
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import joined
 from kalcal_cli.sky.write import format_sky
+from kalcal_cli.solutions.reader import open_solutions
 
 log = logging.getLogger(__name__)
 
@@ -79,14 +82,19 @@ def finish(
                 {"half_width": session.half_width},
             )
             file.put("residual_image_time", model.observation.times[shots])
+        file.set_attrs({"complete": True, "smoothed": config.smoother})
+        file.flush()
+        with open_solutions(workspace.final) as written:
+            comparisons = list(compare(written, session.field.source, session.bands))
+            summary, faults = verified(written, model, comparisons, summary)
+        warnings += faults
         summary |= {
             "reference": model.observation.antennas.names[model.setting.reference],
             "dropped": session.dropped(),
             "warnings": session.notes + warnings,
             "seconds": time.monotonic() - began,
         }
-        attrs = {"summary": json.dumps(summary), "inputs": json.dumps(identity)}
-        file.set_attrs(attrs | {"complete": True, "smoothed": config.smoother})
+        file.set_attrs({"summary": json.dumps(summary), "inputs": json.dumps(identity)})
     workspace.publish(text if changed else None)
     if summary["dropped"]:
         log.info(
