@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
+from kalcal_cli.ms.selection import listing
 from kalcal_cli.sky.patches import patch_centres, with_patches
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.solutions.coverage import spacing
-from kalcal_cli.solutions.gains import Gains
+from kalcal_cli.solutions.gains import Gains, mixes_hands
 from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.reader import Soltab, open_solutions
+from kalcal_cli.solutions.response import stored_response
 from kalcal_cli.solutions.sampler import is_directional
 from kalcal_cli.solutions.stored import StoredRun
 from kalcal_cli.solutions.writer import SolutionWriter
@@ -65,10 +68,19 @@ def export(
             terms = [_toward(run, soltab, names, radec) for soltab in terms]
         times, freq = _grid(run.times, time_step, "--time-step"), _grid(run.freq, freq_step, "--freq-step")
         axes: dict[str, Any] = {"time": times, "freq": freq, "ant": file.antennas, "dir": names}
-        axes |= _polarizations(run)
+        response = stored_response(run, radec)
+        axes |= _polarizations(run, response)
         sizes = {axis: len(labels) for axis, labels in axes.items()}
         beam = run.dish_beam(radec) if any(soltab.title == "pointing" for soltab in terms) else None
-        gains = Gains(terms, file.antennas, names, run.feeds or "linear", beam=beam, nominal_beam=False)
+        gains = Gains(
+            terms,
+            file.antennas,
+            names,
+            run.feeds or "linear",
+            beam=beam,
+            response=response,
+            nominal_beam=False,
+        )
         attrs = {key: file.attrs.get(key) for key in INHERITED}
         try:
             _check_size(output, sizes)
@@ -111,15 +123,19 @@ def _grid(solved: Array, step: float | None, option: str) -> Array:
     return (solved[0] + solved[-1]) / 2 + step * (np.arange(count) - (count - 1) / 2)
 
 
-def _polarizations(run: StoredRun) -> dict[str, Any]:
-    """The pol axis: none for scalar gains, and all four where Faraday rotation mixes linear feeds."""
-    rotates = any(soltab.title == "rotationmeasure" for soltab in run.soltabs)
-    if rotates and run.feeds != "circular":
-        log.warning("Faraday rotation makes these gains full Jones matrices; --soltab can leave it out.")
-        return {"pol": ("XX", "XY", "YX", "YY")}
-    if rotates or any(len(soltab.axes.get("pol", ())) > 1 for soltab in run.soltabs):
-        return {"pol": ("RR", "LL") if run.feeds == "circular" else ("XX", "YY")}
-    return {}
+def _polarizations(run: StoredRun, response: Response | None) -> dict[str, Any]:
+    """The pol axis: none for scalar gains, and all four where the chain mixes the hands."""
+    x, y = "RL" if run.feeds == "circular" else "XY"
+    mixing = [soltab.name for soltab in run.soltabs if mixes_hands(soltab, run.feeds)]
+    if response is not None and not response.stays_in_data and run.feeds != "circular":
+        mixing.append("feed rotation")
+    if mixing:
+        log.warning(
+            "These gains are full Jones matrices, for %s; --soltab can leave that out.", listing(mixing)
+        )
+        return {"pol": (x + x, x + y, y + x, y + y)}
+    by_hand = (len(tab.axes.get("pol", ())) > 1 or mixes_hands(tab, "linear") for tab in run.soltabs)
+    return {"pol": (x + x, y + y)} if response is not None or any(by_hand) else {}
 
 
 def _write(
@@ -139,9 +155,9 @@ def _write(
 
 def _entries(jones: Jones, count: int) -> Array:
     """(ant, dir, pol, chan): the 1, 2 or 4 entries of J that the file holds."""
-    if jones.rotation is None:
+    if jones.matrix is None:
         return jones.diagonal
-    matrices = jones.diagonal[:, :, :, None] * jones.rotation
+    matrices = jones.diagonal[:, :, :, None] * jones.matrix
     return matrices.reshape(*matrices.shape[:2], 4, -1)[:, :, :: 1 if count == 4 else 3]
 
 

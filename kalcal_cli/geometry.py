@@ -65,7 +65,7 @@ def check_on_earth(positions: Array) -> None:
         )
 
 
-def _horizon_axes(positions: Array) -> Array:
+def horizon_axes(positions: Array) -> Array:
     """(..., 3, 3) rows east, north and up on the WGS84 ellipsoid, at (..., 3) positions."""
     x, y, z = np.moveaxis(positions, -1, 0)
     a, b, p = _EQUATOR_RADIUS, _POLE_RADIUS, np.hypot(x, y)
@@ -87,7 +87,7 @@ def _local_frame(key: bytes) -> tuple[Array, Array]:
     positions = np.frombuffer(key).reshape(-1, 3)
     check_on_earth(positions)
     origin = np.median(positions, axis=0)
-    return origin, _horizon_axes(origin)
+    return origin, horizon_axes(origin)
 
 
 def flat_pierce_points(positions: Array, directions_itrf: Array, height: float) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ def parallactic_angle(positions: Array, centre_itrf: Array, north_itrf: Array) -
     `north_itrf` is any (3,) direction due north of the centre, such as the celestial pole.
     """
     check_on_earth(positions)
-    zenith = _horizon_axes(positions)[:, 2]
+    zenith = horizon_axes(positions)[:, 2]
     east = np.cross(north_itrf, centre_itrf)
     return np.arctan2(zenith @ east, zenith @ np.cross(centre_itrf, east))
 

@@ -1,5 +1,6 @@
 """What the rest of kalcal knows of an observation: plain, picklable records."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +15,8 @@ Feeds = Literal["linear", "circular"]
 #   full:     4 planes, XX, XY, YX, YY (RR, RL, LR, LL)
 Planes = Literal["scalar", "diagonal", "full"]
 PLANE_COUNT: dict[Planes, int] = {"scalar": 1, "diagonal": 2, "full": 4}
+
+_APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|OVRO_MMA|SKA.?LOW|HERA|PAPER", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,11 @@ class Observation:
     def pointing_centre(self) -> tuple[float, float]:
         """Where the dishes point."""
         return self.pointing or self.phase_centre
+
+    @property
+    def dishes(self) -> bool:
+        """Or else the telescope is an aperture array, whose dipoles lie fixed on the ground."""
+        return not _APERTURE_ARRAYS.search(self.telescope)
 
     @property
     def polarizations(self) -> tuple[str, str]:

@@ -9,6 +9,7 @@ from kalcal_cli.observation import Channels, Observation
 from kalcal_cli.sky.patches import check_near
 from kalcal_cli.sky.predict import Predictor, is_polarised
 from kalcal_cli.solutions.gains import Gains
+from kalcal_cli.solutions.response import whole_response
 from kalcal_cli.solutions.stored import StoredRun
 
 
@@ -30,6 +31,7 @@ class Subtraction:
             plan.subtracted,
             observation.feeds,
             beam=run.beam(observation, run.radec(plan.subtracted), path),
+            response=whole_response(run, observation, run.radec(plan.subtracted), path),
             interpolation=plan.interpolation,
         )
 

@@ -39,7 +39,7 @@ def load_beam(
     diameter: float | None = None,
 ) -> Beam | None:
     """The beam toward (dir, 2) J2000 directions: none, lofar, wsrt, gaussian or airy."""
-    if kind == "none":
+    if kind in ("none", "everybeam"):  # a full beam is no gain, but a Response
         return None
     if kind == "lofar":
         return ArrayFactor(read_layout(ms_path, observation), observation, directions)

@@ -43,6 +43,13 @@ def _by_field(given: Any) -> Any:
     return given and {str(key): sky for key, sky in given.items()}
 
 
+def _auto_or_bool(given: Any) -> Any:
+    choices = {"auto": "auto", "true": True, "yes": True, "false": False, "no": False}
+    if (word := str(given).strip().lower()) not in choices:
+        raise ValueError(f"expected auto, true or false, not {shown(given)}")
+    return choices[word]
+
+
 def _label(given: Any) -> Any:
     return str(given) if isinstance(given, int | float) else given
 
@@ -128,8 +135,14 @@ class SkyConfig(Section):
         description="Sources without a patch are grouped into at most so many directions.",
     )
     smearing: bool = Field(default=False, description="Predict time and bandwidth smearing.")
-    beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy"], AnyCase] = Field(
-        default="none", description="The station beam, taken at the centre of each direction."
+    beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy", "everybeam"], AnyCase] = Field(
+        default="none",
+        description="The station beam, taken at the centre of each direction. "
+        "`lofar` is the array factor, and `everybeam` the full 2x2 beam.",
+    )
+    feed_rotation: Annotated[bool | Literal["auto"], BeforeValidator(_auto_or_bool)] = Field(
+        default="auto",
+        description="Whether the data still hold the feeds' parallactic rotation. `auto` asks the data.",
     )
     beam_fwhm: Radians | None = Field(default=None, description="Dishes: the power FWHM at the band centre.")
     dish_diameter: Metres | None = Field(default=None, description="Dishes: replaces the MS's diameter.")

@@ -98,7 +98,7 @@ def _screen(term: Term, slant: Array) -> Array:
 
 
 def _parameters(term: Term, tables: list[Array]) -> Array:
-    tables = [term.from_file(values) for values in tables]
+    tables = term.from_tables(tables)
     if term.traits.sky:
         return np.stack([np.broadcast_to(t[0, :, 0, 0], len(term.supports)) for t in tables], axis=1).ravel()
     observation, setting = term.setting.observation, term.setting

@@ -17,7 +17,7 @@ _LOCK = threading.Lock()
 
 
 @contextmanager
-def _silence() -> Iterator[None]:
+def silence() -> Iterator[None]:
     """Discard what casacore's C++ writes to stderr about old leap-second and Earth-orientation tables.
 
     Neither matters here. A missed leap second delays precession by one second. Unknown UT1 turns the whole
@@ -42,7 +42,7 @@ def _to_itrf(radec: Array, times: Array, positions: Array) -> Array:
     site = positions[np.argmin(np.linalg.norm(positions - np.median(positions, axis=0), axis=-1))]
     angles = np.empty((len(times), len(radec), 2))
     try:
-        with _silence():
+        with silence():
             frame = measures()
             frame.do_frame(frame.position("ITRF", *(quantity(float(x), "m") for x in site)))
             sources = frame.direction("J2000", *(quantity(angle.tolist(), "rad") for angle in radec.T))

@@ -15,8 +15,9 @@ from kalcal_cli.likelihood.frames import Source
 from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.records import Scan
 from kalcal_cli.ms.selection import listing
-from kalcal_cli.observation import Observation, Planes
+from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import shown
+from kalcal_cli.run.polarization import Polarization
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import (
     TOO_FAR,
@@ -27,13 +28,12 @@ from kalcal_cli.sky.patches import (
     select_patches,
     with_patches,
 )
-from kalcal_cli.sky.predict import is_polarised
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.standards import STANDARDS, standard_at
 from kalcal_cli.terms.base import Setting, Sources
 from kalcal_cli.terms.field_spectra import FieldSpectra
-from kalcal_cli.terms.registry import make_terms, term_type
+from kalcal_cli.terms.registry import make_terms, resolved_process, term_type
 from kalcal_cli.terms.station import matching
 
 log = logging.getLogger(__name__)
@@ -48,6 +48,7 @@ class Field:
     source: Source
     setting: Setting
     flux: Array  # (group,) share of the sky's power
+    polarization: Polarization
 
     def model(self, reference: int, best_window: int) -> Model:
         setting = replace(self.setting, reference=reference, best_window=best_window)
@@ -59,7 +60,12 @@ class Field:
     def towards(self, config: Config, radec: Array) -> "Field":
         """With the screens and the beam taken towards other (dir, 2) directions."""
         beam = _beam(config, self.source.observation, radec, self.source.scans)
-        return replace(self, setting=replace(self.setting, direction_radec=radec, beam=beam))
+        return replace(
+            self,
+            setting=replace(
+                self.setting, direction_radec=radec, beam=beam, response=self.polarization.response(radec)
+            ),
+        )
 
     def image_half_width(self) -> float:
         """Rad: enough for all sources, or for some dozen synthesised beams."""
@@ -103,7 +109,8 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
         sky = standard_sky(observation)
     elif config.sky.flux is not None:
         sky = point_source(centre, config.sky.flux)
-    options = config.process.values()
+    process = resolved_process(config.process)
+    options = process.values()
     directional = config.sky.beam != "none" or any(
         term_type(one.type).needs_directions(one) for one in options
     )
@@ -126,11 +133,16 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
             )
     beam = _beam(config, observation, radec, scans)
     split_beam = beam is not None and beam.gain(observation.times[0], freq[:1]).shape[-2] > 1
-    planes = _planes(config, observation, split_beam or sky is None or is_polarised(sky))
+    polarization = Polarization(config.sky, process, observation, scans, sky)
+    planes = polarization.planes(split_beam)
     source = Source(
         observation, scans, planes, sky, groups, config.sky.smearing, config.data.flip_uvw, config.data.noise
     )
-    return Field(source, Setting(observation, config.process, names, radec, sources, beam), flux / flux.sum())
+    response, mixes_hands = polarization.response(radec), polarization.mixes_hands
+    setting = Setting(
+        observation, process, names, radec, sources, beam, response=response, mixes_hands=mixes_hands
+    )
+    return Field(source, setting, flux / flux.sum(), polarization)
 
 
 def _beam(config: Config, observation: Observation, radec: Array, scans: Sequence[Scan]) -> Beam | None:
@@ -138,14 +150,6 @@ def _beam(config: Config, observation: Observation, radec: Array, scans: Sequenc
     return load_beam(
         sky.beam, observation, radec, scans[0].folder, fwhm=sky.beam_fwhm, diameter=sky.dish_diameter
     )
-
-
-def _planes(config: Config, observation: Observation, hands_differ: bool) -> Planes:
-    kinds = {options.type for options in config.process.values()}
-    if "faraday" in kinds and observation.feeds == "linear":
-        return "full"
-    per_hand = any("polarization" in getattr(options, "per", ()) for options in config.process.values())
-    return "diagonal" if hands_differ or per_hand or kinds & {"faraday", "bandpass"} else "scalar"
 
 
 def _solved_sources(config: Config, sky: Sky | None, freq: Array) -> Sources:

@@ -14,6 +14,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.estimation.journal import PER_STEP
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.model.layout import Model
+from kalcal_cli.solutions.response import store_response
 from kalcal_cli.solutions.writer import SolutionWriter
 from kalcal_cli.terms.base import Table, Term
 from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
@@ -48,6 +49,7 @@ class Output:
         self.file = file = SolutionWriter(
             path, everyone, setting.direction_names, setting.direction_radec, attrs
         )
+        store_response(file, setting.response, model.rotation is not None)
         self._tables = {term: term.tables() for term in model.terms}
         for term, tables in self._tables.items():
             for table in tables:

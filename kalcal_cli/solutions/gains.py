@@ -7,11 +7,14 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.load import Beam
+from kalcal_cli.beams.response import Response
+from kalcal_cli.errors import InputError
+from kalcal_cli.matrices import Place, diagonal_matrix, ordered, rotation, seen_through
 from kalcal_cli.observation import Feeds
 from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.reader import Soltab
 from kalcal_cli.solutions.sampler import Interpolation, Sampler
-from kalcal_cli.terms.registry import soltab_jones
+from kalcal_cli.terms.registry import soltab_jones, titled
 
 log = logging.getLogger(__name__)
 
@@ -23,18 +26,45 @@ def station_soltabs(soltabs: Iterable[Soltab]) -> list[Soltab]:
         if "ant" not in soltab.axes:
             continue
         probe = soltab_jones(soltab.title, np.zeros((1, 1)), np.ones(1), "linear")
-        if probe is None and soltab.title != "pointing":
+        if probe is None and soltab.title not in ("pointing", "rotation"):
             log.warning("%s is left out: kalcal knows no gain of the type '%s'.", soltab.name, soltab.title)
         else:
             known.append(soltab)
     return known
 
 
+def is_full(soltab: Soltab) -> bool:
+    """Whether it holds the amplitudes or the phases of full Jones matrices."""
+    return len(soltab.axes.get("pol", ())) == 4
+
+
+def mixes_hands(soltab: Soltab, feeds: Feeds | None) -> bool:
+    """Whether its matrices have anything off the diagonal."""
+    return is_full(soltab) or (soltab.title in ("rotationmeasure", "rotation") and feeds != "circular")
+
+
+def _pairs(samplers: Iterable[Sampler]) -> list[tuple[Sampler, Sampler]]:
+    """The amplitudes and phases of full Jones matrices, paired by name and in the order of their terms."""
+    halves: dict[str, dict[str, Sampler]] = {}
+    for sampler in samplers:
+        title = sampler.soltab.title
+        before, _, after = sampler.soltab.name.rpartition(title)
+        halves.setdefault(before.removesuffix("_") + after.removeprefix("000"), {})[title] = sampler
+    for half in halves.values():
+        if half.keys() != {"amplitude", "phase"}:
+            (lone,) = half.values()
+            raise InputError(
+                f"The soltab {lone.soltab.name} has four polarizations, so it needs a twin: "
+                "full Jones matrices are an amplitude and a phase soltab, named alike. Use both, or neither."
+            )
+    return [(half["amplitude"], half["phase"]) for _, half in sorted(halves.items())]
+
+
 class Gains:
     """The Jones matrices of these antennas toward these directions, at any time and frequencies.
 
-    `beam` must be made for the same antennas and directions; pointing acts through it. With `nominal_beam`
-    off, the beam enters only as what the pointing errors change in it.
+    `beam` and `response` must be made for the same antennas and directions; pointing acts through the beam.
+    With `nominal_beam` off, a beam enters only as what the terms change in it, so that it stays in the data.
     """
 
     def __init__(
@@ -45,31 +75,48 @@ class Gains:
         feeds: Feeds,
         *,
         beam: Beam | None = None,
+        response: Response | None = None,
         nominal_beam: bool = True,
         interpolation: Interpolation = "linear",
     ) -> None:
         samplers = [Sampler(tab, antennas, directions, interpolation) for tab in station_soltabs(soltabs)]
-        self._factors = [sampler for sampler in samplers if sampler.soltab.title != "pointing"]
+        self._full = _pairs(sampler for sampler in samplers if is_full(sampler.soltab))
+        self._factors = [s for s in samplers if s.soltab.title != "pointing" and not is_full(s.soltab)]
         self._pointing = [sampler for sampler in samplers if sampler.soltab.title == "pointing"]
         self._antennas = len(antennas)
         self._feeds = feeds
-        self._beam = beam
+        self._beam, self._response = beam, response
         self._nominal_beam = nominal_beam
 
     def at(self, time: float, freq: Array) -> Jones:
         """At MJD seconds and (chan,) Hz."""
-        diagonal = np.ones((self._antennas, 1, 1, len(freq)), complex) * self._beam_gain(time, freq)
-        rotation = None
+        diagonal = np.ones((self._antennas, 1, 1, len(freq)), complex)
+        matrices = [(Place.LEAKAGE, _full(*pair, time, freq)) for pair in self._full]
+        beam = diagonal * self._beam_gain(time, freq)
+        if matrices and beam.shape[-2] > 1:
+            matrices.append((Place.BEAM, diagonal_matrix(beam)))
+        else:
+            diagonal = beam
         for sampler in self._factors:
-            factor = soltab_jones(sampler.soltab.title, sampler.at(time, freq), freq, self._feeds)
+            title, values = sampler.soltab.title, sampler.at(time, freq)
+            if title == "rotation":  # DP3's angle
+                matrices.append((Place.IONOSPHERE, rotation(values[:, :, 0], self._feeds)))
+                continue
+            factor = soltab_jones(title, values, freq, self._feeds)
             assert factor is not None
             if factor.ndim == diagonal.ndim:
                 diagonal = diagonal * factor
-            elif rotation is None:
-                rotation = factor
             else:
-                rotation = np.einsum("...ijc,...jkc->...ikc", rotation, factor)
-        return Jones(diagonal, rotation)
+                matrices.append((titled(title).traits.place, factor))
+        if self._response is not None:
+            known = self._response.jones(time, freq)
+            if self._nominal_beam or not self._response.stays_in_data:
+                matrices.append((Place.FEED, known))
+            else:
+                matrices = [
+                    (at, seen_through(known, one) if at > Place.FEED else one) for at, one in matrices
+                ]
+        return Jones(diagonal, ordered(matrices))
 
     def _beam_gain(self, time: float, freq: Array) -> Array | float:
         if self._beam is None or not (self._pointing or self._nominal_beam):
@@ -83,3 +130,9 @@ class Gains:
             return gain
         with np.errstate(all="ignore"):  # a null of the beam has no gain to correct
             return gain / self._beam.gain(time, freq)
+
+
+def _full(amplitude: Sampler, phase: Sampler, time: float, freq: Array) -> Array:
+    """(ant, dir, 2, 2, chan)."""
+    entries = amplitude.at(time, freq) * np.exp(1j * phase.at(time, freq))
+    return entries.reshape(*entries.shape[:2], 2, 2, -1)

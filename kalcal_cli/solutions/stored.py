@@ -14,6 +14,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.observation import Antennas, Channels, Feeds, Observation
 from kalcal_cli.options.units import parse_quantity
+from kalcal_cli.schedule import Schedule
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import select_patches
 from kalcal_cli.sky.read import parse_sky
@@ -34,6 +35,7 @@ class StoredRun:
         self.path = solutions.path
         self._config = yaml.safe_load(solutions.attrs.get("config", "")) or {}
         chosen = dict.fromkeys(self._soltab_name(name) for name in names) or solutions.soltabs
+        self.whole = not names
         self.soltabs: list[Soltab] = station_soltabs(solutions.soltabs[name] for name in chosen)
         if not solutions.attrs.get("complete", True):
             log.warning("%s is of an unfinished run: its later steps have no solutions.", self.path)
@@ -117,8 +119,12 @@ class StoredRun:
 
     def dish_beam(self, radec: Array) -> Beam | None:
         """The run's beam on its own antennas. A dish's needs no MS."""
+        return self.beam(self.observation(), radec, "")
+
+    def observation(self) -> Observation:
+        """As much of the run's as the file tells: all antennas, and no baselines."""
         attrs, antennas, none = self.solutions.attrs, self.antennas, np.zeros(0, int)
-        observation = Observation(
+        return Observation(
             telescope=attrs["telescope"],
             field=attrs["field"],
             phase_centre=(attrs["phase_centre"][0], attrs["phase_centre"][1]),
@@ -132,8 +138,17 @@ class StoredRun:
             windows=("",),
             feeds=attrs["feeds"],
             hands=(True, True, True, True),
+            schedule=self._schedule(),
         )
-        return self.beam(observation, radec, "")
+
+    def _schedule(self) -> Schedule | None:
+        file = self.solutions
+        if not file.has("field_name"):
+            return None
+        names, roles = (tuple(file.dataset(name)) for name in ("field_name", "field_role"))
+        return Schedule(
+            names, file.dataset("field_direction")[:], roles, self.times, file.dataset("field")[:]
+        )
 
     def _channels(self) -> Channels:
         freq = self.freq

@@ -17,6 +17,7 @@ from kalcal_cli.terms.traits import Traits
 
 if TYPE_CHECKING:
     from kalcal_cli.beams.load import Beam
+    from kalcal_cli.beams.response import Response
     from kalcal_cli.sky.model import Sky
 
 ALL = -1
@@ -44,12 +45,9 @@ class Setting:
     beam: "Beam | None" = None
     reference: int = 0  # ant
     best_window: int = 0
-
-    @property
-    def mixes_hands(self) -> bool:
-        """Whether Faraday rotation links X to Y, which brings the reference's X-Y phase into view."""
-        rotates = any(options.type == "faraday" for options in self.process.values())
-        return rotates and self.observation.feeds == "linear"
+    response: "Response | None" = None  # feed rotation, or a full beam
+    # The model has cross hands before any leakage, which brings the reference's X-Y phase into view.
+    mixes_hands: bool = False
 
     @property
     def group_direction(self) -> Array:
@@ -112,6 +110,11 @@ class Effect:
     def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
         """The Jones factor of soltab values (..., pol, chan), or None if they are none by themselves."""
         return None
+
+    @classmethod
+    def resolved(cls, name: str, options: Any) -> dict[str, Any]:
+        """The options, by name, of the terms that this entry of the config stands for."""
+        return {name: options}
 
     @classmethod
     def needs_directions(cls, options: Any) -> bool:
@@ -201,6 +204,14 @@ class Term(Effect):
         """A term without `spectra`: (..., ant, quantity) -> its gain (..., ant, dir, 1, chan)."""
         raise TypeError(f"the term {self.name} must define `spectra` or `gain`")
 
+    def matrix(self, quantities: Array, channels: Channels) -> Array:
+        """A term with its own place in the chain: (..., ant, quantity) -> (..., ant, dir, 2, 2, chan)."""
+        raise TypeError(f"the term {self.name} must define `matrix`")
+
+    def generators(self, quantities: Array, channels: Channels) -> Array:
+        """(quantity, ant, 2, 2, chan) d(matrix) / d(quantity) x matrix^-1, in the quantity's direction."""
+        raise TypeError(f"the term {self.name} must define `generators`")
+
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
         """Value and sigma (ant, quantity) to report, in the term's unit."""
         variance = np.append(np.diag(covariance), 0.0)[self.slots]
@@ -213,6 +224,10 @@ class Term(Effect):
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         """For each soltab, val and sigma on its axes, from those on (time, ant, quantity)."""
         raise TypeError(f"the term {self.name} must define `table_values`")
+
+    def from_tables(self, tables: list[Array]) -> list[Array]:
+        """Its soltabs' (ant, dir, pol, chan) values, as the values that its quantities take in turn."""
+        return [self.from_file(values) for values in tables]
 
     def from_file(self, values: Array) -> Array:
         """Soltab values in the term's unit."""

@@ -11,7 +11,9 @@ from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Effect, Setting, Term
 from kalcal_cli.terms.clock import Clock
 from kalcal_cli.terms.faraday import Faraday
+from kalcal_cli.terms.jones import FullJones
 from kalcal_cli.terms.kolmogorov import KolmogorovScreen
+from kalcal_cli.terms.leakage import Leakage
 from kalcal_cli.terms.legendre import LegendreScreen
 from kalcal_cli.terms.phase import Phase
 from kalcal_cli.terms.pointing import Pointing
@@ -29,6 +31,8 @@ TYPES: dict[str, type[Effect]] = {
     "phase": Phase,
     "amplitude": Amplitude,
     "bandpass": Bandpass,
+    "leakage": Leakage,
+    "jones": FullJones,
     "pointing": Pointing,
     "position": Position,
     "flux": Flux,
@@ -60,6 +64,19 @@ def term_type(name: str) -> type[Effect]:
     return TYPES[name]
 
 
+def resolved_process(process: dict[str, Any]) -> dict[str, Any]:
+    """The options of each term by name, once entries that stand for several terms are taken apart."""
+    resolved: dict[str, Any] = {}
+    for name, options in process.items():
+        parts = term_type(options.type).resolved(name, options)
+        if taken := parts.keys() & process.keys() - {name}:
+            raise InputError(
+                f"process.{min(taken)}: `{name}` needs this name for a part of it; choose another"
+            )
+        resolved |= parts
+    return resolved
+
+
 def make_terms(setting: Setting) -> tuple[list[Term], Bandpass | None]:
     """The terms in the state, in the config's order, and the bandpass, which is not."""
     kinds = {
@@ -75,9 +92,13 @@ def make_terms(setting: Setting) -> tuple[list[Term], Bandpass | None]:
     return [effect for effect in made if isinstance(effect, Term)], bandpass
 
 
-def soltab_jones(title: str, values: Array, freq: Array, feeds: Feeds) -> Array | None:
-    """Soltab values (..., pol, chan) -> gains of that shape, or rotations (..., 2, 2, chan), or None."""
+def titled(title: str) -> type[Effect]:
+    """The type whose soltabs have this TITLE; the bare Effect if there is none."""
     if all(kind.title != title for kind in TYPES.values()):
         _load_plugins()
-    kind = next((kind for kind in TYPES.values() if kind.title == title), Effect)
-    return kind.soltab_jones(values, freq, feeds)
+    return next((kind for kind in TYPES.values() if kind.title == title), Effect)
+
+
+def soltab_jones(title: str, values: Array, freq: Array, feeds: Feeds) -> Array | None:
+    """Soltab values (..., pol, chan) -> gains of that shape, or matrices (..., 2, 2, chan), or None."""
+    return titled(title).soltab_jones(values, freq, feeds)

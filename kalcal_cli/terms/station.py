@@ -125,14 +125,16 @@ class StationTerm(Term):
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         yield self._on_axes(value * self.to_file), self._on_axes(sigma * self.to_file)
 
+    def _by_frequency(self, values: Array) -> Array:
+        """(time, ant, window, dir, pol) -> (time, freq, ant, dir, pol)."""
+        channels, values = self.setting.observation.channels, values.swapaxes(1, 2)
+        if "window" not in self.options.per:
+            return values
+        return values[:, channels.window[np.unique(channels.freq, return_index=True)[1]]]
+
     def _on_axes(self, values: Array) -> Array:
         """(time, ant, quantity) -> the soltab's axes."""
-        channels = self.setting.observation.channels
-        values = values.reshape(*values.shape[:2], *self.shape).swapaxes(
-            1, 2
-        )  # (time, window, ant, dir, pol)
-        if "window" in self.options.per:
-            values = values[:, channels.window[np.unique(channels.freq, return_index=True)[1]]]
+        values = self._by_frequency(values.reshape(*values.shape[:2], *self.shape))
         if self.always_has_dir and "direction" not in self.options.per:
             values = values.repeat(len(self.setting.direction_names), axis=3)
         return values.reshape(len(values), *map(len, self.tables()[0].axes.values()))

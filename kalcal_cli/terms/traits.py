@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.matrices import Place
 
 # Hz. They span all radio astronomy, in no simple ratio, so that no ripple passes for a constant.
 _PROBES = np.array([3.137e7, 1.4903e8, 1.3711e9, 2.2307e10])
@@ -26,6 +27,7 @@ class Traits:
     moves_sources: bool = False
     steers_beam: bool = False  # its gain is the beam
     rotation: bool = False  # it rotates the polarization
+    place: Place = Place.GAIN  # in the Jones chain; anywhere else, the term defines `matrix`
 
 
 def station_traits(spectrum: Callable[[Array], Array], freq: Array) -> Traits:

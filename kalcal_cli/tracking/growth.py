@@ -7,6 +7,7 @@ import numpy as np
 from kalcal_cli.acquisition.detection import Detection
 from kalcal_cli.arrays import Array
 from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.hands import align_hands
 from kalcal_cli.tracking.inflation import JUMP, RESET, inflated
 from kalcal_cli.tracking.iteration import converge
 from kalcal_cli.tracking.placement import Searcher, stations_of
@@ -145,7 +146,7 @@ def _searched(growth: Growth) -> tuple[Growth, list[Detection], Array]:
     admitted = variance <= ADMIT
     easy = links & admitted & ~growth.hard[outer]
     if easy.any():
-        fit = searcher.align_hands(fit, waiting, easy)
+        fit = align_hands(fit, waiting, easy) if searcher.sweep else fit
         searcher, found = searcher.find(fit, waiting, easy, apart=False)
         if found:
             return replace(growth, fit=fit, searcher=searcher), found, admitted

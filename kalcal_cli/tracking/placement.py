@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kalcal_cli.acquisition.detection import MAX_WEIGHT, Detection
-from kalcal_cli.acquisition.search import by_cell, centred, doubled_cross_hand, find_fringe, find_rotation
+from kalcal_cli.acquisition.detection import Detection
+from kalcal_cli.acquisition.search import by_cell, centred, find_fringe, find_rotation
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
 from kalcal_cli.likelihood.band import Band
@@ -15,7 +15,7 @@ from kalcal_cli.terms.base import ALL
 from kalcal_cli.tracking.fit import Fit
 from kalcal_cli.tracking.inflation import may_jump
 
-_UNKNOWN = 0.25  # rad^2: a phase that is known no better must be searched for
+UNKNOWN = 0.25  # rad^2: a phase that is known no better must be searched for
 _EXACT, _UNSEEN = 1e12, 1e-3  # the weights of a rotation that was found, and of a part without a fringe
 _MAX_DEPTH = 16  # steps that a search may add up; over more, the phases have moved
 _FAINT = 3.0  # times the threshold: a fringe that is expected no stronger can be missed by chance
@@ -28,7 +28,7 @@ def _slopes_differ(table: Array, prior: Array, freq: Array, view: Array) -> bool
         np.maximum(by_cell(slope**2, view) * np.bincount(view), 1e-300)
     )
     along -= along.mean(axis=1, keepdims=True)
-    return bool(np.einsum("qv,qv->v", prior @ along, along).mean() > 4 * _UNKNOWN)
+    return bool(np.einsum("qv,qv->v", prior @ along, along).mean() > 4 * UNKNOWN)
 
 
 def stations_of(model: Model, detections: list[Detection]) -> Array:
@@ -130,10 +130,10 @@ class Searcher:
         views = len(samples) // pols
         sums, table = sums[:, samples], table[:, samples]
         freq = np.broadcast_to(self.model.observation.channels.freq, samples.shape)[samples]
-        cell = self._cells(np.diag(prior) * self._reach[0] > _UNKNOWN, views)
+        cell = self._cells(np.diag(prior) * self._reach[0] > UNKNOWN, views)
         view = np.nonzero(samples)[0] // pols
         cell = np.unique(cell[samples] * views + view, return_inverse=True)[1]
-        delay = self._cells(np.diag(prior) * self._reach[1] > _UNKNOWN, views)[samples]
+        delay = self._cells(np.diag(prior) * self._reach[1] > UNKNOWN, views)[samples]
         if views > 1 and (self.own_delays[station] or _slopes_differ(table, prior, freq, view)):
             delay = delay * views + view
         phase, fringes, jumps = np.zeros(len(freq)), [], self.sweep and may_jump(self.model)
@@ -158,36 +158,6 @@ class Searcher:
             best.threshold,
             best.jumped,
         )
-
-    def align_hands(self, fit: Fit, wanted: Array, baselines: Array) -> Fit:
-        """Finds the phase between the anchor's X and Y, without which no rotation can be searched for."""
-        size, freq = self.model.size, self.model.observation.channels.freq
-        if self.model.rotation is None or not self.sweep:
-            return fit
-        table, rows = self.table[:, 1] - self.table[:, 0], self._rows(fit)[fit.anchor]
-        covariance = fit.posterior.covariance
-        prior = rows @ covariance @ rows.T
-        if np.einsum("qc,qc->c", prior @ table, table).max() < _UNKNOWN:
-            return fit
-        straight, turned = (
-            fit.step.bands.join(Band.correlate, [fit.step.index], fit.point, baselines, wanted, q)
-            for q in (False, True)
-        )
-        doubled = doubled_cross_hand(straight[0], turned[0], straight[1].real)
-        ones = np.ones(len(freq))
-        doubled /= np.sqrt(np.mean(np.abs(doubled) ** 2) / 2) or 1.0
-        sums = np.stack([doubled, ones, np.abs(doubled) ** 2, ones])
-        fringe = find_fringe(sums, freq, np.zeros(len(freq), int), 2 * table, 100 * prior, False)
-        if fringe.power > fringe.threshold:
-            # Half a turn more, with every rotation reversed, fits as well. The smaller phase is taken.
-            phase = (fringe.phase + np.angle(doubled @ np.exp(-1j * fringe.phase))) / 2
-            design = table.T @ rows
-            weight = MAX_WEIGHT / len(freq)
-            information = Information(fit.point.values, weight * phase @ design, weight * design.T @ design)
-            return fit.moved(
-                values=Prior(Belief(fit.point.values, covariance), size).update(information).values
-            )
-        return fit
 
     def _rotation_rows(self, fit: Fit) -> Array:
         term, rows = self.model.rotation, np.zeros((self.model.stations, self.model.size))

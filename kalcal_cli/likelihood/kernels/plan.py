@@ -97,8 +97,8 @@ class Plan:
         slots = np.where(term.slots < 0, -1, term.slots + first)
         if lines:
             self._add_lines(lines, slots)
-        elif term is self.model.rotation:
-            self._add_rotation(term, slots[:, 0])
+        elif term in self.chain.matrices:
+            self._add_matrix(term, slots)
         else:
             self._add_factor(term, slots)
 
@@ -139,24 +139,28 @@ class Plan:
                     self._recipe(column, plane, group, plane, row, end=end)
                 row += stations
 
-    def _add_rotation(self, term: Term, slots: Array) -> None:
-        stations = self.model.stations
-        self._rows[term] = row = self._reserve(4 * stations)
-        for end in range(2):
-            column = self._column(slots, (1.0 - end, float(end)))
-            for plane, hands in enumerate(self._hands):
-                other = plane ^ (2 >> end)
-                self._recipe(
-                    column, plane, self._whole, other, row + (2 * end + hands[end]) * stations, end=end
-                )
+    def _add_matrix(self, term: Term, slots: Array) -> None:
+        """The slope of the visibility matrix V is S V at the first end, and V S^H at the second."""
+        stations, swaps = self.model.stations, self.chain.only_swaps_hands(term)
+        self._rows[term] = row = self._reserve(2 * len(term.supports) * 4 * stations)
+        for end, (support, own) in product(range(2), zip(term.supports, slots.T, strict=True)):
+            column = self._column(own, (1.0 - end, float(end)), support.channels(self.chain.channels))
+            groups = support.groups(term.setting)
+            for group in [self._whole] if groups.all() else np.flatnonzero(groups).tolist():
+                for (plane, hands), hand in product(enumerate(self._hands), range(2)):
+                    if hand != hands[end] or not swaps:
+                        source = self._hands.index((hands[0], hand) if end else (hand, hands[1]))
+                        element = row + (2 * hands[end] + hand) * stations
+                        self._recipe(column, plane, group, source, element, end=end)
+            row += 4 * stations
 
     def move(self, point: Point, gains: Array, time: float) -> None:
         """Brings the slopes and coefficients to a point."""
         for term, row in self._rows.items():
-            rotates = term is self.model.rotation
-            slopes = (
-                self.chain.rotation_slopes(gains) if rotates else self.chain.factor_slopes(term, point, time)
-            )
+            if term in self.chain.matrices:
+                slopes = self.chain.matrix_slopes(term, gains, point, time)
+            else:
+                slopes = self.chain.factor_slopes(term, point, time)
             both = np.stack([slopes, slopes.conj()]).astype(np.complex64).reshape(-1, slopes.shape[-1])
             self.slopes[row : row + len(both)] = pack(both)
         for term, (start, quantity, far) in self._shared.items():

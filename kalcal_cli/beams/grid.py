@@ -1,0 +1,48 @@
+"""A smooth Jones matrix, known on a coarse grid of time and frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+
+_KNOT_SPACING = 600.0  # s: the sky turns by 2.5 degrees, over which a cubic follows a dipole to 1e-5
+_KNOTS = 4  # of that cubic
+_NODES = 5  # frequencies: LOFAR's dipole model is a polynomial of degree 4
+
+
+def time_knots(times: Array) -> Array:
+    """(knot,) MJD seconds around these times. They are the same whichever part of a night is asked for."""
+    cells = np.unique(np.floor(times / _KNOT_SPACING))
+    return np.unique(cells[:, None] + np.arange(_KNOTS) - 1) * _KNOT_SPACING
+
+
+def frequency_nodes(freq: Array) -> Array:
+    """(node,) Hz: Chebyshev's points across the band, or the frequencies themselves if they are as few."""
+    if len(distinct := np.unique(freq)) <= _NODES:
+        return distinct
+    return np.interp(np.cos(np.linspace(np.pi, 0, _NODES)), [-1, 1], [freq.min(), freq.max()])
+
+
+def _lagrange(nodes: Array, points: Array) -> Array:
+    """(node, point) weights of the polynomial through all nodes."""
+    own = np.eye(len(nodes), dtype=bool)
+    ratios = (points - nodes[:, None]) / np.where(own, 1, nodes[:, None] - nodes)[..., None]
+    return np.where(own[..., None], 1, ratios).prod(axis=1)
+
+
+@dataclass(frozen=True)
+class BeamGrid:
+    """A beam that stays in the data when they are corrected."""
+
+    times: Array  # (knot,) from `time_knots`
+    freq: Array  # (node,) Hz
+    values: Array  # (knot, ant, dir, 2, 2, node)
+    stays_in_data = True
+
+    def jones(self, time: float, freq: Array) -> Array:
+        """(ant, dir, 2, 2, chan) complex64."""
+        first = int(np.searchsorted(self.times, time, "right")) - _KNOTS // 2
+        near = np.arange(_KNOTS) + np.clip(first, 0, len(self.times) - _KNOTS)
+        now = np.tensordot(_lagrange(self.times[near], np.array([time]))[:, 0], self.values[near], 1)
+        return np.tensordot(now, _lagrange(self.freq, freq), 1).astype(np.complex64)

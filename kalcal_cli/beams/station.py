@@ -1,0 +1,96 @@
+"""The full beam of LOFAR's stations: their array factor, times the dipoles' response from EveryBeam."""
+
+import os
+import sys
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.beams.grid import BeamGrid, frequency_nodes, time_knots
+from kalcal_cli.beams.lofar import ArrayFactor
+from kalcal_cli.errors import InputError
+from kalcal_cli.matrices import inverse, multiply
+from kalcal_cli.ms.ephemeris import silence, track
+from kalcal_cli.ms.lofar import read_layout
+from kalcal_cli.observation import Observation
+
+HOW_TO_INSTALL = "pip install 'kalcal-cli[everybeam]'"
+
+
+def has_everybeam() -> bool:
+    """Whether the EveryBeam library is installed."""
+    return find_spec("everybeam") is not None
+
+
+def element_beam(ms_path: str | Path, observation: Observation, directions: Array) -> BeamGrid:
+    """The response of each station's dipoles toward (dir, 2) J2000 directions, feed rotation included."""
+    if not has_everybeam():
+        raise InputError(
+            f"`beam: everybeam` needs the EveryBeam library. Install it with  {HOW_TO_INSTALL}  "
+            "or use `beam: lofar`, which is the array factor alone."
+        )
+    if observation.feeds != "linear":
+        raise InputError(
+            f"{ms_path}: has circular feeds, and `beam: everybeam` describes linear dipoles. "
+            "Use the data from before their conversion, or `beam: lofar`."
+        )
+    # EveryBeam's wheel brings its coefficients, and finds them by itself only in an activated environment.
+    if (coefficients := Path(sys.prefix, "share", "everybeam")).is_dir():
+        os.environ.setdefault("EVERYBEAM_DATADIR", str(coefficients))
+    times, freq = time_knots(observation.times), frequency_nodes(observation.channels.freq)
+    sights = track(directions, times, observation.antennas.positions)
+    try:
+        with silence():
+            import everybeam
+
+            telescope = everybeam.load_telescope(str(ms_path), use_differential_beam=False)
+            names = [telescope.station_name(row) for row in range(telescope.nr_stations)]
+            rows = np.array([names.index(name) for name in observation.antennas.names], np.uint64)
+            # A station that points at the source has an array factor of 1. This call takes whole arrays,
+            # which makes it a hundred times faster than the one for the element alone.
+            values = [
+                [
+                    telescope.station_response(np.array([time]), rows, freq, s, s, s)[0]
+                    for s in sights.at(time)
+                ]
+                for time in times
+            ]
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"{ms_path}: EveryBeam cannot evaluate its stations ({error}). It needs a LOFAR MS with one "
+            "field, and its coefficients in the folder that EVERYBEAM_DATADIR names. Or use `beam: lofar`."
+        ) from error
+    return BeamGrid(times, freq, np.nan_to_num(np.array(values, np.complex64)).transpose(0, 2, 1, 4, 5, 3))
+
+
+class StationBeam:
+    """Where the data were corrected for a part of the beam toward some direction, it is relative to that."""
+
+    stays_in_data = True
+
+    def __init__(self, ms_path: str | Path, observation: Observation, directions: Array) -> None:
+        self._array_factor = ArrayFactor(read_layout(ms_path, observation), observation, directions)
+        self._element, self._applied = element_beam(ms_path, observation, directions), None
+        if (applied := observation.applied_beam) and applied.mode != "array_factor":
+            self._applied = element_beam(ms_path, observation, np.array([applied.direction]))
+
+    def jones(self, time: float, freq: Array) -> Array:
+        """(ant, dir, 2, 2, chan) complex64."""
+        beam = self._array_factor.gain(time, freq)[..., None, :] * self._element.jones(time, freq)
+        return beam if self._applied is None else _relative(self._applied.jones(time, freq), beam)
+
+    @property
+    def dipoles(self) -> BeamGrid:
+        """The part that does not commute with Faraday rotation."""
+        if self._applied is None:
+            return self._element
+        return replace(self._element, values=_relative(self._applied.values, self._element.values))
+
+
+def _relative(applied: Array, beam: Array) -> Array:
+    """A station without working dipoles has no gain, and no data."""
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(multiply(inverse(applied), beam), posinf=0, neginf=0)

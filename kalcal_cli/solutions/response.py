@@ -1,0 +1,83 @@
+"""A run's feed rotation or full beam: what the solution file keeps of it, and how it is made again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.beams.feeds import FeedRotation
+from kalcal_cli.beams.grid import BeamGrid
+from kalcal_cli.beams.response import Response
+from kalcal_cli.beams.station import StationBeam
+from kalcal_cli.geometry import separation
+from kalcal_cli.ms.feeds import read_receptor_angles
+from kalcal_cli.observation import Observation
+from kalcal_cli.solutions.stored import StoredRun
+from kalcal_cli.solutions.writer import SolutionWriter
+
+
+def store_response(file: SolutionWriter, response: Response | None, rotates: bool) -> None:
+    """Writes what `export` needs of it, for the observed stations. `rotates` tells of a Faraday term."""
+    file.set_attrs({"feed_rotation": isinstance(response, FeedRotation)})
+    if isinstance(response, FeedRotation):
+        file.put("receptor_angle", response.receptor_angles)
+    elif isinstance(response, StationBeam) and rotates:
+        grid = response.dipoles
+        file.put("element_beam", grid.values)
+        file.put("element_beam_time", grid.times)
+        file.put("element_beam_frequency", grid.freq)
+
+
+def has_feed_rotation(run: StoredRun) -> bool:
+    """Whether the run modelled feed rotation."""
+    return bool(run.solutions.attrs.get("feed_rotation", False))
+
+
+def _has_full_beam(run: StoredRun) -> bool:
+    return run.solutions.attrs.get("beam") == "everybeam"
+
+
+def _rotates(run: StoredRun) -> bool:
+    return any(soltab.title == "rotationmeasure" for soltab in run.soltabs)
+
+
+def whole_response(run: StoredRun, observation: Observation, radec: Array, ms_path: str) -> Response | None:
+    """On the antennas of an MS, toward (dir, 2) directions: that through which a model is subtracted."""
+    if _has_full_beam(run):
+        return StationBeam(ms_path, observation, radec)
+    if has_feed_rotation(run):
+        return FeedRotation(observation, read_receptor_angles(ms_path, observation.antennas.names))
+    return None
+
+
+def correcting_response(
+    run: StoredRun, observation: Observation, radec: Array, ms_path: str
+) -> Response | None:
+    """The same for a correction. A beam counts only as that through which Faraday rotation is seen.
+
+    A choice of soltabs undoes those and nothing else, so it leaves the feed rotation in the data.
+    """
+    if _has_full_beam(run):
+        return StationBeam(ms_path, observation, radec).dipoles if _rotates(run) else None
+    return whole_response(run, observation, radec, ms_path) if run.whole else None
+
+
+def stored_response(run: StoredRun, radec: Array) -> Response | None:
+    """`correcting_response` on all of the file's antennas, without an MS."""
+    file = run.solutions
+    if file.has("element_beam") and _rotates(run):
+        nearest = separation(radec[:, None], file.direction_radec).argmin(axis=1)
+        # Stations that were not observed have no solutions, so any other's row will do for them.
+        rows = np.maximum(np.cumsum(file.dataset("observed")[:], dtype=int) - 1, 0)
+        times, freq = (file.dataset(f"element_beam_{axis}")[:] for axis in ("time", "frequency"))
+        return BeamGrid(times, freq, file.dataset("element_beam")[:][:, rows][:, :, nearest])
+    if has_feed_rotation(run) and run.whole:
+        observation, observed = run.observation(), file.dataset("observed")[:] > 0
+        angles = np.zeros(len(observed))
+        angles[observed] = file.dataset("receptor_angle")[:]
+        # Those may lack even a position.
+        mounts = tuple(np.where(observed, observation.antennas.mounts, "").tolist())
+        return FeedRotation(
+            replace(observation, antennas=replace(observation.antennas, mounts=mounts)), angles
+        )
+    return None
