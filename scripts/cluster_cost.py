@@ -1,109 +1,173 @@
-"""Measures the bytes and the latency of a locked step on two local Dask workers.
+"""Times one process on one core against two workers of one core each, and projects larger clusters.
 
-python scripts/cluster_cost.py            prints the tables
-python scripts/cluster_cost.py --write    also puts them into docs/cluster.md
+python scripts/cluster_cost.py CONFIG SB*.ms            prints the tables
+python scripts/cluster_cost.py CONFIG SB*.ms --write    also puts them into docs/cluster.md
+
+It takes as long as the two runs and one more start. The driver shares the workers' two cores.
 """
 
 import argparse
+import json
 import os
 import platform
 import re
+import subprocess
+import sys
 import tempfile
 import time
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from importlib.metadata import version
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
-from kalcal_cli.api import calibrate, simulate
-from kalcal_cli.cluster.bands import ClusterBands
-from kalcal_cli.simulate.run import BYTES_PER_SAMPLE
-
 DOC = Path(__file__).resolve().parents[1] / "docs" / "cluster.md"
-WORKERS, SUBBANDS = 2, 4
-SETTLED = 20  # steps before the first that counts
-CASES = {
-    "calibrator": {"scene": "calibrator", "channels": 32},
-    "smooth": {"scene": "smooth", "channels": 32},
-    "smooth, 10x channels": {"scene": "smooth", "channels": 320},
-    "smooth, 110 stations": {"scene": "smooth", "channels": 32, "stations": 110},
-}
-BASIS = "smooth, 110 stations"  # of the estimate
-ARRAYS = {"All of LOFAR": (76, 200, 25), "SKA-Low": (512, 1000, 64)}  # stations, parameters, workers
-LINK = 10e9 / 8  # bytes/s at the driver
+PROJECTED = (24, 244)  # workers
+LINK, PING = 10e9 / 8, 1e-4  # the projection's network: bytes/s, and s there and back
+WARM_UP = 3  # steps, which fill the caches of the compiler
 
 
-class MeteredBands(ClusterBands):
-    """Keeps running totals. Bytes are those of one worker, on average."""
+def meter(arguments: argparse.Namespace) -> None:
+    """One run, in this process. Prints when each step ended, and what each call on the bands cost."""
+    from kalcal_cli.allocator import keep_freed_memory
+    from kalcal_cli.likelihood.bands import Bands
+    from kalcal_cli.pipeline import calibrate
 
-    totals: Counter[str]
+    keep_freed_memory()
+    workers = 2 if arguments.meter == "two" else None
+    ends: list[float] = []
+    calls: list[list[float]] = []  # step, round trips, bytes sent and received, s waited, s of work
 
-    def each(self, method: str, *arguments: Any) -> list[Any]:
-        before, began = self._bytes(), time.perf_counter()
-        results = super().each(method, *arguments)
-        waited = time.perf_counter() - began - max(link.busy for link in self.links)
-        sent, received = self._bytes() - before
-        matrix = received if method == "inform" else 0
-        self.totals.update(calls=1, sent=sent, received=received, matrix=matrix, latency=waited)
-        return results
+    def progress(done: int, total: int) -> None:
+        if workers and not ends:
+            pin_workers()
+        if arguments.meter == "warm" and done >= WARM_UP:
+            raise SystemExit
+        if done <= total // 2:
+            ends.append(time.perf_counter())
 
-    def _bytes(self) -> np.ndarray:
-        return np.mean([(link.sent, link.received) for link in self.links], axis=0)
+    if workers:
+        from kalcal_cli.cluster.crew import Crew
+
+    owner, name = (Crew, "ask_all") if workers else (Bands, "each")
+    plain = getattr(owner, name)
+
+    def metered(self: Any, *args: Any, **kwargs: Any) -> Any:
+        before = np.array(astuple(self.traffic)) if workers else time.perf_counter()
+        result = plain(self, *args, **kwargs)
+        if workers:
+            calls.append([len(ends), *(astuple(self.traffic) - before)])
+        else:
+            calls.append([len(ends), 0, 0, 0, *[time.perf_counter() - before] * 2])
+        return result
+
+    with patch.object(owner, name, metered):
+        options = {"overrides": arguments.set, "threads": 1, "workers": workers, "progress": progress}
+        summary = calibrate(arguments.config, arguments.ms, arguments.output, **options)
+    print(json.dumps({"ends": ends, "calls": calls, "summary": summary}))
+
+
+def pin_workers() -> None:
+    import psutil
+
+    for worker, core in zip(psutil.Process().children(), sorted(os.sched_getaffinity(0)), strict=True):
+        subprocess.run(["taskset", "-acp", str(core), str(worker.pid)], check=True, stdout=subprocess.DEVNULL)
 
 
 @dataclass
-class Cost:
-    """`step` and `alone` have the means over locked steps, on the workers and in one process."""
+class Run:
+    """Times are in s. All but `whole` and `calls` are means for a step in the later half of the run."""
 
-    stations: int
-    channels: int
-    parameters: int
-    step: dict[str, float]
-    alone: dict[str, float]
-    start: float  # bytes, both ways, before the second step
+    whole: float
+    step: float
+    trips: float
+    sent: float
+    received: float
+    waited: float  # for the bands
+    busy: float  # of that, the slowest band's work
+    calls: np.ndarray  # (call, 5): trips to busy, for each call in that half
+    summary: dict[str, Any]
 
 
-def baselines(stations: int) -> int:
-    return stations * (stations - 1) // 2
+def timed(kind: str, cores: list[int], output: Path) -> Run | None:
+    """A whole process, held to some cores."""
+    command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, __file__, *sys.argv[1:]]
+    began = time.perf_counter()
+    done = subprocess.run(
+        [*command, "--meter", kind, "--output", output], stdout=subprocess.PIPE, check=False
+    )
+    whole = time.perf_counter() - began
+    if done.returncode:
+        raise SystemExit(done.returncode)
+    if kind == "warm":
+        return None
+    record = json.loads(done.stdout)
+    ends, calls = record["ends"], np.array(record["calls"])
+    first = len(ends) // 2
+    steps, calls = len(ends) - first, calls[(calls[:, 0] >= first) & (calls[:, 0] < len(ends)), 1:]
+    return Run(
+        whole, (ends[-1] - ends[first - 1]) / steps, *calls.sum(axis=0) / steps, calls, record["summary"]
+    )
 
 
-def measure(options: dict[str, Any], steps: int) -> Cost:
-    totals: Counter[str] = Counter()
-    with tempfile.TemporaryDirectory(prefix="kalcal-cluster-") as folder:
-        scene = simulate("lofar", folder, subbands=SUBBANDS, steps=steps, **options)
+def disagreement(found: Path, expected: Path) -> float:
+    """The largest difference of any solution, in its sigma. It is infinite if one file alone has a value."""
+    from kalcal_cli.solutions.reader import open_solutions
 
-        def run(**how: int) -> tuple[dict[str, Any], dict[str, float], dict[str, float]]:
-            marks: dict[int, dict[str, float]] = {}
+    worst = 0.0
+    with open_solutions(found) as ours, open_solutions(expected) as theirs:
+        for name, soltab in theirs.soltabs.items():
+            other, sigma = ours.soltabs[name], soltab.sigma[...]
+            solved = soltab.weight[...] > 0
+            if not np.array_equal(solved, other.weight[...] > 0):
+                return np.inf
+            difference = other.val[...] - soltab.val[...]
+            if soltab.title == "phase":
+                difference = np.angle(np.exp(1j * difference))
+            judged = solved & (sigma > 0)
+            worst = max(worst, float(np.max(np.abs(difference[judged]) / sigma[judged], initial=0)))
+    return worst
 
-            def mark(done: int, total: int) -> None:
-                marks[done] = {**totals, "seconds": time.perf_counter()}
 
-            summary = calibrate(
-                scene.config,
-                scene.subbands,
-                Path(folder) / "solutions.h5",
-                overrides=["output.checkpoint_every=1 h"],
-                overwrite=True,
-                progress=mark,
-                **how,
-            )
-            if summary["unlocked"]:
-                raise SystemExit(f"{options}: some stations did not lock, so these are no locked steps.")
-            pairs = list(pairwise(marks[done] for done in range(SETTLED, steps + 1)))
-            means = {key: float(np.mean([b[key] - a[key] for a, b in pairs])) for key in marks[steps]}
-            return summary, means, marks[min(marks)]
+@dataclass
+class Model:
+    """A step takes driver + fixed + per_ms x (MSs on a worker) + messages. Times are in s."""
 
-        _, alone, _ = run()
-        MeteredBands.totals = totals
-        with patch("kalcal_cli.cluster.bands.ClusterBands", MeteredBands):
-            summary, step, first = run(workers=WORKERS)
-    start = first["sent"] + first["received"]
-    return Cost(summary["stations"], options["channels"], summary["parameters"], step, alone, start)
+    driver: float
+    fixed: float  # a worker's work that does not shrink with its share
+    per_ms: float
+    per_trip: float  # for each worker that a process calls
+    per_byte: float
+    trips: float
+    size: float  # bytes, both ways
+
+    @classmethod
+    def fit(cls, one: Run, two: Run, count: int) -> "Model":
+        from scipy.optimize import nnls
+
+        (fixed, per_ms), _ = nnls([[1, count], [1, -(-count // 2)]], [one.busy, two.busy])
+        trips, sent, received, waited, busy = two.calls.T
+        (per_trip, per_megabyte), _ = nnls(
+            np.column_stack([trips, (sent + received) / 1e6]), (waited - busy) / 2
+        )
+        size = two.sent + two.received
+        return cls(two.step - two.waited, fixed, per_ms, per_trip, per_megabyte / 1e6, two.trips, size)
+
+    def messages(self, workers: int) -> float:
+        """Along the tree's slowest path, on which each process serves those below it one by one."""
+        from kalcal_cli.cluster.settings import Settings
+        from kalcal_cli.cluster.tree import branches
+
+        below = branches(workers, Settings.read().fanout)
+        each = self.trips * self.per_trip + self.size * (self.per_byte + 1 / LINK)
+
+        def slowest(parent: int | None) -> float:
+            children = below[parent]
+            return len(children) * each + self.trips * PING + max(map(slowest, children)) if children else 0
+
+        return slowest(None)
 
 
 def table(columns: list[str], rows: dict[str, list[str]]) -> str:
@@ -111,42 +175,46 @@ def table(columns: list[str], rows: dict[str, list[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def measured(costs: dict[str, Cost]) -> str:
+def measured(one: Run, two: Run, sigmas: float, count: int) -> str:
     cells = {
-        "stations, channels, parameters": lambda c: f"{c.stations}, {c.channels}, {c.parameters}",
-        "read by each worker (kB)": lambda c: (
-            f"{baselines(c.stations) * c.channels * BYTES_PER_SAMPLE / WORKERS / 1e3:,.0f}"
+        "whole process (s)": lambda run: f"{run.whole:.1f}",
+        "step (ms)": lambda run: f"{run.step * 1e3:.1f}",
+        "of that, work on the sub-bands (ms)": lambda run: f"{run.busy * 1e3:.1f}",
+        "of that, the driver's own work (ms)": lambda run: f"{(run.step - run.waited) * 1e3:.1f}",
+        "of that, messages (ms)": lambda run: f"{(run.waited - run.busy) * 1e3:.1f}",
+        "round trips in a step": lambda run: f"{run.trips:.1f}",
+        "to and from a worker in a step (kB)": lambda run: (
+            f"{run.sent / 1e3:,.0f}, {run.received / 1e3:,.0f}"
         ),
-        "sent to each worker (kB)": lambda c: f"{c.step['sent'] / 1e3:,.0f}",
-        "returned by each worker (kB)": lambda c: f"{c.step['received'] / 1e3:,.0f}",
-        "of that, the normal equations (kB)": lambda c: f"{c.step['matrix'] / 1e3:,.0f}",
-        "round trips": lambda c: f"{c.step['calls']:.1f}",
-        "latency, all round trips (ms)": lambda c: f"{c.step['latency'] * 1e3:.1f}",
-        "step on two workers (ms)": lambda c: f"{c.step['seconds'] * 1e3:.1f}",
-        "step in one process (ms)": lambda c: f"{c.alone['seconds'] * 1e3:.1f}",
-        "once: cold start, both ways, each worker (MB)": lambda c: f"{c.start / 1e6:.1f}",
     }
-    return table(list(costs), {name: [cell(c) for c in costs.values()] for name, cell in cells.items()})
+    rows = {name: [cell(one), cell(two)] for name, cell in cells.items()}
+    size = ", ".join(f"{one.summary[key]} {key}" for key in ("stations", "steps", "parameters"))
+    return (
+        f"{table(['one process on one core', 'two workers of one core each'], rows)}\n\n"
+        f"Two workers are {one.whole / two.whole:.2f} times as fast over the whole process, and "
+        f"{one.step / two.step:.2f} times in a step. No solution differs by more than {sigmas:.2g} sigma. "
+        f"The run has {count} MSs, {size}."
+    )
 
 
-def estimated(basis: Cost) -> str:
-    """The normal equations scale as (parameters + stations)^2, and all else as the baselines."""
-    step, columns = basis.step, []
-    rest = step["sent"] + step["received"] - step["matrix"]
-    for stations, parameters, workers in ARRAYS.values():
-        size = rest * baselines(stations) / baselines(basis.stations)
-        size += step["matrix"] * ((parameters + stations) / (basis.parameters + basis.stations)) ** 2
-        pace = step["latency"] / (WORKERS * (rest + step["matrix"]))
-        columns.append(
-            {
-                "assumed stations, parameters, workers": f"{stations}, {parameters}, {workers}",
-                "both ways, each worker (MB)": f"{size / 1e6:,.1f}",
-                "through the driver (MB)": f"{size * workers / 1e6:,.0f}",
-                f"that over {LINK * 8 / 1e9:g} Gbit/s (s)": f"{size * workers / LINK:.2f}",
-                "that at the latency per byte measured above (s)": f"{size * workers * pace:.2f}",
-            }
-        )
-    return table(list(ARRAYS), {name: [column[name] for column in columns] for name in columns[0]})
+def projected(model: Model) -> str:
+    work = model.fixed + model.per_ms
+    cells = {
+        "work on one sub-band (ms)": lambda n: work,
+        "the driver's own work (ms)": lambda n: model.driver,
+        "messages (ms)": model.messages,
+        "step (ms)": lambda n: work + model.driver + model.messages(n),
+        "step in one process on one core (ms)": lambda n: model.driver + model.fixed + n * model.per_ms,
+    }
+    rows = {name: [f"{cell(n) * 1e3:,.0f}" for n in PROJECTED] for name, cell in cells.items()}
+    return (
+        f"{table([f'{n} workers, projected' for n in PROJECTED], rows)}\n\n"
+        f"In the fitted model a worker's step takes {model.fixed * 1e3:.1f} ms, and "
+        f"{model.per_ms * 1e3:.1f} ms more for each MS. Calling a worker costs "
+        f"{model.per_trip * 1e3:.2f} ms, and "
+        f"{model.per_byte * 1e9:.1f} ms more for each MB. The network is taken to carry "
+        f"{LINK * 8 / 1e9:g} Gbit/s, with a round trip of {PING * 1e3:g} ms."
+    )
 
 
 def machine() -> str:
@@ -160,16 +228,30 @@ def machine() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("config")
+    parser.add_argument("ms", nargs="+", help="two or more sub-bands of the same size")
     parser.add_argument(
-        "--steps", type=int, default=60, help=f"of each run; the first {SETTLED} do not count"
+        "--set", action="append", default=[], metavar="KEY.PATH=VALUE", help="as in kalcal run"
     )
     parser.add_argument("--write", action="store_true", help="replace the tables in docs/cluster.md")
+    parser.add_argument("--meter", help=argparse.SUPPRESS)
+    parser.add_argument("--output", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.steps <= SETTLED:
-        parser.error(f"--steps must be above {SETTLED}")
-    hardware = machine()
-    costs = {name: measure(options, arguments.steps) for name, options in CASES.items()}
-    sections = {"measured": f"{measured(costs)}\n\n{hardware}", "estimated": estimated(costs[BASIS])}
+    if arguments.meter:
+        return meter(arguments)
+    cores, count, hardware = sorted(os.sched_getaffinity(0))[:2], len(arguments.ms), machine()
+    if min(len(cores), count) < 2:
+        parser.error("two workers need two cores and two Measurement Sets")
+    with tempfile.TemporaryDirectory(prefix="kalcal-cluster-") as name:
+        folder = Path(name)
+        timed("warm", cores, folder / "warm.h5")
+        one, two = timed("one", cores[:1], folder / "one.h5"), timed("two", cores, folder / "two.h5")
+        sigmas = disagreement(folder / "two.h5", folder / "one.h5")
+    assert one and two
+    sections = {
+        "measured": f"{measured(one, two, sigmas, count)} {hardware}",
+        "projected": projected(Model.fit(one, two, count)),
+    }
     print("\n\n".join(f"{name.capitalize()}:\n\n{text}" for name, text in sections.items()))
     if arguments.write:
         page = DOC.read_text("utf-8")
@@ -177,6 +259,7 @@ def main() -> None:
             start, end = f"<!-- {name} -->", f"<!-- end {name} -->"
             page = f"{page[: page.index(start)]}{start}\n{text}\n{page[page.index(end) :]}"
         DOC.write_text(page, "utf-8")
+    return None
 
 
 if __name__ == "__main__":

@@ -11,18 +11,20 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import dask
 import numpy as np
 import psutil
 import pytest
 from casacore.tables import table
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
-from kalcal_cli.api import Defaults, InputError, StationTerm, calibrate, open_solutions, simulate
+from kalcal_cli.api import Defaults, InputError, StationTerm, apply, calibrate, open_solutions, simulate
+from kalcal_cli.cluster import applying, own_cores
 from kalcal_cli.cluster.placement import Sighting, place
 from kalcal_cli.cluster.recovery import WorkerLost, surviving
-from kalcal_cli.cluster.tree import branches
+from kalcal_cli.cluster.tree import branches, request
 from kalcal_cli.terms.registry import TYPES
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -195,6 +197,10 @@ def test_a_term_that_only_the_driver_defines(scenes, client, tmp_path, monkeypat
     term = "process.ramp={constant: true}"
     shared = run(scenes["small"], tmp_path / "two.h5", term, scheduler=client.scheduler.address)
     assert_same(shared, run(scenes["small"], tmp_path / "one.h5", term))
+    ms = copies(scenes["small"], tmp_path)[0]
+    apply(shared, ms, column="TWO", scheduler=client.scheduler.address)
+    apply(shared, ms, column="ONE")
+    np.testing.assert_array_equal(column(ms, "TWO"), column(ms, "ONE"))
 
 
 def test_data_that_only_the_workers_see(scenes, alone, client, homes, tmp_path, monkeypatch):
@@ -203,6 +209,107 @@ def test_data_that_only_the_workers_see(scenes, alone, client, homes, tmp_path, 
     monkeypatch.chdir(tmp_path)
     names = [ms.name for ms in reversed(scenes["small"].subbands)]
     assert_same(run(scenes["small"], "two.h5", ms=names, scheduler=client.scheduler.address), alone["small"])
+
+
+def copies(scene, folder):
+    return [shutil.copytree(ms, folder / ms.name) for ms in scene.subbands]
+
+
+def column(ms, name):
+    with table(str(ms), ack=False) as rows:
+        return rows.getcol(name) if name in rows.colnames() else None
+
+
+def test_time_chunks_of_a_sub_band_go_to_one_worker(scenes, alone, client, homes, tmp_path, monkeypatch):
+    scene, address, chunks = scenes["small"], client.scheduler.address, []
+    for ms in scene.subbands:
+        with table(str(ms), ack=False) as rows:
+            for half, part in enumerate(np.split(np.arange(rows.nrows()), 2)):
+                chunks.append(tmp_path / f"{half}-{ms.name}")
+                with rows.selectrows(part) as chosen:
+                    chosen.copy(str(chunks[-1]), deep=True).close()
+    assert_same(run(scene, tmp_path / "two.h5", ms=chunks, scheduler=address), alone["small"])
+    apart = [shutil.move(chunk, home) and chunk.name for chunk, home in zip(chunks, homes, strict=False)]
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="time chunks of the same channels, but no worker sees them all"):
+        run(scene, "apart.h5", ms=apart, scheduler=address)
+
+
+def test_apply_on_workers_checks_all_and_writes_the_same(scenes, alone, client, tmp_path, monkeypatch):
+    paths, address = copies(scenes["small"], tmp_path), client.scheduler.address
+    monkeypatch.chdir(tmp_path)
+    names = [ms.name for ms in paths]
+    apply(alone["small"], names[2], column="TAKEN")
+    with pytest.raises(InputError, match=r"^small-SB002.ms: column TAKEN exists already"):
+        apply(alone["small"], names, column="TAKEN", scheduler=address)
+    assert column(paths[0], "TAKEN") is None and column(paths[1], "TAKEN") is None
+    # To the workers it is then not the driver's file, so it is sent to them.
+    monkeypatch.setattr("kalcal_cli.cluster.applying._mark", lambda path: (0, 0))
+    written = apply(alone["small"], [*names, f"./{names[2]}"], column="TWO", subtract=True, scheduler=address)
+    assert [*written.values()] == [*apply(alone["small"], names, column="ONE", subtract=True).values()]
+    for ms in paths:
+        np.testing.assert_array_equal(column(ms, "TWO"), column(ms, "ONE"))
+    assert not leftovers(client)
+
+
+def test_apply_in_place_corrects_once_although_workers_die(scenes, alone, tmp_path, monkeypatch, caplog):
+    """One worker dies before it writes, and one after it has written but before it can say so."""
+    paths = copies(scenes["small"], tmp_path)
+    apply(alone["small"], paths, column="ONCE")
+    write = applying._write
+
+    def mortal(share, task, name, path, stamp):
+        first = not os.path.exists(f"{path}.tried")
+        Path(f"{path}.tried").touch()
+        outcome = None if first and "SB000" in name else write(share, task, name, path, stamp)
+        return os._exit(1) if first and "SB002" not in name else outcome
+
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            applying, "request", lambda call, *args: request(mortal if call is write else call, *args)
+        )
+        apply(alone["small"], paths, column="DATA", overwrite=True, workers=2)
+    for ms in paths:
+        np.testing.assert_array_equal(column(ms, "DATA"), column(ms, "ONCE"))
+    assert "SB001.ms was written by a worker that was then lost" in caplog.text
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl for a certificate")
+def test_tls(scenes, alone, tmp_path, monkeypatch):
+    def certificate(name):
+        pem = str(tmp_path / name)
+        make = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name}".split()
+        subprocess.run([*make, "-keyout", pem, "-out", pem], check=True, capture_output=True)
+        return pem
+
+    ours, prefix = certificate("ours"), "distributed.comm.tls"
+    settings = {
+        f"{prefix}.{key}": ours for key in ("ca-file", "scheduler.cert", "worker.cert", "client.cert")
+    }
+    for key, value in settings.items():
+        monkeypatch.setenv("DASK_" + key.upper().replace(".", "__").replace("-", "_"), value)
+    with (
+        dask.config.set(settings),
+        cluster(tmp_path, tmp_path, security=Security(), protocol="tls") as client,
+    ):
+        address = client.scheduler.address
+        assert all(one.startswith("tls://") for one in [address, *client.nthreads()])
+        with dask.config.set({"kalcal.fanout": 1}):
+            assert_same(run(scenes["small"], tmp_path / "two.h5", scheduler=address), alone["small"])
+        for pem, message in ((certificate("other"), "certificates that it trusts"), ("absent", "TLS file")):
+            wrong = {f"{prefix}.client.cert": pem, "kalcal.timeout": "4 s"}
+            with dask.config.set(wrong), pytest.raises(InputError, match=message):
+                run(scenes["small"], tmp_path / "out.h5", scheduler=address)
+    with dask.config.set(settings | {"distributed.comm.require-encryption": True}):
+        assert_same(run(scenes["small"], tmp_path / "local.h5", workers=1), alone["small"])
+
+
+@pytest.mark.skipif(not shutil.which("taskset") or own_cores() < 2, reason="needs taskset and two cores")
+def test_the_cost_script(scenes):
+    script, scene = Path(__file__).parents[1] / "scripts" / "cluster_cost.py", scenes["small"]
+    text = subprocess.check_output([sys.executable, script, scene.config, *scene.subbands], text=True)
+    assert float(re.search(r"more than (\S+) sigma", text)[1]) < 0.01
+    assert "244 workers, projected" in text
 
 
 def test_two_runs_share_a_cluster(scenes, alone, client, tmp_path):

@@ -12,6 +12,7 @@ from kalcal_cli.apply.plan import make_plan
 from kalcal_cli.apply.record import KEYWORD, digest_of, history_lines, new_record, planned
 from kalcal_cli.apply.targets import target_scans
 from kalcal_cli.arrays import Array
+from kalcal_cli.cluster import Resources
 from kalcal_cli.ms.columns import Rewritten, check_writable, rewrite
 from kalcal_cli.ms.history import add_history
 from kalcal_cli.ms.rows import Rows, Scaling, Transform
@@ -41,6 +42,9 @@ def apply(
     overwrite: bool = False,
     update_weights: bool = False,
     again: bool = False,
+    dry_run: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Rewritten]:
     """Corrects each MS toward `direction` into `column`, and tells by path what was written.
@@ -50,12 +54,18 @@ def apply(
     terms. `input_column`, `field` and `spw` default to the run's. Every MS is checked before any is written.
 
     `update_weights` puts the corrected data's weights into WEIGHT_SPECTRUM, where imagers look. `again` lets
-    solutions be applied to a column whose record says that it has had them.
+    solutions be applied to a column whose record says that it has had them. `dry_run` only checks.
+    `workers` and `scheduler` share out the MSs as in a run.
     """
+    options = dict(locals())
+    paths = [ms] if isinstance(ms, str | Path) else ms
+    if (resources := Resources(None, workers, scheduler)).distributed and paths:
+        from kalcal_cli.cluster.applying import apply_on_workers
+
+        return apply_on_workers(apply, options, [str(path) for path in paths], resources)
     with open_solutions(solutions) as file:
         run = StoredRun(file, soltabs)
         plan = make_plan(run, direction, subtract, keep, correct, interpolation)
-        paths = [ms] if isinstance(ms, str | Path) else ms
         found = (target_scans(run, path, subtract, input_column, field, spw) for path in paths)
         by_ms = list({scans[0].folder: scans for scans in found}.values())
         for one in chain(*by_ms):
@@ -72,6 +82,8 @@ def apply(
         notes = [note for own in jobs for job in own.values() for note in job.notes]
         for note in dict.fromkeys([*merged_notes(list(chain(*by_ms))), *notes]):
             log.warning("%s", note)
+        if dry_run:
+            return {}
         written: dict[str, Rewritten] = {}
         for scans, own, record in zip(by_ms, steps, records, strict=True):
             path = scans[0].path

@@ -15,6 +15,7 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
 from kalcal_cli.likelihood.representations import WHOLE_BAND
 from kalcal_cli.ms.records import Scan
+from kalcal_cli.ms.subbands import band_groups
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,7 +26,7 @@ class ClusterBands(Bands):
 
     def __init__(self, config: Config, resources: Resources, lost: WorkerLost | None = None) -> None:
         super().__init__(resources.threads_on(own_cores()))
-        self._config, self._local_workers = config, resources.workers or 0
+        self._config = config
         self.crew = Crew(resources, lost)
 
     def _check_divisible(self, workers: int) -> None:
@@ -41,15 +42,26 @@ class ClusterBands(Bands):
         """Shares out the Measurement Sets, and has each indexed where it will be read."""
         if not paths:
             return []
-        self._check_divisible(min(self._local_workers, len(paths)))
-        self.crew.gather(paths)
-        members = self.crew.members
-        self._check_divisible(len(members))
-        found = self.crew.ask([request(Share.scan, [*one.holds.values()], selection) for one in members])
-        scans: dict[int, Scan] = {}
-        for member, own in zip(members, found, strict=True):
-            scans.update(zip(member.holds, own, strict=True))
-        return [scans[ms] for ms in range(len(paths))]
+        crew = self.crew
+        crew.recruit(paths)
+        found: dict[tuple[str, int], Scan] = {}  # by worker and MS, since a scan holds that worker's path
+
+        def scanned(groups: Sequence[Sequence[int]]) -> list[Scan]:
+            crew.share_out(groups)
+            new = [
+                {ms: at for ms, at in m.holds.items() if (m.address, ms) not in found} for m in crew.members
+            ]
+            answers = crew.ask([request(Share.scan, [*own.values()], selection) for own in new])
+            for member, own, scans in zip(crew.members, new, answers, strict=True):
+                found.update(zip(((member.address, ms) for ms in own), scans, strict=True))
+            held = {ms: found[member.address, ms] for member in crew.members for ms in member.holds}
+            return [held[ms] for ms in range(len(paths))]
+
+        # Only their scans tell which MSs are time chunks of one sub-band, and so must lie on one worker.
+        scans = scanned(band_groups(scanned([[ms] for ms in range(len(paths))])))
+        crew.muster()
+        self._check_divisible(len(crew.members))
+        return scans
 
     def open(self, source: Source) -> None:
         crew = self.crew

@@ -6,7 +6,7 @@ import logging
 import pickle
 import threading
 import time
-from collections.abc import Awaitable, Coroutine, Iterator, Sequence
+from collections.abc import Awaitable, Coroutine, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -16,12 +16,13 @@ from kalcal_cli.cluster import Resources, own_cores
 from kalcal_cli.cluster.local import local_cluster
 from kalcal_cli.cluster.members import Member, enlist, joined, together, within
 from kalcal_cli.cluster.overlap import SharedSetting
-from kalcal_cli.cluster.placement import place, possible_paths
+from kalcal_cli.cluster.placement import jointly, place, possible_paths
 from kalcal_cli.cluster.recovery import WorkerLost
 from kalcal_cli.cluster.settings import Settings
 from kalcal_cli.cluster.share import Share
 from kalcal_cli.cluster.tree import Reply, Route, branches, merged, request
 from kalcal_cli.errors import InputError
+from kalcal_cli.ms.selection import listing
 
 T = TypeVar("T")
 
@@ -61,12 +62,16 @@ class Traffic:
 
 
 class Crew:
-    """`gather` starts or joins the cluster. After a loss a new Crew takes over, and is told of it."""
+    """Call `recruit`, `share_out` and `muster` before `ask_all`.
+
+    After a loss a new Crew takes over, and is told what was `lost`.
+    """
 
     def __init__(self, resources: Resources, lost: WorkerLost | None = None) -> None:
         self._resources, self._lost, self._settings = resources, lost, Settings.read()
         self.members: list[Member] = []
         self.traffic = Traffic()
+        self._paths: Sequence[str] = ()
         self._heads: list[Member] = []  # those right below the driver
         self._sound = True  # no call was broken off
         self._stack = AsyncExitStack()
@@ -93,10 +98,34 @@ class Crew:
             future.cancel()
             raise
 
-    def gather(self, paths: Sequence[str]) -> None:
-        """Shares out the Measurement Sets. The workers that get any are the `members`."""
-        self._wait(self._gather(paths))
-        log.info("Cluster: %d Measurement Set(s) on %d worker(s).", len(paths), len(self.members))
+    def recruit(self, paths: Sequence[str]) -> None:
+        """Starts or joins the cluster. Between them the `members` then see every Measurement Set."""
+        self._paths = paths
+        self._wait(self._join())
+
+    def share_out(self, groups: Sequence[Sequence[int]]) -> None:
+        """Gives each group of Measurement Sets to one member."""
+        views = [[jointly([one.sightings[ms] for ms in group]) for group in groups] for one in self.members]
+        for group, *seen in zip(groups, *views, strict=True):
+            if not any(seen):
+                raise InputError(
+                    f"{listing([self._paths[ms] for ms in group])} are time chunks of the same channels, but "
+                    "no worker sees them all. Put them on one machine, or on a shared disk."
+                )
+        holder = {
+            ms: self.members[at] for group, at in zip(groups, place(views), strict=True) for ms in group
+        }
+        for member in self.members:
+            member.holds = {
+                ms: (self._paths[ms], sighting.path)
+                for ms, sighting in enumerate(member.sightings)
+                if sighting and holder[ms] is member
+            }
+
+    def muster(self) -> None:
+        """Lets the members that hold nothing go, and links the others into a tree."""
+        self._wait(self._muster())
+        log.info("Cluster: %d Measurement Set(s) on %d worker(s).", len(self._paths), len(self.members))
 
     def threads(self, member: Member) -> int:
         """How many a member may work with."""
@@ -107,6 +136,19 @@ class Crew:
         """The result of each member's own message."""
         calls = zip(self.members, messages, strict=True)
         return self._wait(self._round([*calls], Route.ALONE)).values
+
+    def ask_apart(self, messages: Mapping[Member, bytes]) -> list[Any]:
+        """Each one's result, or its error or loss. The others' calls are seen through whatever happens."""
+
+        async def result(member: Member) -> Any:
+            return (await self._round([(member, messages[member])], Route.ALONE)).values[0]
+
+        async def outcomes() -> list[Any]:
+            return await asyncio.gather(*map(result, messages), return_exceptions=True)
+
+        found = self._wait(outcomes())
+        self._sound &= not any(isinstance(one, WorkerLost) for one in found)
+        return found
 
     def ask_all(self, message: bytes, summed: bool) -> list[Any]:
         """Every member's result of one message, or their sum alone."""
@@ -123,7 +165,8 @@ class Crew:
             self._loop.call_soon_threadsafe(self._done.set)
             self._thread.join()
 
-    async def _gather(self, paths: Sequence[str]) -> None:
+    async def _join(self) -> None:
+        paths = self._paths
         address, timeout = self._resources.scheduler, self._settings.timeout
         if address is None:
             count = min(self._resources.workers or 1, len(paths))
@@ -134,10 +177,8 @@ class Crew:
         with client.as_current():
             context = contextvars.copy_context()
         await asyncio.create_task(self._recruit(client, address, paths), context=context)
-        for ms, holder in enumerate(place([member.sightings for member in self.members])):
-            sighting = self.members[holder].sightings[ms]
-            assert sighting is not None
-            self.members[holder].holds[ms] = paths[ms], sighting.path
+
+    async def _muster(self) -> None:
         await asyncio.gather(*(self._dismiss(member) for member in self.members if not member.holds))
         self.members = [member for member in self.members if member.holds]
         below = branches(len(self.members), self._settings.fanout)
@@ -145,7 +186,8 @@ class Crew:
         for parent, children in below.items():
             if parent is not None and children:
                 actors = pickle.dumps([self.members[index].actor for index in children])
-                await self._watched(self._reach(self.members[parent], "adopt", actors))
+                adopter = self.members[parent]
+                await self._watched(self._reach(adopter, "adopt", actors), [adopter])
 
     async def _recruit(self, client: Any, scheduler: str, paths: Sequence[str]) -> None:
         """Enlists workers until every MS is seen, or the time is up.
@@ -207,8 +249,9 @@ class Crew:
     async def _round(self, calls: Sequence[tuple[Member, bytes]], route: Route) -> Reply:
         """One round trip. What it raised on a worker is raised here."""
         began, traffic = time.perf_counter(), self.traffic
+        asked = together(self._reach(member, "answer", message, int(route)) for member, message in calls)
         answers = await self._watched(
-            together(self._reach(member, "answer", message, int(route)) for member, message in calls)
+            asked, self.members if Route.RELAYED in route else [m for m, _ in calls]
         )
         reply = merged([pickle.loads(answer) for answer in answers], route)
         if reply.error:
@@ -224,16 +267,16 @@ class Crew:
         try:
             return await getattr(member.actor, method)(*arguments)
         except (OSError, RuntimeError):
-            if method != "pulse":  # the fault may lie with a worker below this one
-                await together(map(self._check, self.members))
             raise self._loss(member, "has died or been cut off") from None
 
-    async def _watched(self, call: Awaitable[T]) -> T:
-        """A call may take any time, while all members show signs of life."""
+    async def _watched(self, call: Awaitable[T], members: Sequence[Member]) -> T:
+        """A call may take any time, while the members that it needs show signs of life."""
         task = asyncio.ensure_future(call)
         try:
             while not (await asyncio.wait([task], timeout=_WATCH))[0]:
-                await together(map(self._check, self.members))
+                await together(map(self._check, members))
+            if task.exception() and len(members) > len(self._heads):
+                await together(map(self._check, members))  # the fault may lie below the one that reports it
             return task.result()
         finally:
             task.cancel()

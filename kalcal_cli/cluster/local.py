@@ -23,7 +23,6 @@ from kalcal_cli.errors import InputError
 
 _LOOPBACK: dict[str, Any] = {
     "host": "127.0.0.1",
-    "protocol": "tcp",
     "dashboard": False,
     "dashboard_address": "127.0.0.1:0",
 }
@@ -45,8 +44,9 @@ async def local_cluster(count: int, timeout: float) -> AsyncIterator[str]:
     """Yields the scheduler's address, once all its workers have joined."""
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="kalcal-workers-"))
+        protocol = "tls" if dask.config.get("distributed.comm.require-encryption", None) else "tcp"
         with dask.config.set(_PLAIN):
-            scheduler = Scheduler(port=0, **_LOOPBACK)
+            scheduler = Scheduler(port=0, protocol=protocol, **_LOOPBACK)
         scheduler.http_server.stop()  # Dask opens it even without a dashboard
         await stack.enter_async_context(scheduler)
         command = [sys.executable, "-P", "-m", __name__, scheduler.address, folder]

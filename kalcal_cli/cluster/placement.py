@@ -40,6 +40,14 @@ def look(candidates: Sequence[Sequence[str]]) -> list[Sighting | None]:
     return [next((sighting(path) for path in paths if os.path.exists(path)), None) for paths in candidates]
 
 
+def jointly(sightings: Sequence[Sighting | None]) -> Sighting | None:
+    """Several Measurement Sets as one, which a worker sees only if it sees them all."""
+    seen = [one for one in sightings if one]
+    if len(seen) < len(sightings):
+        return None
+    return Sighting(seen[0].path, sum(one.size for one in seen), all(one.own for one in seen))
+
+
 def place(sightings: Sequence[Sequence[Sighting | None]]) -> list[int]:
     """Each MS's worker, from (worker, MS) sightings, of which every MS has at least one.
 

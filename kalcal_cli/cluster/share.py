@@ -27,6 +27,7 @@ class Share:
     def __init__(self, total: Callable[[Array], Array]) -> None:
         self._total, self.stack = total, ExitStack()
         self._band: Band | None = None
+        self.solutions = ""  # where this worker finds the file to apply
 
     def settle(self) -> None:
         """Readies the process for work on no more threads than kalcal itself starts."""

@@ -5,7 +5,7 @@ The level is a clipped mean over the whole band. It is clipped at powers of two 
 part of the band then find the very same level from one table of sums.
 """
 
-# mypy: disable-error-code="call-arg"
+# mypy: disable-error-code="call-arg, var-annotated"
 from collections.abc import Callable
 
 import numpy as np
