@@ -11,6 +11,7 @@ from kalcal_cli.geometry import radec_from_lm
 from kalcal_cli.ms.create import create_ms
 from kalcal_cli.observation import Antennas, Channels, Observation
 from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import with_patches
 from kalcal_cli.sky.predict import Predictor, is_polarised
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.spectra import stokes_i
@@ -102,6 +103,27 @@ def misfit(dp3, tmp_path):
 )
 def test_prediction_equals_dp3(misfit, options, scale, smearing):
     assert misfit(random_sky(**options), random_uvw(scale), smearing=smearing) < 1e-5
+
+
+@pytest.mark.parametrize("rewritten", [False, True])
+def test_rotation_measures_equal_dp3(misfit, tmp_path, rewritten):
+    place = f"{CENTRE[0] + 0.01}rad, {CENTRE[1] - 0.02}rad"
+    rows = [
+        "0.3, -0.2, 0, , , ",
+        "0.3, 0.2, 1.5, , , ",
+        "0.1, 0.4, -2, , , 1.7",
+        ", , 0, 0.2, 0.7, ",
+        ", , 3, 0.3, 2, ",
+        "0.2, 0.1, , , , ",
+    ]
+    model = tmp_path / "rm.skymodel"
+    model.write_text(
+        "format = Name, Type, Ra, Dec, I, V='0.1', SpectralIndex='[-0.8, 0.2]', ReferenceFrequency='1e8', "
+        "Q, U, RotationMeasure, PolarizedFraction, PolarizationAngle, ReferenceWavelength\n"
+        + "".join(f"s{k}, POINT, {place}, 2, , , , {row}\n" for k, row in enumerate(rows))
+    )
+    sky = with_patches(read_sky(model), 9)
+    assert misfit(sky, random_uvw(3e3), model=None if rewritten else model) < 1e-5
 
 
 def test_sources_beyond_90_degrees_equal_dp3(misfit):

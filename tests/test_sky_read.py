@@ -259,10 +259,6 @@ def test_errors_name_file_line_and_field(old, new, message):
 @pytest.mark.parametrize(
     ("columns", "fields", "stokes", "warning"),
     [
-        ("I, Q, U, V, RotationMeasure", "2, 0.1, 0.2, 0.3, 5", (2, 0, 0, 0.3), "RotationMeasure is not"),
-        ("I, Q, RotationMeasure", "2, 0.1, 0", (2, 0.1, 0, 0), None),
-        ("I, PolarizedFraction, PolarizationAngle", f"2, 0.1, {np.pi / 4}", (2, 0, 0.2, 0), None),
-        ("I, PolarizedFraction, RotationMeasure", "2, 0.1, 5", (2, 0, 0, 0), "RotationMeasure is not"),
         ("I, SpectralIdx", "2, [-0.7]", (2, 0, 0, 0), "SpectralIdx is ignored (is it spectralindex?)"),
         ("I, SpectralIndex, ReferenceFrequency", "2, [-0.7], 150", (2, 0, 0, 0), "given in Hz"),
         ("I", "", (1, 0, 0, 0), "taken as 1 Jy"),

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.sky.read import parse_sky, read_sky
+from kalcal_cli.sky.spectra import rotating_polarisation
 
 Tigger = pytest.importorskip("Tigger")
 
@@ -64,7 +65,8 @@ def test_default_columns_and_rotation_measure(caplog):
     sky = parse_sky("# no format\ns 8 6 0 -51 30 0 2.5 0.1 0.2 0 -0.7 12 0 0 0 1.4e9", "model")
     assert_allclose(np.degrees(sky.radec), [[121.5, -51.5]])
     assert_allclose(sky.stokes, [[2.5, 0, 0, 0]])
-    assert "RotationMeasure is not modelled" in caplog.text
+    assert_allclose(rotating_polarisation(sky, np.array([1.4e9])), [[0.1 + 0.2j]])
+    assert sky.rotating[0, 2] == 12 and not caplog.records
 
 
 def test_columns_without_their_companions():

@@ -66,7 +66,7 @@ def _field_centres(path: PathLike, main: Table, field: Field, time: float) -> li
 
 
 def largest_beam_offset(path: PathLike) -> float:
-    """Rad: how far any feed looks away from its dish's axis; 0 for an MS that is not on this machine, or not yet."""
+    """Rad: how far any feed looks away from its dish's axis; 0 for an MS on another machine."""
     if not os.path.exists(path):
         return 0.0
     with open_table(path) as main:

@@ -17,7 +17,7 @@ from kalcal_cli.ms.selection import FieldSelection, SpwSelection, choose_channel
 from kalcal_cli.ms.subbands import channel_index, combine
 from kalcal_cli.ms.tables import PathLike, RowSet, Table, open_table, table_folder
 from kalcal_cli.ms.timeline import Timeline, build_timeline
-from kalcal_cli.ms.weights import Weighting, filled_column, find_weighting
+from kalcal_cli.ms.weights import Weighting, filled_column, find_weighting, from_the_middle
 from kalcal_cli.observation import Observation
 
 __all__ = ["Scan", "channel_index", "combine", "merged_notes", "observe", "scan"]
@@ -75,6 +75,8 @@ def scan(
         _check_windows(path, list(windows.values()))
         _check_cells(path, main, timeline, windows, [column, *model_columns])
         weighting = find_weighting(main, timeline, column, {key: w.parallel for key, w in windows.items()})
+        if not weighting.unusable:
+            _check_models(path, main, timeline, model_columns)
         middle = len(timeline.times) // 2
         centre, north_angle = frames.j2000_centre(path, main, fields[0], timeline.times[middle])
         rows = RowSet(main, timeline.rows(middle)[:2000])
@@ -188,6 +190,19 @@ def _check_cells(
     for name in {"UVW", "FLAG", "FLAG_ROW", "WEIGHT", "WEIGHT_SPECTRUM"}.intersection(main.colnames()):
         if filled_column(last, (name,)):
             last.get(name)
+
+
+def _check_models(path: PathLike, main: Table, timeline: Timeline, columns: Sequence[str]) -> None:
+    """Read until each model column shows a value: one that a prediction never filled reads as zeros."""
+    for name in columns:
+        cells = (
+            rows.get(name) for _, rows in from_the_middle(timeline, main) if filled_column(rows, (name,))
+        )
+        if not any(np.any(np.isfinite(vis) & (vis != 0)) for vis in cells):
+            raise InputError(
+                f"{path}: the model column {name} is zero or not finite in all the selected rows. "
+                "Predict the model into it (setjy, WSClean or DP3), or use sky.model or sky.flux."
+            )
 
 
 def _remarks(field: metadata.Field, timeline: Timeline, weighting: Weighting) -> list[str]:

@@ -103,7 +103,7 @@ def _candidates(main: Table, column: str) -> tuple[str, ...]:
     return tuple(name for name in (own_weight_column(column), *shared) if name in present)
 
 
-def _from_the_middle(timeline: Timeline, main: Table) -> Iterator[tuple[int, RowSet]]:
+def from_the_middle(timeline: Timeline, main: Table) -> Iterator[tuple[int, RowSet]]:
     """All rows, starting away from the first steps, which are often flagged."""
     steps = len(timeline.times)
     for step in range(steps):
@@ -115,7 +115,7 @@ def _probe(
 ) -> tuple[float, int]:
     """The median weight of the first usable rows, and how many of the three tests any sample passed."""
     passed = 0
-    for setup, rows in _from_the_middle(timeline, main):
+    for setup, rows in from_the_middle(timeline, main):
         good = (
             ~read_flags(rows) & cells[setup] & (rows.get("ANTENNA1") != rows.get("ANTENNA2"))[:, None, None]
         )

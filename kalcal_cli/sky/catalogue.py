@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalcal_cli.arrays import LIGHT_SPEED
 from kalcal_cli.errors import InputError
 from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.spectra import stokes_i
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,26 @@ class Component(NamedTuple):
     shape: tuple[float, float, float] = (0.0, 0.0, 0.0)
     absolute: bool = False
     patch: str = ""
+    rotating: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+def with_rotation(source: Component, measure: float, wavelength: float) -> Component:
+    """A source whose Q and U hold at this wavelength (m), and follow I and the rotation measure elsewhere.
+
+    Raises ValueError if that leaves them undefined.
+    """
+    i, q, u, v = source.stokes
+    if not (q or u):
+        return source
+    if not wavelength > 0 and (measure or any(source.spectrum)):
+        raise ValueError("Q and U with a RotationMeasure need a positive ReferenceFrequency. Give one in Hz")
+    there = i
+    if any(source.spectrum) and source.reference_freq > 0:
+        there = float(stokes_i(assemble([source], []), np.array([LIGHT_SPEED / wavelength]))[0, 0])
+    if not there:
+        raise ValueError("Q and U with a RotationMeasure are a fraction of I, which is 0. Give I")
+    angle = math.atan2(u, q) / 2 - measure * wavelength * wavelength
+    return source._replace(stokes=(i, 0.0, 0.0, v), rotating=(math.hypot(q, u) / there, angle, measure))
 
 
 class Catalogue:
@@ -50,18 +72,14 @@ class Catalogue:
     def declare_patch(self, name: str) -> None:
         self._patches.setdefault(name)
 
-    def add(self, line: int, source: Component, rotation_measure: float = 0.0) -> None:
+    def add(self, line: int, source: Component) -> None:
         numbers = (*source.radec, *source.stokes, source.reference_freq, *source.spectrum, *source.shape)
-        if not all(map(math.isfinite, (*numbers, rotation_measure))):
+        if not all(map(math.isfinite, (*numbers, *source.rotating))):
             self.warn(line, "sources with NaN or infinite values are skipped")
             return
         self._check(line, source)
         if not source.gaussian:
             source = source._replace(shape=(0.0, 0.0, 0.0))
-        if rotation_measure and any(source.stokes[1:3]):
-            # Q and U turn across the band, so zero is nearer the truth than any constant.
-            self.warn(line, "a source's RotationMeasure is not modelled, so its Q and U are set to zero")
-            source = source._replace(stokes=(source.stokes[0], 0.0, 0.0, source.stokes[3]))
         if source.patch:
             self.declare_patch(source.patch)
         self._components.append(source)
@@ -111,6 +129,7 @@ def assemble(sources: list[Component], patch_names: list[str]) -> Sky:
         absolute=np.array([source.absolute for source in sources]),
         patch=np.array([patch_index.get(source.patch, -1) for source in sources]),
         patch_names=tuple(patch_names),
+        rotating=np.array([source.rotating for source in sources], float),
     )
 
 

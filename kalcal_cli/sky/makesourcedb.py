@@ -6,8 +6,9 @@ import re
 from collections.abc import Callable
 from typing import TypeVar
 
+from kalcal_cli.arrays import LIGHT_SPEED
 from kalcal_cli.sky.angles import ARCSEC, DEGREE, parse_dec, parse_ra
-from kalcal_cli.sky.catalogue import MAX_COEFFICIENTS, Catalogue, Component
+from kalcal_cli.sky.catalogue import MAX_COEFFICIENTS, Catalogue, Component, with_rotation
 from kalcal_cli.sky.columns import DEFAULT_FORMAT, Column, format_of, parse_columns, split_row
 
 T = TypeVar("T")
@@ -18,9 +19,9 @@ _KNOWN = {
     *("ra", "rah", "rad", "ram", "ras", "dec", "dech", "decd", "decm", "decs"),
     *("referencefrequency", "spectralindex", "logarithmicsi", *_TERMS),
     *("majoraxis", "minoraxis", "orientation", "orientationisabsolute"),
-    *("rotationmeasure", "polarizedfraction", "polarizationangle"),
+    *("rotationmeasure", "polarizedfraction", "polarizationangle", "referencewavelength"),
     # These have no bearing on the sources that are accepted.
-    *("dummy", "category", "referencewavelength", "spectralindexdegree"),
+    *("dummy", "category", "spectralindexdegree"),
     *("ishapelet", "qshapelet", "ushapelet", "vshapelet"),
 }
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
@@ -139,20 +140,12 @@ def _add_row(row: _Row, number: int, catalogue: Catalogue) -> None:
     if "i" not in row.fields:
         catalogue.warn(number, "the flux I is missing and is taken as 1 Jy")
     i, q, u, v = row.number("i", 1.0), row.number("q"), row.number("u"), row.number("v")
-    spectrum, rotation_measure = row.spectrum(), row.number("rotationmeasure")
-    if fraction := row.number("polarizedfraction"):
-        angle = 2 * row.number("polarizationangle") % (2 * math.pi)
-        q, u = i * fraction * math.cos(angle), i * fraction * math.sin(angle)
-        if any(spectrum) and not rotation_measure:
-            catalogue.warn(
-                number, "PolarizedFraction sets Q and U at the reference frequency for all channels"
-            )
     source = Component(
         name=name or f"line{number}",
         radec=radec,
         stokes=(i, q, u, v),
         reference_freq=row.number("referencefrequency"),
-        spectrum=spectrum,
+        spectrum=row.spectrum(),
         logarithmic=row.get("logarithmicsi", _boolean, True),
         gaussian=gaussian,
         shape=(
@@ -163,7 +156,19 @@ def _add_row(row: _Row, number: int, catalogue: Catalogue) -> None:
         absolute=row.get("orientationisabsolute", _boolean, False),
         patch=patch,
     )
-    catalogue.add(number, source, rotation_measure)
+    catalogue.add(number, _polarised(row, source))
+
+
+def _polarised(row: _Row, source: Component) -> Component:
+    """In DP3 any RotationMeasure, even 0, makes Q and U a fixed fraction of I."""
+    measure = row.number("rotationmeasure")
+    if fraction := row.number("polarizedfraction"):
+        stokes = source.stokes[0], 0.0, 0.0, source.stokes[3]
+        return source._replace(stokes=stokes, rotating=(fraction, row.number("polarizationangle"), measure))
+    if "rotationmeasure" not in row.fields:
+        return source
+    reference = LIGHT_SPEED / source.reference_freq if source.reference_freq else 0.0
+    return with_rotation(source, measure, row.number("referencewavelength", reference))
 
 
 def _number(text: str) -> float:

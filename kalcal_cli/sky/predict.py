@@ -1,5 +1,7 @@
 """Visibilities of a sky model, one direction at a time, in DP3's conventions."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,7 +10,7 @@ from kalcal_cli.geometry import EARTH_ROTATION, sky_axes, unit_vectors
 from kalcal_cli.observation import PLANE_COUNT, Channels, Feeds, Planes
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict_kernel import Emitters, FringeSum
-from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.sky.spectra import rotating_polarisation, stokes_i
 
 # What Q, U and V (rows) add to XX, XY, YX, YY, or to RR, RL, LR, LL.
 _CORRELATIONS: dict[Feeds, Array] = {
@@ -19,7 +21,7 @@ _CORRELATIONS: dict[Feeds, Array] = {
 
 def is_polarised(sky: Sky) -> bool:
     """Whether any source has Q, U or V."""
-    return bool(sky.stokes[:, 1:].any())
+    return bool(sky.stokes[:, 1:].any() or sky.rotating[:, 0].any())
 
 
 def _polarised_brightness(sky: Sky, planes: Planes, feeds: Feeds) -> Array:
@@ -75,6 +77,16 @@ class Predictor:
             drift=np.cross(EARTH_ROTATION * frame[:, 2], offset),
         )
         self._sum = FringeSum(emitters, directions, channels.freq, channels.width)
+        self._rotating: list[tuple[FringeSum, Array]] = []  # Q and U, each with what it adds to the planes
+        if planes != "scalar" and sky.rotating[:, 0].any():
+            linear, chosen = (
+                rotating_polarisation(sky, channels.freq),
+                np.where(sky.rotating[:, 0], group, -1),
+            )
+            shares = _CORRELATIONS[feeds][:2, [0, 3] if planes == "diagonal" else slice(None), None, None]
+            for spectra, share in zip((linear.real, linear.imag), shares.astype(np.complex64), strict=True):
+                part = replace(emitters, group=chosen, constant=np.zeros((len(group), 1)), spectra=spectra)
+                self._rotating.append((FringeSum(part, directions, channels.freq, channels.width), share))
         self._planes = PLANE_COUNT[planes]
         self._smearing = smearing
         self._threads = threads
@@ -86,10 +98,12 @@ class Predictor:
 
     def __call__(self, uvw: Array, interval: float) -> Array:
         """(dir, plane, baseline, chan) complex64 Jy at (baseline, 3) UVW in m, for an interval in s."""
-        vis = self._sum(uvw, interval if self._smearing else None, self._threads)
-        if vis.shape[1] == self._planes:
-            return vis
-        hands = np.empty((len(vis), self._planes, *vis.shape[2:]), np.complex64)
-        hands[:, :: self._planes - 1] = vis
-        hands[:, 1:-1] = 0
-        return hands
+        arguments = uvw, interval if self._smearing else None, self._threads
+        vis = self._sum(*arguments)
+        if vis.shape[1] != self._planes:
+            scalar, vis = vis, np.empty((len(vis), self._planes, *vis.shape[2:]), np.complex64)
+            vis[:, :: self._planes - 1] = scalar
+            vis[:, 1:-1] = 0
+        for stokes, share in self._rotating:
+            vis += share * stokes(*arguments)
+        return vis

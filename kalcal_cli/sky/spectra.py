@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.sky.model import Sky
 
 
 def stokes_i(sky: Sky, freq: Array) -> Array:
-    """(source, chan) Stokes I in Jy at (chan,) Hz. Q, U and V have no spectrum, as in DP3.
+    """(source, chan) Stokes I in Jy at (chan,) Hz.
 
     With x = freq / reference, a logarithmic spectrum is I x^(c0 + c1 log10 x + ...), and an ordinary one is
     I + c0 (x - 1) + c1 (x - 1)^2 + ...
@@ -20,3 +20,9 @@ def stokes_i(sky: Sky, freq: Array) -> Array:
         series = (series + coefficient[:, None]) * variable
     flux = sky.stokes[:, :1]
     return np.where(logarithmic, flux * 10 ** np.where(logarithmic, series, 0), flux + series)
+
+
+def rotating_polarisation(sky: Sky, freq: Array) -> Array:
+    """(source, chan) Q + iU in Jy that a rotation measure turns. Other Q, U and V are constant, as in DP3."""
+    fraction, angle, measure = sky.rotating.T[..., None]
+    return stokes_i(sky, freq) * fraction * np.exp(2j * (angle + measure * (LIGHT_SPEED / freq) ** 2))

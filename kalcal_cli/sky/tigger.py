@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from kalcal_cli.arrays import LIGHT_SPEED
 from kalcal_cli.errors import InputError
-from kalcal_cli.sky.catalogue import Catalogue, Component
+from kalcal_cli.sky.catalogue import Catalogue, Component, with_rotation
 
 ASCII_HEADER = re.compile(r"^[ \t]*#[ \t]*format[ \t]*:(?=.*\bra_(?:h|d|rad)\b)(.*)", re.I | re.M)
 HTML_MARK = re.compile(r"<body\s+mdltype\s*=\s*[\"']?SkyModel", re.I)
@@ -180,4 +181,10 @@ def _add_source(source: Any, line: int, catalogue: Catalogue) -> None:
         gaussian=shape is not None,
         shape=(0.0, 0.0, 0.0) if shape is None else (float(shape.ex), float(shape.ey), float(shape.pa)),
     )
-    catalogue.add(line, component, rotation_measure)
+    if rotation_measure:
+        freq = float(getattr(source.flux, "freq0", 0.0) or component.reference_freq)
+        try:
+            component = with_rotation(component, rotation_measure, LIGHT_SPEED / freq if freq else 0.0)
+        except ValueError as error:
+            raise catalogue.error(line, str(error)) from None
+    catalogue.add(line, component)
