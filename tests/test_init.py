@@ -47,7 +47,11 @@ def write_sky(path, offsets, patches=True):
         ("LOFAR", HBA, DELAYS | {"tec", "bandpass"}),
         ("LOFAR", [[freq] for freq in HBA[0]], DELAYS | {"tec", "bandpass"}),
         ("LOFAR", LBA, DELAYS | {"tec", "tec3", "faraday", "bandpass"}),
-        ("MeerKAT", [np.linspace(0.9e9, 1.6e9, 8)], DELAYS | {"phase", "bandpass"}),
+        (
+            "MeerKAT",
+            [np.linspace(0.9e9, 1.6e9, 8)],
+            {"clock", "fixed_delay", "phase", "amplitude", "offsets", "bandpass"},
+        ),
     ],
 )
 def test_the_band_decides_the_terms(tmp_path, telescope, windows, terms):
@@ -120,7 +124,7 @@ def test_a_model_of_another_field_is_refused(tmp_path):
 def test_one_of_several_fields_is_chosen(real_ms, tmp_path):
     path = real_ms("sza_3c273")
     config = init(path)
-    assert (config.data.field, config.process["offsets"].per) == ("3C273", ("window",))
+    assert (list(config.sky.fields), config.process["offsets"].per) == (["3C273"], ("window",))
     assert init(path, "--field", "2").data.field == 2
     (tmp_path / "sky").write_text("format = Name, Type, Ra, Dec, I\ns, POINT, 11:59:32, +29.14.44, 1")
     assert init(path, "--sky", tmp_path / "sky").data.field == "1159+292"

@@ -7,11 +7,14 @@ from kalcal_cli.ms.info import summarise
 from kalcal_cli.ms.scan import observe
 from kalcal_cli.ms.tables import PathLike
 from kalcal_cli.sky.read import read_sky
+from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.suggest import aperture_arrays, dishes
 from kalcal_cli.suggest.data import data_lines, likely_field
-from kalcal_cli.suggest.sky import has_model_column, model_lines
+from kalcal_cli.suggest.sample import sample_stations, take_sample
+from kalcal_cli.suggest.sky import model_lines, point_lines
 from kalcal_cli.suggest.text import Line, document
-from kalcal_cli.suggest.traits import traits_of
+from kalcal_cli.suggest.traits import are_dishes, traits_of
+from kalcal_cli.suggest.whole import whole_observation
 
 
 def suggest_config(
@@ -21,6 +24,11 @@ def suggest_config(
     contents, model = summarise(ms[0]), None if sky is None else read_sky(Path(sky))
     columns = contents["data_columns"]
     column = next((name for name in ("DATA", *columns) if name in columns and name != "MODEL_DATA"), "DATA")
+    whole = field is None and model is None and are_dishes(contents["telescope"])
+    if whole and (found := whole_observation(ms, column, contents["longest_baseline_m"])):
+        process = dishes.process_lines(traits_of(found.observation), 1, lambda: found.signal)
+        sections = {"sky": found.sky_lines, "data": data_lines(contents, column, None), "process": process}
+        return document(found.observation, sections)
     if field is None and len(contents["fields"]) > 1:
         field = likely_field(contents["fields"], model)
     observation, scans = observe(ms, column=column, field=field)
@@ -29,12 +37,19 @@ def suggest_config(
     directions = 1
     if model is not None and sky is not None:
         sky_lines, directions = model_lines(Path(sky), model, observation, traits)
-    elif has_model_column(ms, column, field):
-        sky_lines = [Line("column: MODEL_DATA", "or  model: FILE  for a sky model")]
     else:
-        sky_lines = [Line("flux: 1 Jy", "a point at the phase centre: give its flux, or  model: FILE")]
+        standard = (
+            standard_at(observation.phase_centre) if traits.dishes and not traits.separate_clocks else None
+        )
+        sky_lines = point_lines(ms, column, field, standard)
     data = data_lines(contents, column, field)
     if model is not None and scans[0].reversed_uvw:
         data.append(Line("flip_uvw: true", "only if the run says that the data mirror the model", False))
-    process = (dishes if traits.dishes else aperture_arrays).process_lines(traits, directions)
+    if traits.dishes:
+        stations = sample_stations(observation)
+        process = dishes.process_lines(
+            traits, directions, lambda: take_sample(observation, scans, stations).signal
+        )
+    else:
+        process = aperture_arrays.process_lines(traits, directions)
     return document(observation, {"sky": sky_lines, "data": data, "process": process})

@@ -14,6 +14,7 @@ from kalcal_cli.ms.tables import PathLike
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import check_near, patch_centres, select_patches
+from kalcal_cli.sky.standards import Standard
 from kalcal_cli.suggest.text import Line, scalar
 from kalcal_cli.suggest.traits import Traits
 
@@ -22,8 +23,13 @@ _ISOPLANATIC = math.radians(0.25)
 _SIGHT_LINES = 600  # stations x directions that a screen solves briskly
 
 
-def has_model_column(ms: Sequence[PathLike], column: str, field: str | int | None) -> bool:
-    """Whether MODEL_DATA holds a model of this field: imagers often leave it empty, or zero."""
+def has_model_column(
+    ms: Sequence[PathLike], column: str, field: str | int | None, unless_unit: bool = False
+) -> bool:
+    """Whether MODEL_DATA holds a model of this field: imagers often leave it empty, or zero.
+
+    With `unless_unit`, the 1 Jy that CASA fills it with is no model either.
+    """
     try:
         scans = [scan(path, column=column, model_columns=["MODEL_DATA"], field=field) for path in ms]
     except InputError:
@@ -31,7 +37,19 @@ def has_model_column(ms: Sequence[PathLike], column: str, field: str | int | Non
     observation = combine(scans)
     with StepReader(observation, scans, planes="scalar") as reader:
         steps = map(reader.read, np.unique(np.linspace(0, len(observation.times) - 1, 5).astype(int)))
-        return any(np.any(step.model) for step in steps if step.model is not None)
+        models = (step.model[step.model != 0] for step in steps if step.model is not None)
+        return any(model.size and not (unless_unit and np.allclose(model, 1)) for model in models)
+
+
+def point_lines(
+    ms: Sequence[PathLike], column: str, field: str | int | None, standard: Standard | None
+) -> list[Line]:
+    """The `sky` section without a sky model."""
+    if has_model_column(ms, column, field, unless_unit=standard is not None):
+        return [Line("column: MODEL_DATA", "or  model: FILE  for a sky model")]
+    if standard:
+        return [Line("flux: standard", f"{standard.name}, by {standard.origin}")]
+    return [Line("flux: 1 Jy", "a point at the phase centre: give its flux, or  model: FILE")]
 
 
 def model_lines(path: Path, model: Sky, observation: Observation, traits: Traits) -> tuple[list[Line], int]:

@@ -10,7 +10,7 @@ from kalcal_cli.observation import Observation
 _DELAY_SPAN = 1e6  # Hz: over less, even 100 ns turn the phase by well under a radian
 _WIDE = 0.1  # the fractional bandwidth from which a delay is more than a phase
 _IONOSPHERE = 500e6  # Hz: it matters below this frequency
-_SHARED_IONOSPHERE, _SHARED_CLOCK = 1e3, 500e3  # m: the baselines up to which stations share them
+_SHARED_IONOSPHERE, SHARED_CLOCK = 1e3, 500e3  # m: the baselines up to which stations share them
 BANDPASS_CHANNELS = 8
 MAX_PARAMETERS = 1500  # of one term; more make every step slow
 # These digitise their band in one piece, so that their windows have no phases of their own.
@@ -34,11 +34,15 @@ class Traits:
     sees_tec: bool
 
 
+def are_dishes(telescope: str) -> bool:
+    return not _APERTURE_ARRAYS.search(telescope)
+
+
 def traits_of(observation: Observation) -> Traits:
     freq, window, hands = observation.channels.freq, observation.channels.window, observation.hands
     positions = observation.antennas.positions
     longest = np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1).max()
-    dishes = not _APERTURE_ARRAYS.search(observation.telescope)
+    dishes = are_dishes(observation.telescope)
     # Where each window has its own phase, only the slope within a window shows a delay.
     pieces = [freq[window == index] for index in np.unique(window)] if dishes else [freq]
     sees_delay = any(len(np.unique(piece)) >= 4 and np.ptp(piece) >= _DELAY_SPAN for piece in pieces)
@@ -49,7 +53,7 @@ def traits_of(observation: Observation) -> Traits:
         channels=len(freq),
         lowest=freq.min(),
         dishes=dishes,
-        separate_clocks=longest > _SHARED_CLOCK or (not dishes and longest > _SHARED_IONOSPHERE),
+        separate_clocks=bool(longest > SHARED_CLOCK or (not dishes and longest > _SHARED_IONOSPHERE)),
         two_hands=hands[0] and hands[3],
         sees_rotation=all(hands) if observation.feeds == "linear" else hands[0] and hands[3],
         sees_delay=sees_delay,

@@ -6,25 +6,35 @@ ways that would not have moved the terms, so one bandpass suits the solutions of
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from kalcal_cli.arrays import Array, wrap
+from kalcal_cli.options.base import shown
 from kalcal_cli.terms.base import ALL, Effect, Setting, Table, Term
 from kalcal_cli.terms.options import BaseOptions
+from kalcal_cli.terms.shrinkage import shrunk
 
 _WEAK = 1e-3  # a channel with less of the typical information does not define the gauge
 _ROUGH = 0.2  # the sigma of a log gain beyond which it does the filter more harm than good
 _CLEAR = 4.0  # sigma: so large a change is taken, however rough its value
 
 
+def _block(given: Any) -> Any:
+    if (text := str(given).strip().lower()) != "auto" and not (text.isdecimal() and int(text)):
+        raise ValueError(f"expected a number of channels from 1 up, or `auto`, not {shown(given)}")
+    return text if text == "auto" else int(text)
+
+
 class BandpassOptions(BaseOptions):
     """What `bandpass` takes. Its `sigma` is a fraction of the gain."""
 
-    block: int = Field(1, ge=1, description="Channels that share one gain.")
+    block: Annotated[int | Literal["auto"], BeforeValidator(_block)] = Field(
+        1, description="Channels that share one gain. `auto` keeps as much detail as the data support."
+    )
     degree: int | None = Field(None, ge=0, le=100, description="A smooth curve of this degree instead.")
     direct: bool = Field(
         False,
@@ -34,7 +44,7 @@ class BandpassOptions(BaseOptions):
 
     @model_validator(mode="after")
     def _one_shape(self) -> "BandpassOptions":
-        if self.block > 1 and self.degree is not None:
+        if self.block != 1 and self.degree is not None:
             raise ValueError("give `block` or `degree`, not both")
         return self
 
@@ -140,6 +150,8 @@ class Bandpass(Effect):
 
     def _shaped(self, offset: Array, information: Array) -> tuple[Array, Array]:
         """The weighted fit by blocks or by a curve, and its variance, which is infinite without data."""
+        if self.options.block == "auto":
+            return self._shrunk(offset, information)
         order = np.argsort(self.freq)
         if self.options.degree is None:
             starts = np.arange(0, len(order), self.options.block)
@@ -154,6 +166,20 @@ class Bandpass(Effect):
         fit = (curve @ covariance @ (offset[..., None, :] @ weighted).swapaxes(-1, -2))[..., 0]
         variance = ((curve @ covariance) * curve).sum(axis=-1)
         return fit, np.where(information.any(axis=-1, keepdims=True), variance, np.inf)
+
+    def _shrunk(self, offset: Array, information: Array) -> tuple[Array, Array]:
+        """Window by window, about each one's mean phase."""
+        fit, variance = np.zeros_like(offset), np.zeros(offset.shape)
+        window = self.setting.observation.channels.window
+        for own in (window == index for index in np.unique(window)):
+            part, weight = offset[..., own], information[..., own]
+            centre = np.angle((weight * np.exp(1j * part.imag)).sum(axis=-1, keepdims=True))
+            (level, first), (phase, second) = (
+                shrunk(part.real, weight),
+                shrunk(wrap(part.imag - centre), weight),
+            )
+            fit[..., own], variance[..., own] = level + 1j * wrap(phase + centre), (first + second) / 2
+        return fit, variance
 
     def _taken(self, terms: Sequence[Term]) -> list[Array]:
         """The shapes (pol, chan, shape) in log amplitude and in phase that station terms describe."""
