@@ -9,15 +9,18 @@ from kalcal_cli.apply.plan import Plan
 from kalcal_cli.apply.subtraction import Subtraction
 from kalcal_cli.apply.targets import SAME_FIELD
 from kalcal_cli.arrays import Array
+from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.ms.rows import Rows, Scaling
 from kalcal_cli.ms.scan import Scan, combine
+from kalcal_cli.ms.selection import listing
 from kalcal_cli.ms.subbands import antenna_index, ordered_windows
 from kalcal_cli.observation import Observation
 from kalcal_cli.solutions.coverage import check_coverage
-from kalcal_cli.solutions.gains import Gains
+from kalcal_cli.solutions.gains import Gains, mixes_hands
 from kalcal_cli.solutions.jones import Jones
+from kalcal_cli.solutions.response import correcting_response, has_feed_rotation
 from kalcal_cli.solutions.stored import StoredRun
 from kalcal_cli.solutions.windows import rival_frequencies, without
 
@@ -61,11 +64,12 @@ class _Transform:
 
     def _correcting_gains(self, run: StoredRun, plan: Plan, path: str) -> Gains:
         observation, soltabs, beam = self._observation, plan.corrected, None
-        titles = {soltab.title: soltab.name for soltab in soltabs}
-        if "rotationmeasure" in titles and observation.feeds == "linear" and not all(observation.hands):
+        titles = {soltab.title for soltab in soltabs}
+        mixing = [soltab.name for soltab in soltabs if mixes_hands(soltab, observation.feeds)]
+        if mixing and not all(observation.hands):
             raise InputError(
-                f"{path}: undoing Faraday rotation takes all four correlations of linear feeds."
-                f" Name the terms other than {titles['rotationmeasure']} with --soltab."
+                f"{path}: undoing leakage, or Faraday rotation of linear feeds, takes all four correlations."
+                f" Name the terms other than {listing(mixing)} with --soltab."
             )
         if "pointing" in titles:
             attrs = run.solutions.attrs
@@ -80,9 +84,19 @@ class _Transform:
             plan.toward,
             observation.feeds,
             beam=beam,
+            response=self._response(run, plan, path),
             nominal_beam=False,
             interpolation=plan.interpolation,
         )
+
+    def _response(self, run: StoredRun, plan: Plan, path: str) -> Response | None:
+        observation, solved = self._observation, run.solutions.attrs.get("phase_centre")
+        if has_feed_rotation(run) and observation.feeds == "linear" and not all(observation.hands):
+            self.notes.append("The feed rotation stays in the data: undoing it takes all four correlations.")
+            return None
+        own = plan.toward and solved is not None and separation(observation.phase_centre, solved) < SAME_FIELD
+        radec = run.radec(plan.toward) if own else np.array([observation.phase_centre])
+        return correcting_response(run, observation, radec, path)
 
     def _gains(self, rows: Rows) -> tuple[Jones, Scaling | None]:
         """The correction, also as a Scaling if it can be one. A wide window comes in many pieces a step."""
@@ -90,7 +104,7 @@ class _Transform:
         key = rows.time, rows.window.setup.id
         if self._latest is None or self._latest[0] != key:
             jones, scaling = self._correction.at(rows.time, rows.freq), None
-            if jones.rotation is None and self._subtraction is None:
+            if jones.matrix is None and self._subtraction is None:
                 with np.errstate(all="ignore"):
                     inverse = 1 / jones.diagonal[self._antenna, 0].astype(np.complex64)
                 inverse[self._antenna < 0] = np.nan  # those have only autocorrelations
@@ -109,5 +123,7 @@ class _Transform:
             vis = vis - np.where((ant1 != ant2)[:, None], self._subtraction.model(rows, ant1, ant2), 0)
         if jones is None:
             return vis, None
-        only_autocorrelated = (ant1 < 0)[:, None]
-        return jones.correct(vis, ant1, ant2), only_autocorrelated, jones.weight_factor(ant1, ant2)
+        bad = (ant1 < 0)[:, None]  # those have only autocorrelations
+        if jones.mixes_hands:  # one flagged correlation then spoils all four
+            bad = bad | rows.flagged.any(axis=0) & ~rows.flagged
+        return jones.correct(vis, ant1, ant2), bad, jones.weight_factor(ant1, ant2)

@@ -17,6 +17,11 @@ class Jones:
     diagonal: Array  # (ant, dir, pol, chan) complex
     matrix: Array | None = None  # (ant, dir, 2, 2, chan)
 
+    @property
+    def mixes_hands(self) -> bool:
+        """Whether anything lies off the diagonal."""
+        return self.matrix is not None and _off_diagonal(self.matrix)
+
     def corrupt(self, model: Array, ant1: Array, ant2: Array) -> Array:
         """(4, row, chan): the sum over directions of J1 M J2^H.
 
@@ -59,6 +64,10 @@ class Jones:
         return _scale(ones, power, 0, ant1, ant2).real.reshape(4, len(ant1), -1)
 
 
+def _off_diagonal(matrix: Array) -> bool:
+    return bool(np.nan_to_num(matrix[:, :, [0, 1], [1, 0]]).any())
+
+
 def _matrix(vis: Array) -> Array:
     return vis.reshape(2, 2, *vis.shape[1:])
 
@@ -76,7 +85,7 @@ def _scale(matrix: Array, diagonal: Array, direction: int, ant1: Array, ant2: Ar
 def _mix(vis: Array, matrix: Array, direction: int, ant1: Array, ant2: Array) -> Array:
     """M1 V M2^H. Zeros of M are skipped, so that a NaN in one hand of circular feeds stays there."""
     left, right = _gains(matrix, direction, ant1), _gains(matrix, direction, ant2).conj()
-    if not np.nan_to_num(matrix[:, :, [0, 1], [1, 0]]).any():
+    if not _off_diagonal(matrix):
         return vis * left[[0, 1], [0, 1]][:, None] * right[[0, 1], [0, 1]]
     vis = left[:, :1] * vis[0] + left[:, 1:] * vis[1]
     return vis[:, :1] * right[:, 0] + vis[:, 1:] * right[:, 1]
