@@ -85,7 +85,7 @@ def _times(part: Summary) -> str:
 
 def _ms_rows(ms: Summary) -> Rows:
     yield "Telescope", ms["telescope"] or "not stated"
-    yield "Antennas", _counted(ms["antennas"])
+    yield "Antennas", _counted(ms["antenna_labels"])
     yield "Baselines", f"{ms['baselines']}, up to {ms['longest_baseline_m'] / 1e3:.4g} km"
     averaging = ", averaged by baseline" if ms["baseline_dependent_averaging"] else ""
     yield "Time", f"{_times(ms)} from {ms['start_utc']} UTC{averaging}"

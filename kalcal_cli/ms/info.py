@@ -38,12 +38,13 @@ def summarise(path: PathLike) -> dict[str, Any]:
                     else build_timeline(path, main, len(antennas.names), [field.id], setups)
                 )
                 fields.append(_field_summary(field, rows[field.id], own))
-        ends = antennas.positions[whole.baselines]
+        ends, labels = antennas.positions[whole.baselines], antennas.labels
         return {
             "path": os.fspath(path),
             "telescope": metadata.read_telescope(path, main),
             "rows": main.nrows(),
             "antennas": [antennas.names[row] for row in np.unique(whole.baselines)],
+            "antenna_labels": [labels[row] for row in np.unique(whole.baselines)],
             "baselines": len(whole.baselines),
             "longest_baseline_m": float(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).max(initial=0)),
             **_time_summary(whole),

@@ -50,7 +50,8 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
             "Use `kalcal apply`, or give DP3 the gains that `kalcal export` writes."
         )
     present = set(observation.antennas.names)
-    if absent := [name for name in observation.all_antennas.names if name not in present]:
+    everyone = zip(observation.all_antennas.names, observation.all_antennas.labels, strict=True)
+    if absent := [label for name, label in everyone if name not in present]:
         log.info("No rows, so no solutions, for %s.", listing(absent))
     return field
 

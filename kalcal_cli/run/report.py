@@ -156,7 +156,13 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
     }
     if not config.acquisition:
         del texts["lapsed"]
-    warnings = [text.format(listing(summary[key])) for key, text in texts.items() if summary[key]]
+    antennas = model.observation.antennas
+    label = dict(zip(antennas.names, antennas.labels, strict=True))
+    warnings = [
+        text.format(listing([label[name] for name in summary[key]]))
+        for key, text in texts.items()
+        if summary[key]
+    ]
     if summary["floating"] and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
     if model.free_level and (lock.age > 0).any():

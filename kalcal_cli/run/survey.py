@@ -29,10 +29,10 @@ class Survey:
 
 def named_reference(name: str | None, observation: Observation) -> int | None:
     """The station that the config names."""
-    names = observation.antennas.names
+    names, name = observation.antennas.names, name and observation.all_antennas.name_of(name)
     if name is not None and name not in names:
         cause = "has no data" if name in observation.all_antennas.names else "is no station of this MS"
-        raise InputError(f"reference: `{name}` {cause}; {suggestion(name, names)}")
+        raise InputError(f"reference: `{name}` {cause}; {suggestion(name, observation.antennas.labels)}")
     return None if name is None else names.index(name)
 
 

@@ -136,7 +136,9 @@ def verified(
         "chi2": summary["chi2"] * growth**2,
         "residual_over_noise": summary["residual_over_noise"] * growth,
     }
-    warnings = _warnings(checks, misfit, float(error.max()))
+    warnings = _warnings(
+        checks, [model.observation.antennas.labels[names.index(name)] for name in misfit], float(error.max())
+    )
     return summary | scaled | {"misfit": misfit, "verification": found}, warnings
 
 

@@ -12,6 +12,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.matrices import Place, diagonal_matrix, ordered, rotation, seen_through
 from kalcal_cli.observation import Feeds
 from kalcal_cli.solutions.jones import Jones
+from kalcal_cli.solutions.pairing import make_samplers
 from kalcal_cli.solutions.reader import Soltab
 from kalcal_cli.solutions.sampler import Interpolation, Sampler
 from kalcal_cli.terms.registry import soltab_jones, titled
@@ -24,6 +25,8 @@ def station_soltabs(soltabs: Iterable[Soltab]) -> list[Soltab]:
     known = []
     for soltab in soltabs:
         if "ant" not in soltab.axes:
+            if not (titled(soltab.title).traits.sky or "first_parameter" in soltab.attrs):
+                log.warning("%s is left out: it has no antenna axis.", soltab.name)
             continue
         probe = soltab_jones(soltab.title, np.zeros((1, 1)), np.ones(1), "linear")
         if probe is None and soltab.title not in ("pointing", "rotation"):
@@ -79,7 +82,7 @@ class Gains:
         nominal_beam: bool = True,
         interpolation: Interpolation = "linear",
     ) -> None:
-        samplers = [Sampler(tab, antennas, directions, interpolation) for tab in station_soltabs(soltabs)]
+        samplers = make_samplers(station_soltabs(soltabs), antennas, directions, interpolation)
         self._full = _pairs(sampler for sampler in samplers if is_full(sampler.soltab))
         self._factors = [s for s in samplers if s.soltab.title != "pointing" and not is_full(s.soltab)]
         self._pointing = [sampler for sampler in samplers if sampler.soltab.title == "pointing"]

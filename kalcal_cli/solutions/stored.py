@@ -101,7 +101,8 @@ class StoredRun:
         file, count = self.solutions, len(self.solutions.antennas)
         diameters = file.dataset("antenna_diameter")[:] if file.has("antenna_diameter") else np.zeros(count)
         mounts = tuple(file.dataset("antenna_mount")) if file.has("antenna_mount") else ("",) * count
-        return Antennas(file.antennas, file.positions, diameters, mounts)
+        stations = tuple(file.dataset("antenna_station")) if file.has("antenna_station") else ()
+        return Antennas(file.antennas, file.positions, diameters, mounts, stations)
 
     def beam(self, observation: Observation, radec: Array, ms_path: str) -> Beam | None:
         """The run's beam on the antennas of an MS, toward (dir, 2) directions."""
@@ -128,6 +129,7 @@ class StoredRun:
             telescope=attrs["telescope"],
             field=attrs["field"],
             phase_centre=(attrs["phase_centre"][0], attrs["phase_centre"][1]),
+            pointing=tuple(attrs.get("pointing_centre", ())) or None,
             antennas=antennas,
             all_antennas=antennas,
             ant1=none,

@@ -75,6 +75,7 @@ class SolutionWriter:
         self._solset["source"] = _table(_bracketed(direction_names), 128, "dir", direction_radec, 2)
         self.put("antenna_diameter", antennas.diameters)
         self.put("antenna_mount", antennas.mounts)
+        self.put("antenna_station", antennas.stations or antennas.names)
         self._solset.attrs["h5parm_version"] = np.bytes_("1.0")
         self.set_attrs({**attrs, "format_version": FORMAT_VERSION, "kalcal_version": __version__})
 
