@@ -19,6 +19,11 @@ PLANE_COUNT: dict[Planes, int] = {"scalar": 1, "diagonal": 2, "full": 4}
 _APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|OVRO_MMA|SKA.?LOW|HERA|PAPER", re.IGNORECASE)
 
 
+def are_dishes(telescope: str) -> bool:
+    """Or else it is an aperture array: its dipoles lie fixed, and it digitises its band in one piece."""
+    return not _APERTURE_ARRAYS.search(telescope)
+
+
 @dataclass(frozen=True)
 class Antennas:
     """A list of stations."""
@@ -101,8 +106,8 @@ class Observation:
 
     @property
     def dishes(self) -> bool:
-        """Or else the telescope is an aperture array, whose dipoles lie fixed on the ground."""
-        return not _APERTURE_ARRAYS.search(self.telescope)
+        """Or else it is an aperture array."""
+        return are_dishes(self.telescope)
 
     @property
     def polarizations(self) -> tuple[str, str]:

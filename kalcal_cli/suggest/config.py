@@ -6,14 +6,16 @@ from pathlib import Path
 from kalcal_cli.ms.info import summarise
 from kalcal_cli.ms.scan import observe
 from kalcal_cli.ms.tables import PathLike
+from kalcal_cli.observation import are_dishes
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.suggest import aperture_arrays, dishes
 from kalcal_cli.suggest.data import data_lines, likely_field
 from kalcal_cli.suggest.sample import sample_stations, take_sample
 from kalcal_cli.suggest.sky import model_lines, point_lines
+from kalcal_cli.suggest.station_beam import beam_lines
 from kalcal_cli.suggest.text import Line, document
-from kalcal_cli.suggest.traits import are_dishes, traits_of
+from kalcal_cli.suggest.traits import traits_of
 from kalcal_cli.suggest.whole import whole_observation
 
 
@@ -42,6 +44,8 @@ def suggest_config(
             standard_at(observation.phase_centre) if traits.dishes and not traits.separate_clocks else None
         )
         sky_lines = point_lines(ms, column, field, standard)
+    if directions == 1 and not sky_lines[0].setting.startswith("column"):  # a column holds its beam already
+        sky_lines += beam_lines(observation, scans, model, raw=True)
     data = data_lines(contents, column, field)
     if model is not None and scans[0].reversed_uvw:
         data.append(Line("flip_uvw: true", "only if the run says that the data mirror the model", False))

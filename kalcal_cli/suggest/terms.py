@@ -7,7 +7,7 @@ from kalcal_cli.suggest.traits import BANDPASS_CHANNELS, MAX_PARAMETERS, Traits
 
 log = logging.getLogger(__name__)
 
-_FARADAY, _THIRD_ORDER = 100e6, 40e6  # Hz: each matters below its frequency
+_FARADAY, _THIRD_ORDER = 250e6, 40e6  # Hz: each matters below its frequency
 
 
 def phase_lines(traits: Traits, directions: int) -> list[Line]:

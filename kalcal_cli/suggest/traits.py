@@ -1,6 +1,5 @@
 """What an observation's metadata say about the terms that it needs."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,6 @@ _IONOSPHERE = 500e6  # Hz: it matters below this frequency
 _SHARED_IONOSPHERE, SHARED_CLOCK = 1e3, 500e3  # m: the baselines up to which stations share them
 BANDPASS_CHANNELS = 8
 MAX_PARAMETERS = 1500  # of one term; more make every step slow
-# These digitise their band in one piece, so that their windows have no phases of their own.
-_APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|OVRO_MMA|SKA.?LOW|HERA|PAPER", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -34,15 +31,11 @@ class Traits:
     sees_tec: bool
 
 
-def are_dishes(telescope: str) -> bool:
-    return not _APERTURE_ARRAYS.search(telescope)
-
-
 def traits_of(observation: Observation) -> Traits:
     freq, window, hands = observation.channels.freq, observation.channels.window, observation.hands
     positions = observation.antennas.positions
     longest = np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1).max()
-    dishes = are_dishes(observation.telescope)
+    dishes = observation.dishes
     # Where each window has its own phase, only the slope within a window shows a delay.
     pieces = [freq[window == index] for index in np.unique(window)] if dishes else [freq]
     sees_delay = any(len(np.unique(piece)) >= 4 and np.ptp(piece) >= _DELAY_SPAN for piece in pieces)
