@@ -99,10 +99,17 @@ class Output:
             val, sigma = (self._widened(part, 1 + list(table.axes).index("ant")) for part in (val, sigma))
         self.file.write(table.name, start, val, sigma)
 
-    def write(self, steps: Iterable[tuple[int, Array, Belief]], seen: Array, ever: Array) -> None:
+    def write(
+        self,
+        steps: Iterable[tuple[int, Array, Belief]],
+        seen: Array,
+        ever: Array,
+        bridged: Array | None = None,
+    ) -> None:
         """Writes consecutive steps, given from the last back.
 
         `seen` (value,) tells which values any data bore on, and `ever` (ant,) each station's best status.
+        `bridged` (time, ant) marks the steps without data that count as solved.
         """
         per_step = sum(
             np.prod([len(axis) for axis in t.axes.values()]) for ts in self._tables.values() for t in ts
@@ -116,9 +123,12 @@ class Output:
                 self.file.write_dataset(name, start, stacked[name])
             self.file.write_dataset("lock", start, self._widened(stacked["lock"], 1, 0))
             self.file.write_dataset("chi2", start, self._widened(stacked["chi2"], 1))
+            status = stacked["lock"]
+            if bridged is not None:
+                status = np.where(bridged[stacked["index"]], FLOATING, status)
             for term, tables in self._tables.items():
                 value, sigma = stacked[term].swapaxes(0, 1)
-                value = np.where(self._solved(term, stacked["lock"], seen, ever), value, np.nan)
+                value = np.where(self._solved(term, status, seen, ever), value, np.nan)
                 for table, parts in zip(tables, term.table_values(value, sigma), strict=True):
                     self._write_table(table, start, *parts)
 

@@ -20,13 +20,14 @@ from kalcal_cli.model.dynamics import Dynamics
 from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.model.start import starting_values
 from kalcal_cli.run.bandpass import BandpassSolver
+from kalcal_cli.run.bridging import bridged
 from kalcal_cli.run.field import Field
 from kalcal_cli.run.rehearsal import carried_constants, recentred, rehearse, rough_log_fluxes, track_steps
 from kalcal_cli.run.survey import Survey, flux_scale, on_scale, stretch
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.terms.bandpass import Estimate
-from kalcal_cli.tracking.lock import FLOATING
+from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
 from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,7 @@ class Session:
         self.half_width = field.image_half_width()
         self.images: dict[int, Array] = {}  # by step
         self.notes: list[str] = []
+        self._status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
         self._dropped_earlier: dict[str, int] = {}
         self._resumed_at = 0
         self._journal: Journal | None = None
@@ -215,6 +217,7 @@ class Session:
         estimator, steps = self.estimator, len(self.model.observation.times)
         index, first, unlocked = estimator.done, self.survey.first, estimator.ever < FLOATING
         outcome = estimator.step()
+        self._status[index] = outcome.lock.status
         if outcome.baselines.any() and index == first and not self._rehearsed:
             self.bands.each(Band.refine_thermal, outcome.baselines)
         if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
@@ -222,6 +225,10 @@ class Session:
         if self.bandpass:
             self.bandpass.after_step(index, unlocked & outcome.lock.tracked)
         return outcome
+
+    def bridged(self) -> Array | None:
+        """(time, ant) bool: the steps without data to which the smoother carries a station's gains."""
+        return bridged(self.model.observation, self._status) if self.config.smoother else None
 
     def dropped(self) -> dict[str, int]:
         """Samples that were left out, by cause."""
@@ -242,6 +249,7 @@ class Session:
             "reference": self.model.setting.reference,
             "directions": self.model.setting.direction_radec,
             "scale": self.scale,
+            "status": self._status,
             "notes": np.array(self.notes, str),
         }
         if self.bandpass:
@@ -267,6 +275,7 @@ class Session:
         self.bands.each(Band.restore, section("band"))
         self.images = {int(index): value for index, value in section("image").items()}
         self._resumed_at = self.estimator.done
+        self._status[: self._resumed_at] = saved.get("status", self._status + UNLOCKED)[: self._resumed_at]
         self._dropped_earlier, self.notes = section("dropped"), saved["notes"].tolist()
         if self.bandpass:
             self.bandpass.estimate = Estimate(saved["bandpass_gain"], saved["bandpass_sigma"])
