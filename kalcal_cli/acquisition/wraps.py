@@ -4,6 +4,7 @@ While a station's phase wrap is unknown its gain has a free phase, so that its d
 changes with frequency and direction. The model is right if that phase is a whole number of turns.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,21 @@ class FreePhases:
             self.information = Information(
                 self._about[:size], gradient[:size] - self._link @ self._pull, matrix
             )
+
+    def regraded(self, point: Array, gradient: Array) -> "FreePhases":
+        """The same matrix, with the gradient at another point, whose fixed phases stay as they are."""
+        size, other = len(self.information.point), copy(self)
+        other.whole, other._about, other._phase = (
+            Information(point, gradient, self.whole.matrix),
+            point,
+            point[size:],
+        )
+        own = gradient[:size]
+        if self.free.any():
+            other._pull = linalg.over_upper(gradient[None, size:][:, self.free], self._root)[0]
+            own = own - self._link @ other._pull
+        other.information = Information(point[:size], own, self.information.matrix)
+        return other
 
     def phase_at(self, values: Array) -> Array:
         """(ant,) the best phases for these values."""

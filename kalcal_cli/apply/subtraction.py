@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalcal_cli.apply.plan import Plan
+from kalcal_cli.apply.wide import WideModel
 from kalcal_cli.arrays import Array
 from kalcal_cli.ms.columns import Rows
 from kalcal_cli.observation import Channels, Observation
@@ -25,19 +26,23 @@ class Subtraction:
         self._smearing = bool(run.setting("sky", "smearing"))
         self._sign = -1 if run.setting("data", "flip_uvw") else 1
         self._predictors: dict[bytes, Predictor] = {}  # by window
+        self._wide = WideModel(run, plan, observation, path) if run.solutions.has("component") else None
         self._gains = Gains(
-            run.soltabs,
+            self._wide.others if self._wide else run.soltabs,
             observation.antennas.names,
             plan.subtracted,
             observation.feeds,
-            beam=run.beam(observation, run.radec(plan.subtracted), path),
+            beam=None if self._wide else run.beam(observation, run.radec(plan.subtracted), path),
             response=whole_response(run, observation, run.radec(plan.subtracted), path),
             interpolation=plan.interpolation,
         )
 
     def model(self, rows: Rows, ant1: Array, ant2: Array) -> Array:
         """(4, row, chan)."""
-        sky = self._predict(rows) if rows.models is None else rows.models[self._columns]
+        if self._wide:
+            sky = self._wide.model(rows, self._sign * rows.uvw, ant1, ant2)
+        else:
+            sky = self._predict(rows) if rows.models is None else rows.models[self._columns]
         return self._gains.at(rows.time, rows.freq).corrupt(sky, ant1, ant2)
 
     def _predict(self, rows: Rows) -> Array:

@@ -134,6 +134,11 @@ class SkyConfig(Section):
         le=1000,
         description="Sources without a patch are grouped into at most so many directions.",
     )
+    evaluate: Annotated[Literal["auto", "sources", "patches"], AnyCase] = Field(
+        default="auto",
+        description="Where the beam and the screens act: at each source, or at the centre of each patch. "
+        "`auto` is `sources` for a Kolmogorov screen or `beam_amplitude` over wide patches.",
+    )
     smearing: bool = Field(default=False, description="Predict time and bandwidth smearing.")
     beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy", "everybeam"], AnyCase] = Field(
         default="none",
@@ -210,6 +215,11 @@ class EvolutionConfig(Section):
         default="auto",
         description="Process noise: `learned` per station or mode, one factor `kappa`, or fixed. "
         "`auto` is `kappa` for `polynomial`, else `learned`.",
+    )
+    refresh_every: int = Field(
+        default=64,
+        ge=1,
+        description="With gains at each source: the most steps for which a covariance is held.",
     )
     kappa_memory: Seconds = Field(default=60.0, description="The time scale over which kappa is averaged.")
 

@@ -9,6 +9,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief, Information
 
+REFRESHES, _MATRICES = "refreshes", ("rows", "matrix")
 PER_STEP = ("chi2_total", "data_rms", "residual_rms", "noise_rms", "kappa")
 
 
@@ -76,3 +77,31 @@ class Journal:
 
     def close(self) -> None:
         os.close(self._file)
+
+
+class SteadyJournal(Journal):
+    """Vectors for every step. The matrices of each refresh lie in a second file."""
+
+    def __init__(self, path: Path, dtype: np.dtype[Any]) -> None:
+        fields = [(name, dtype[name]) for name in dtype.names or ()]
+        super().__init__(path, np.dtype([field for field in fields if field[0] not in _MATRICES], align=True))
+        self._refreshes = Journal(
+            path.with_name(REFRESHES), np.dtype([f for f in fields if f[0] in _MATRICES])
+        )
+
+    def write_refresh(self, slot: int, rows: Array, matrix: Array) -> None:
+        self._refreshes.record["rows"], self._refreshes.record["matrix"] = rows, matrix
+        self._refreshes.write(slot)
+
+    def read_refresh(self, slot: int) -> tuple[Array, Array]:
+        """The covariance's rows and the information matrix, valid until the next is read."""
+        record = self._refreshes.read(slot)
+        return record["rows"], record["matrix"]
+
+    def sync(self) -> None:
+        super().sync()
+        self._refreshes.sync()
+
+    def close(self) -> None:
+        super().close()
+        self._refreshes.close()

@@ -32,6 +32,8 @@ class Process:
     drivers: Array  # (value, driver)
     levels: Array  # (driver,)
     learns: bool = False
+    # (value,) 1/s. If given, the values relax towards zero, and the density is their lasting covariance.
+    decay: Array | None = None
 
     def __post_init__(self) -> None:
         self.set_levels(self.levels)
@@ -40,6 +42,10 @@ class Process:
         """Changes the noise."""
         self.levels = levels
         self.density = linalg.square(self.drivers * np.sqrt(levels))
+
+    def rescale(self, factor: float) -> None:
+        """Multiplies all levels."""
+        self.levels, self.density = self.levels * factor, self.density * factor
 
     def profile(self, dt: float) -> Array:
         """How noise spreads over `parts` in dt seconds."""
@@ -56,23 +62,52 @@ def _moves(processes: list[Process], dt: float) -> list[tuple[slice, slice, floa
     ]
 
 
-def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 1.0) -> Belief:
-    """The belief dt seconds later: F x, and F P F' + kappa Q. Without derivatives, F is the identity."""
-    mean, covariance = belief.mean.copy(), belief.covariance.copy()
-    for array in (mean, covariance, covariance.T):
-        for low, high, factor in _moves(processes, dt):
-            array[low] += factor * array[high]
+def _relax(array: Array, processes: list[Process], dt: float) -> None:
+    """The transition's diagonal on the first axis, in place."""
     for process in processes:
+        if process.decay is not None:
+            array.T[..., process.parts[0]] *= np.exp(-process.decay * dt)
+
+
+def _advance(array: Array, processes: list[Process], dt: float) -> None:
+    _relax(array, processes, dt)
+    for low, high, factor in _moves(processes, dt):
+        array[low] += factor * array[high]
+
+
+def predict_mean(mean: Array, processes: list[Process], dt: float) -> Array:
+    """F x."""
+    mean = mean.copy()
+    _advance(mean, processes, dt)
+    return mean
+
+
+def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 1.0) -> Belief:
+    """The belief dt seconds later: F x, and F P F' + kappa Q."""
+    covariance = belief.covariance.copy()
+    for array in (covariance, covariance.T):
+        _advance(array, processes, dt)
+    for process in processes:
+        if process.decay is not None:
+            renewed, part = np.sqrt(-np.expm1(-2 * process.decay * dt)), process.parts[0]
+            covariance[part, part] += kappa * renewed[:, None] * process.density * renewed
+            continue
         for (row, column), weight in np.ndenumerate(kappa * process.profile(dt)):
             covariance[process.parts[row], process.parts[column]] += weight * process.density
-    return Belief(mean, covariance)
+    return Belief(predict_mean(belief.mean, processes, dt), covariance)
+
+
+def step_back_vector(array: Array, processes: list[Process], dt: float) -> None:
+    """F' array, in place."""
+    _relax(array, processes, dt)
+    for low, high, factor in reversed(_moves(processes, dt)):
+        array[high] += factor * array[low]
 
 
 def step_back(vector: Array, matrix: Array, processes: list[Process], dt: float) -> None:
     """F' vector and F' matrix F, in place."""
     for array in (vector, matrix, matrix.T):
-        for low, high, factor in reversed(_moves(processes, dt)):
-            array[high] += factor * array[low]
+        step_back_vector(array, processes, dt)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -19,6 +20,16 @@ _WORTH_A_THREAD = 6_000_000  # multiplications
 _HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """For small products on threads of the caller's own."""
+    return _libraries().limit(limits=1)
+
+
 @contextmanager
 def use_threads(threads: int, size: int = 0) -> Iterator[None]:
     """Shares the algebra of a state of this size among threads.
@@ -27,8 +38,7 @@ def use_threads(threads: int, size: int = 0) -> Iterator[None]:
     one thread. They get only huge matrices; other products are split over Python's threads.
     """
     with ExitStack() as stack:
-        libraries = ThreadpoolController().select(user_api="blas")
-        stack.enter_context(libraries.limit(limits=threads if size >= _HUGE else 1))
+        stack.enter_context(_libraries().limit(limits=threads if size >= _HUGE else 1))
         if threads > 1 and size < _HUGE:
             token = _HELPERS.set((stack.enter_context(ThreadPoolExecutor(threads - 1)), threads))
             stack.callback(_HELPERS.reset, token)

@@ -19,6 +19,7 @@ from kalcal_cli.likelihood.kernels.assembly import Assembly
 from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
 from kalcal_cli.likelihood.kernels.plan import HANDS, Plan, products
 from kalcal_cli.likelihood.representations import aligned, represent
+from kalcal_cli.likelihood.wide import WideField, without_terms
 from kalcal_cli.model.chain import Chain
 from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.noise.thermal import Noise
@@ -50,9 +51,13 @@ class Band:
         self._count = len(self.index)
         self._loaded = -1
         self.sums: BandpassSums | None = None
+        self._source = source
+        self._wide: WideField | None = None
 
     def close(self) -> None:
         self._pool.shutdown()
+        if self._wide:
+            self._wide.close()
         self.frames.close()
 
     def dropped(self, first: int, end: int) -> dict[str, int]:
@@ -83,7 +88,10 @@ class Band:
 
     def use(self, model: Model) -> None:
         """Sets the terms."""
-        self.model, self.chain = model, Chain(model, self.channels)
+        if self._wide:
+            self._wide.close()
+        self._wide = WideField(model, self._source, self.channels, self._threads) if model.wide else None
+        self.model, self.chain = model, Chain(without_terms(model) if model.wide else model, self.channels)
         self.plan = Plan(self.chain)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
         planes, blocks = len(HANDS[model.planes]), -(-self._count // WIDTH)
@@ -119,10 +127,42 @@ class Band:
     ) -> Array:
         """(baseline, 5) totals, as `reduce_baselines` gives them. `turn` multiplies each one's model."""
         frame = self.frame
+        if self._wide:
+            return self._reduce_wide(frame, point, baselines)
         gains = self.chain.gains(point, frame.time)
         if slopes:
             self.plan.move(point, gains, frame.time)
         return self._reduce(frame, pack(self.chain.jones(gains, point, frame.time)), baselines, slopes, turn)
+
+    def _reduce_wide(self, frame: Frame, point: Point, baselines: Array) -> Array:
+        assert self._wide is not None
+        if frame is self.frame:
+            self.frames.read_ahead()
+        predicted = pack(self._wide.predict(frame, point, self.chain.bandpass)[None])
+        unit = pack(np.ones((self.model.stations, 1, self.chain.pols, self._count), np.complex64))
+        return self._reduce(replace(frame, coherency=predicted), unit, baselines)
+
+    def _weighted(self, weight: Array, subtract: bool = True) -> tuple[Array, Array]:
+        """The latest measure's weights times (baseline,) ones, and its residuals or data times those."""
+        used = self._used * weight[:, None, None].astype(np.float32)
+        samples = (self.frame.vis - self._model if subtract else self.frame.vis) * used[..., None, :]
+        return unpack_real(used, self._count), unpack(samples, self._count)
+
+    def gradient(self, weight: Array) -> Array:
+        """A wide field's, over the values and the free phases, at the latest measure."""
+        assert self._wide is not None
+        return self._wide.gradient(self._weighted(weight)[1])
+
+    def fringes(self, point: Point, baselines: Array, stations: Array, subtract: bool) -> tuple[Array, Array]:
+        """A wide field's (station, component, pol, chan) sums of data x conj(model) and of |model|^2.
+
+        With `subtract`, each component's data are without the model of the others.
+        """
+        assert self._wide is not None
+        self.measure(point, baselines)
+        used, samples = self._weighted(np.ones(len(baselines)), subtract)
+        cross, energy = self._wide.fringes(samples, used, stations)
+        return cross + energy * subtract, energy
 
     def _reduce(
         self, frame: Frame, jones: Array, baselines: Array, slopes: bool = False, turn: Array | None = None
@@ -166,6 +206,8 @@ class Band:
 
         With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
         """
+        if self._wide:
+            return self.gradient(trust), self._wide.matrix(self._weighted(trust)[0])
         gram = self._gram
         if free_rows is None:
             trust = trust * self._counted
@@ -228,6 +270,10 @@ class Band:
         sums = np.zeros((4, self.model.stations, len(views), self.chain.pols, self._count), complex)
         for step in steps:
             frame = self.frame if step == self._loaded else self.frames.get(step)
+            if self._wide:
+                self._reduce_wide(frame, point, baselines)
+                self._add_by_station(sums[:, :, 0], frame, np.flatnonzero(baselines), wanted)
+                continue
             gains = self.chain.gains(point, frame.time)
             jones = pack(self.chain.jones(gains, point, frame.time, wanted if turned else None))
             for view, groups in enumerate(views):

@@ -30,6 +30,7 @@ class Source:
     noise: float | str
     # Of a run on several fields, by index in its schedule. They take the place of `sky`.
     field_skies: Mapping[int, Sky] = field(default_factory=dict)
+    wide: bool = False  # the sky is predicted together with its gains, so a frame holds none
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,11 @@ class Frames:
             by_field = {k: predictor(sky, schedule.radec[k], None) for k, sky in source.field_skies.items()}
             self._predictors = [by_field.get(index) for index in schedule.field.tolist()]
         else:
-            only = source.sky and predictor(source.sky, observation.phase_centre, source.groups)
+            only = (
+                None
+                if source.wide
+                else source.sky and predictor(source.sky, observation.phase_centre, source.groups)
+            )
             self._predictors = [only] * len(observation.times)
         self._unchanging: tuple[Predictor, Array] | None = None
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None

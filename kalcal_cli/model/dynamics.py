@@ -18,7 +18,8 @@ def _order(term: Term) -> int:
 
 def derivatives(term: Term, evolution: EvolutionConfig) -> int:
     """How many of a term's derivatives the state holds."""
-    return _order(term) if evolution.operator == "kinematic" and not term.constant else 0
+    moves = evolution.operator == "kinematic" and not term.constant and term.stationary() is None
+    return _order(term) if moves else 0
 
 
 class Dynamics:
@@ -43,6 +44,12 @@ class Dynamics:
             if term.constant or not term.size:
                 continue
             parts = [part]
+            if (decay := term.stationary()) is not None:
+                term.strengths = np.array([term.sigma**2])
+                self.processes[term] = Process(
+                    parts, term.spread(), np.full(term.size, term.sigma**2), decay=decay
+                )
+                continue
             for _ in range(derivatives(term, evolution)):
                 parts.append(slice(self.size, self.size + term.size))
                 self.size += term.size

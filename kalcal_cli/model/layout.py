@@ -79,6 +79,11 @@ class Model:
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
 
+    @property
+    def wide(self) -> bool:
+        """Whether gains are taken at each source, and not towards each direction."""
+        return self.setting.components is not None
+
     def values_where(self, chosen: Callable[[Term], bool]) -> Array:
         """(value,) bool: those of some terms."""
         return np.repeat([chosen(term) for term in self.terms], [term.size for term in self.terms]).astype(

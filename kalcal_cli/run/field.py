@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from kalcal_cli.ms.selection import listing
 from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import shown
 from kalcal_cli.run.polarization import Polarization
+from kalcal_cli.run.wide import at_sources, wide_sky
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import (
     TOO_FAR,
@@ -131,9 +133,17 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
             raise InputError(
                 f"{config.sky.model}: its sources have no flux at these frequencies. Check column I."
             )
-    beam = _beam(config, observation, radec, scans)
-    split_beam = beam is not None and beam.gain(observation.times[0], freq[:1]).shape[-2] > 1
-    polarization = Polarization(config.sky, process, observation, scans, sky)
+    polarization, components = Polarization(config.sky, process, observation, scans, sky), None
+    if at_sources(
+        config, sky, polarization.planes(False) == "full" or polarization.response(radec) is not None
+    ):
+        assert sky is not None and groups is not None
+        beam_to = partial(_beam, config, observation, scans=scans)
+        components, radec, beam, split_beam = wide_sky(sky, groups, observation, config.sky.smearing, beam_to)
+        flux = np.bincount(components.group, components.flux**2, len(flux))
+    else:
+        beam = _beam(config, observation, radec, scans)
+        split_beam = beam is not None and beam.gain(observation.times[0], freq[:1]).shape[-2] > 1
     planes = polarization.planes(split_beam)
     source = Source(
         observation, scans, planes, sky, groups, config.sky.smearing, config.data.flip_uvw, config.data.noise
@@ -142,6 +152,8 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
     setting = Setting(
         observation, process, names, radec, sources, beam, response=response, mixes_hands=mixes_hands
     )
+    if components:
+        source, setting = replace(source, wide=True), replace(setting, components=components)
     return Field(source, setting, flux / flux.sum(), polarization)
 
 

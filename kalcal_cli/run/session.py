@@ -10,7 +10,8 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.estimation.estimator import Estimator
-from kalcal_cli.estimation.journal import Journal, record_type
+from kalcal_cli.estimation.journal import Journal, SteadyJournal, record_type
+from kalcal_cli.estimation.steady import SteadyEstimator
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.geometry import separation
 from kalcal_cli.likelihood import image
@@ -94,10 +95,13 @@ class Session:
         level = 0.5 * np.log(self.scale) * model.free_level
         tracker = Tracker(self.config, model, self.bands, ranking, self.dynamics.tikhonov())
         self.close()
-        self._journal = Journal(
-            self.workspace.journal, record_type(model.size, self.dynamics.size, model.stations)
-        )
-        self.estimator = Estimator(self.config, self.dynamics, tracker, self._journal, level)
+        path, record = self.workspace.journal, record_type(model.size, self.dynamics.size, model.stations)
+        if model.wide:
+            self._journal = journal = SteadyJournal(path, record)
+            self.estimator = SteadyEstimator(self.config, self.dynamics, tracker, journal, level)
+        else:
+            self._journal = Journal(path, record)
+            self.estimator = Estimator(self.config, self.dynamics, tracker, self._journal, level)
 
     def begin(self, survey: Survey, named: int | None) -> None:
         """Tries some data until the reference works and the noise is that of the residuals.
@@ -192,7 +196,8 @@ class Session:
         """Whether the step just tried can stand, although it was weighted with the variances `before`."""
         change = np.log(self.bands.join(Band.known_variance) / before)
         change = change[np.isfinite(change)]
-        if not change.size:
+        # A wide field's first step is dear, and its baselines' weights have made up for a wrong noise.
+        if not change.size or self.model.wide:
             return True
         # A change that all channels share needs no new search.
         common = float(np.median(change))

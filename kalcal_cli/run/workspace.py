@@ -17,7 +17,16 @@ from kalcal_cli.solutions.reader import open_solutions
 
 CHECKPOINT_VERSION = 1
 _ANEW = "Give --overwrite without --resume to start anew."
-_OWN_FILES = {"lock", "journal", "checkpoint.npz", "draft.npz", "filtered.h5", "final.h5", "refined.skymodel"}
+_OWN_FILES = {
+    "lock",
+    "journal",
+    "refreshes",
+    "checkpoint.npz",
+    "draft.npz",
+    "filtered.h5",
+    "final.h5",
+    "refined.skymodel",
+}
 
 
 class Workspace:

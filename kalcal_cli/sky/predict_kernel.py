@@ -25,7 +25,7 @@ _EXP2 = tuple(np.float32(log(2) ** k / factorial(k)) for k in range(6, -1, -1))
 
 
 @kernel
-def _phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
+def phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
     """Cosine and sine of 2 pi turns, from those of half the angle."""
     x = turns - np.rint(turns)
     y, s, c = x * x, _SIN, _COS
@@ -39,11 +39,11 @@ def _phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
 def _sinc(x: np.float32) -> np.float32:
     """|sin(pi x) / (pi x)|. DP3 drops the sign, which differs only once a fringe is smeared past a null."""
     x = abs(x) + np.float32(1e-9)
-    return abs(_phasor(np.float32(0.5) * x)[1]) / (np.float32(pi) * x)
+    return abs(phasor(np.float32(0.5) * x)[1]) / (np.float32(pi) * x)
 
 
 @kernel
-def _halved(times: np.float32) -> np.float32:
+def halved(times: np.float32) -> np.float32:
     """2^-times, with a floor of 1e-12 that keeps slow subnormal numbers out of all that follows."""
     x = -times if times < np.float32(40) else np.float32(-40)
     whole = np.rint(x)
@@ -93,7 +93,7 @@ def _sum_fringes(
                     turns = uvw[0, k] * l + uvw[1, k] * m + uvw[2, k] * n
                     work[0, k] = turns - np.rint(turns)
                 for k in range(count):
-                    fringe[0, k], fringe[1, k] = _phasor(work[0, k])
+                    fringe[0, k], fringe[1, k] = phasor(work[0, k])
                 if resolved[source]:
                     au, av, aw = vectors[source, 3], vectors[source, 4], vectors[source, 5]
                     bu, bv, bw = vectors[source, 6], vectors[source, 7], vectors[source, 8]
@@ -102,7 +102,7 @@ def _sum_fringes(
                         minor = uvw[0, k] * bu + uvw[1, k] * bv + uvw[2, k] * bw
                         work[0, k] = major * major + minor * minor
                     for k in range(count):
-                        taper = _halved(work[0, k])
+                        taper = halved(work[0, k])
                         fringe[0, k] *= taper
                         fringe[1, k] *= taper
                 if interval >= 0:

@@ -62,6 +62,10 @@ class Bandpass(Effect):
     unit = ""
     Options: ClassVar[Any] = BandpassOptions
 
+    @classmethod
+    def fits_sources(cls, options: Any) -> bool:
+        return options.start is not None
+
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         self.name, self.options, self.setting = name, options, setting
         self.freq = setting.observation.channels.freq

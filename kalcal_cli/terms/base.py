@@ -14,6 +14,8 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Channels, Feeds, Observation
 from kalcal_cli.terms.options import BaseOptions, TermOptions
 from kalcal_cli.terms.traits import Traits
+from kalcal_cli.widefield.components import Components
+from kalcal_cli.widefield.modes import Separable
 
 if TYPE_CHECKING:
     from kalcal_cli.beams.load import Beam
@@ -45,6 +47,7 @@ class Setting:
     beam: "Beam | None" = None
     reference: int = 0  # ant
     best_window: int = 0
+    components: Components | None = None  # if gains are taken at each source; the beam is then towards these
     response: "Response | None" = None  # feed rotation, or a full beam
     # The model has cross hands before any leakage, which brings the reference's X-Y phase into view.
     mixes_hands: bool = False
@@ -117,6 +120,11 @@ class Effect:
         return {name: options}
 
     @classmethod
+    def fits_sources(cls, options: Any) -> bool:
+        """Whether it can take part in a run whose gains are taken at each source."""
+        return False
+
+    @classmethod
     def needs_directions(cls, options: Any) -> bool:
         """Whether the sky must be kept in separate directions."""
         return False
@@ -179,6 +187,18 @@ class Term(Effect):
     def drivers(self, time: float) -> Array:
         """(parameter, driver): the patterns whose process noise is learned separately."""
         return self.spread()
+
+    def stationary(self) -> Array | None:
+        """(parameter,) rates in 1/s at which it forgets its values and returns to its prior, if it does."""
+        return None
+
+    def separable(self) -> Separable | None:
+        """Its log gain towards each component, if that is more than the value of the component's group."""
+        return None
+
+    def datasets(self) -> dict[str, Array]:
+        """What the file must hold beside its soltabs, by path."""
+        return {}
 
     def prior_shapes(self) -> list[Array]:
         """Covariances (parameter, parameter) whose strengths are learned; none if the prior is fixed."""

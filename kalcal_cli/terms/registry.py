@@ -9,6 +9,7 @@ from kalcal_cli.options.base import suggestion
 from kalcal_cli.terms.amplitude import Amplitude
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Effect, Setting, Term
+from kalcal_cli.terms.beam_amplitude import BeamAmplitude
 from kalcal_cli.terms.clock import Clock
 from kalcal_cli.terms.faraday import Faraday
 from kalcal_cli.terms.jones import FullJones
@@ -20,6 +21,7 @@ from kalcal_cli.terms.pointing import Pointing
 from kalcal_cli.terms.sky import Flux, Position, SpectralIndex
 from kalcal_cli.terms.tec import Tec
 from kalcal_cli.terms.tec3 import ThirdOrder
+from kalcal_cli.terms.turbulence import Turbulence
 
 T = TypeVar("T", bound=type[Effect])
 
@@ -30,6 +32,7 @@ TYPES: dict[str, type[Effect]] = {
     "faraday": Faraday,
     "phase": Phase,
     "amplitude": Amplitude,
+    "beam_amplitude": BeamAmplitude,
     "bandpass": Bandpass,
     "leakage": Leakage,
     "jones": FullJones,
@@ -79,8 +82,9 @@ def resolved_process(process: dict[str, Any]) -> dict[str, Any]:
 
 def make_terms(setting: Setting) -> tuple[list[Term], Bandpass | None]:
     """The terms in the state, in the config's order, and the bandpass, which is not."""
+    screens = SCREENS if setting.components is None else {"kolmogorov": Turbulence}
     kinds = {
-        name: SCREENS.get(getattr(options, "screen", "")) or term_type(options.type)
+        name: screens.get(getattr(options, "screen", "")) or term_type(options.type)
         for name, options in setting.process.items()
     }
     for single in (Bandpass, Pointing, Faraday):

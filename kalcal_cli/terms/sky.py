@@ -28,6 +28,10 @@ class SourceTerm(Term):
     components: ClassVar[tuple[str, ...]] = ("",)
     traits = Traits(sky=True)
 
+    @classmethod
+    def fits_sources(cls, options: Any) -> bool:
+        return not cls.traits.moves_sources
+
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
         self.chosen = np.flatnonzero(matching(setting.sources.names, options.sources, f"process.{name}"))

@@ -44,6 +44,12 @@ class StationTerm(Term):
         return np.exp(values / cls.to_file * cls.spectrum(freq))
 
     @classmethod
+    def fits_sources(cls, options: Any) -> bool:
+        """A wide field's search finds one fringe a station, so any others must be known from the start."""
+        plain = cls.spectrum is not StationTerm.spectrum and "direction" not in options.per
+        return plain and not (cls.relative and options.per and options.start is None)
+
+    @classmethod
     def needs_directions(cls, options: Any) -> bool:
         return "direction" in options.per
 

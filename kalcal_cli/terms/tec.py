@@ -59,6 +59,10 @@ class Tec(StationTerm):
         return -1j * TEC_PHASE / freq
 
     @classmethod
+    def fits_sources(cls, options: Any) -> bool:
+        return options.screen != "legendre" and super().fits_sources(options)
+
+    @classmethod
     def needs_directions(cls, options: Any) -> bool:
         return options.screen != "none" or super().needs_directions(options)
 

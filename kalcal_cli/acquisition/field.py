@@ -1,0 +1,72 @@
+"""One station's phase towards every source of a field, unwrapped under a turbulent prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kalcal_cli.acquisition.search import Fringe, find_fringe
+from kalcal_cli.acquisition.wraps import unwrap
+from kalcal_cli.arrays import Array
+
+_SEARCHED = 12  # the brightest sources, whose powers add in the search for the delay
+_UNWRAPPED, _WORTH = 100, 0.5  # at most so many sources are unwrapped, and only those known to so many rad^2
+_ROUGH = 0.05  # rad^2: how far a source's phase may be from any smooth screen
+_FREE = 100.0  # rad^2: the phase that all sources share
+
+
+@dataclass(frozen=True)
+class PhaseMap:
+    """What a station's gains lack."""
+
+    fringe: Fringe  # across the band, for all sources
+    phase: Array  # (component,) rad at mid-band, with whole turns
+
+
+def difference_covariance(squared: Array, distance: float, slope: float) -> Array:
+    """That of a turbulent field's difference over a distance, between places at these squared separations.
+
+    It is averaged over the difference's direction, and is 1 for one place and a unit distance.
+    """
+    return (squared + distance**2) ** (slope / 2) - squared ** (slope / 2)
+
+
+def map_phases(
+    cross: Array,
+    energy: Array,
+    freq: Array,
+    table: Array,
+    prior: Array,
+    known: Array,
+    covariance: Array,
+    jumps: bool,
+) -> PhaseMap:
+    """From (component, sample) data x conj(model), and |model|^2.
+
+    `table`, `prior` and `jumps` are as `find_fringe` takes them. The model holds the (component,) phases
+    `known` already, and with them the true ones have a zero mean and this `covariance`.
+    """
+    strength = energy.sum(axis=1) + 1e-30
+    order = np.argsort(-strength)
+    # The noise is the other sources' sidelobes. Whether the model fits or not, the faint sources show it.
+    faint = order[len(order) // 2 :]
+    sums = cross.sum(axis=1)[faint]
+    noise = min(np.median(np.abs(sums - model) ** 2 / strength[faint]) for model in (0, strength[faint]))
+    noise = max(noise / (2 * np.log(2)), 1.0)
+    bright, used = order[:_SEARCHED], energy[order[0]] > 0
+    own = np.stack([cross[bright][:, used], energy[bright][:, used] + 1e-30]).reshape(2, -1) / noise
+    cell, count = np.repeat(np.arange(len(bright)), used.sum()), len(bright)
+    every = np.vstack([own, np.zeros(len(cell)), np.ones(len(cell))])
+    fringe = find_fringe(
+        every, np.tile(freq[used], count), cell, np.tile(table[:, used], count), prior, jumps
+    )
+    across = np.zeros(len(freq))
+    across[used] = fringe.phase[: used.sum()]
+
+    variance = noise / strength + _ROUGH
+    chosen = order[:_UNWRAPPED][: max(1, np.count_nonzero(variance < _WORTH))]
+    measured = known[chosen] + np.angle(cross[chosen] @ np.exp(-1j * across))
+    whole = covariance[np.ix_(chosen, chosen)] + np.diag(variance[chosen]) + _FREE
+    phase = (covariance[:, chosen] + _FREE) @ np.linalg.solve(whole, unwrap(measured - measured[0], whole))
+    return PhaseMap(
+        Fringe(across, fringe.power, fringe.threshold, fringe.jumped), phase + measured[0] - known
+    )

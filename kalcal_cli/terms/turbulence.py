@@ -1,0 +1,145 @@
+"""The Kolmogorov screen of a wide field, evaluated at every source.
+
+Its modes are products of those of the stations and those of the sky, so that no matrix over all lines of
+sight is ever formed. Their covariance is a sum over the waves of a turbulent layer that has some depth.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import TEC_PHASE, Array
+from kalcal_cli.geometry import local_frame, shell_pierce_points
+from kalcal_cli.observation import Channels
+from kalcal_cli.terms.base import Defaults, Setting
+from kalcal_cli.terms.field import FieldTerm
+from kalcal_cli.terms.tec import SCALE, Tec
+from kalcal_cli.terms.traits import Traits
+from kalcal_cli.widefield.modes import SLOPE, Separable, variogram
+
+_WAVES, _WAVELENGTHS = 2048, (300.0, 3000e3)  # m: from under the Fresnel scale to beyond any array
+_DEPTH = 1.6  # the layer reaches from height / this to height x this
+_WIND, _HORIZON = (
+    float(os.environ.get("WIND", 150)),
+    30.0,
+)  # m/s, s: a mode forgets as this drift would make it, over this time
+_SHARED = float(
+    os.environ.get("SHARED", 0.9)
+)  # of the modes' correlations: a real ionosphere is not the assumed one
+_NEGLIGIBLE = float(
+    os.environ.get("NEG", 0.04)
+)  # rad rms: what the dropped modes may hold, where 10 km are worth a radian
+_MAX_MODES = 1200  # the cost of a refresh grows as their cube
+_POWER = float(os.environ.get("POW", 1))
+
+
+def _eigenmodes(points: Array, weight: Array) -> Array:
+    """(point, mode) turbulence's modes over (point, 2) places, orthonormal under weights that add up to 1.
+
+    The first is a constant.
+    """
+    centring = np.eye(len(points)) - weight
+    covariance = -0.5 * centring @ variogram(points, points) @ centring.T
+    root = np.sqrt(weight)
+    power, vectors = np.linalg.eigh(root[:, None] * covariance * root)
+    kept = np.flatnonzero(power > 1e-12 * max(power[-1], 1e-300))[::-1]
+    return np.column_stack(
+        [np.ones(len(points)), covariance @ (root[:, None] * vectors[:, kept] / power[kept])]
+    )
+
+
+def _waves() -> tuple[Array, Array, Array]:
+    """(wave, 2) vectors in rad/m; (wave,) variances for 1 TECU rms over SCALE, and relative heights."""
+    order = np.arange(_WAVES)
+    number = 2 * np.pi / np.geomspace(*_WAVELENGTHS, _WAVES)
+    # Multiples of irrational numbers cover direction and height evenly, with no random numbers.
+    angle, height = np.pi * (order * 0.7548776662 % 1), _DEPTH ** (2 * (order * 0.5698402910 % 1) - 1)
+    vectors, power = number[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]), number**-SLOPE
+    return vectors, power / (power @ (2 - 2 * np.cos(vectors[:, 0] * SCALE))), height
+
+
+class Turbulence(FieldTerm):
+    """Slant TEC less the reference's. `sigma` is the first guess of its rms difference over 10 km."""
+
+    title, unit, file_unit = Tec.title, Tec.unit, Tec.file_unit
+    traits = Traits(screen=True)
+    defaults = Defaults(sigma=0.03, rate=5e-4, process_noise=0.05, order=0)
+
+    def __init__(self, name: str, options: Any, setting: Setting) -> None:
+        super().__init__(name, options, setting)
+        assert setting.components is not None
+        self.ground, self.pierced = self._geometry()
+        weight = setting.components.flux**_POWER + 1e-9 * setting.components.flux.max() ** _POWER
+        self.weight = weight / weight.sum()
+        sky, (vectors, power, height) = _eigenmodes(self.pierced, self.weight), _waves()
+        seen = np.exp(1j * self.ground @ vectors.T)
+        seen = (seen - seen[setting.reference]) * np.sqrt(power)
+        across = (sky.T * self.weight) @ np.exp(1j * self.pierced @ (vectors.T * height))
+        # The stations' modes are those of what differs between directions, which is most of the state.
+        varying = seen * np.sqrt(np.maximum(1 - np.abs(across[0]) ** 2, 1e-6))
+        stations = np.linalg.eigh((varying @ varying.conj().T).real)[1][:, :0:-1].copy()
+        stations[setting.reference] = 0
+        along = stations.T @ seen
+        variance = np.abs(along) ** 2 @ np.abs(across.T) ** 2
+        pairs = self._chosen(variance)
+        self.modes = Separable(stations, sky[:, : pairs[:, 1].max() + 1], pairs)
+        self.labels = [f"station mode {k}, sky mode {j}" for k, j in pairs]
+        self._dropped = stations**2 @ (variance.sum(axis=1) - np.bincount(pairs[:, 0], variance[*pairs.T]))
+
+        response = along[pairs[:, 0]] * across[pairs[:, 1]]
+        flat = response.view(float)
+        self._root = np.linalg.cholesky(
+            _SHARED * (flat @ flat.T) + (1 - _SHARED) * np.diag(variance[*pairs.T])
+        )
+        lost = 1 - np.exp(-((np.hypot(*vectors.T) * _WIND * _HORIZON) ** 2) / 4)
+        self._decay = (
+            -np.log1p(-np.minimum(np.abs(response) ** 2 @ lost / variance[*pairs.T], 0.99)) / _HORIZON
+        )
+        self.strengths = np.array([self.sigma**2])
+
+    def _geometry(self) -> tuple[Array, Array]:
+        """(ant, 2) stations and (component, 2) pierce points at mid-run, east and north in m."""
+        from kalcal_cli.ms.ephemeris import track
+
+        observation = self.setting.observation
+        positions, middle = observation.antennas.positions, observation.times[len(observation.times) // 2]
+        origin, axes = local_frame(positions)
+        vectors = track(self.nodes, middle, positions).at(middle)
+        points = shell_pierce_points(positions, vectors, self.options.height)[0][self.setting.reference]
+        return (positions - origin) @ axes[:2].T, (points - points.mean(axis=0)) @ axes[:2].T
+
+    def _chosen(self, variance: Array) -> Array:
+        """(mode, 2) the pairs of largest (station mode, sky mode) variance. Every station keeps its mean."""
+        merit = variance.copy()
+        merit[:, 0] = np.inf
+        order = np.argsort(merit, axis=None)
+        negligible = np.cumsum(merit.ravel()[order]) < _NEGLIGIBLE**2 * len(variance)
+        count = self.options.modes or min(np.count_nonzero(~negligible), _MAX_MODES)
+        return np.column_stack(np.unravel_index(np.sort(order[-max(count, len(variance)) :]), variance.shape))
+
+    @property
+    def unmodelled(self) -> Array:
+        return self._dropped[:, None] * self.strengths[0]
+
+    def spectra(self, channels: Channels) -> Array:
+        return np.tile(-1j * TEC_PHASE / channels.freq, (len(self.supports), 1))
+
+    def spread(self) -> Array:
+        return self._root
+
+    def nearest(self, field: Array) -> Array:
+        return self.modes.adjoint(field * self.weight)
+
+    def separations(self) -> Array:
+        return ((self.pierced[:, None] - self.pierced) ** 2).sum(axis=-1)
+
+    def stationary(self) -> Array:
+        return self._decay
+
+    def description(self) -> dict[str, Any]:
+        return {
+            "screen": "kolmogorov",
+            "height": self.options.height,
+            "strength": float(np.sqrt(self.strengths[0])),
+        }

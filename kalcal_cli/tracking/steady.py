@@ -1,0 +1,38 @@
+"""A step of the steady-state filter: the covariance stays, and only the mean is updated."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.totals import lost_stations
+from kalcal_cli.tracking.fit import Fit, Step, Update
+from kalcal_cli.tracking.relaxation import regraded, relax
+
+_DRIFT = 1.5  # the factor by which a station's information may differ from that in the held matrix
+
+
+def steady_fit(step: Step, mean: Array, previous: Fit, energy: Array) -> Fit | None:
+    """The fit about a predicted (state,) mean, with the matrices of the previous step's fit.
+
+    They hold (ant,) weighted energies. None says that flags, lock or innovations call for a refresh.
+    """
+    model = step.model
+    if not (
+        np.array_equal(step.heard, previous.step.heard) and np.array_equal(step.lock.tracked, previous.active)
+    ):
+        return None
+    update = Update(step, previous.prior.shifted(mean), previous.phases, previous.posterior)
+    fit = replace(previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2)
+    fit = fit.moved(values=mean[: model.size], level=step.lock.level)
+    totals = fit.measure(fit.baselines)
+    fit = replace(fit, weight=np.minimum(fit.weight, _DRIFT * totals.weight(fit.chi2)))
+    ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
+    if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():
+        if os.environ.get("V"):
+            print("refresh", step.index, ratio.min(), ratio.max())
+        return None
+    fit, settled = relax(regraded(fit, step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)
+    return fit if settled else None

@@ -1,0 +1,1 @@
+"""A field of many sources, each with gains of its own, summed as matrix products over the stations."""
