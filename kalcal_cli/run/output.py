@@ -74,6 +74,14 @@ class Output:
         if schedule := observation.schedule:
             constants |= {"field": schedule.field, "field_name": list(schedule.names)}
             constants |= {"field_direction": schedule.radec, "field_role": list(schedule.roles)}
+        if components := setting.components:
+            constants |= {"component": components.of_source, "component_direction": components.radec}
+            constants |= {
+                "component_points": components.points,
+                "component_hands": 1 + (model.planes != "scalar"),
+            }
+        for term in model.terms:
+            constants |= term.datasets()
         for name, value in constants.items():
             file.put(name, value)
         file.add_dataset("state", (steps, model.size), "f8")
