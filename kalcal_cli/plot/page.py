@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from kalcal_cli.plot.health import FLOATING, LOCKED, STATUS, UNLOCKED, Health
 from kalcal_cli.plot.trace import Trace
 from kalcal_cli.plot.values import observed
 from kalcal_cli.plot.verdict import Verdict, summary_of
-from kalcal_cli.plot.words import counted, number, percent, time_unit, utc
+from kalcal_cli.plot.words import counted, measured, number, percent, time_unit, utc
 from kalcal_cli.solutions.reader import Solutions
 
 _HEADLINES = {
@@ -43,7 +44,7 @@ nav { display: flex; flex-wrap: wrap; gap: 2px 16px; margin: 14px 0 }
 figure { display: inline-block; vertical-align: top; max-width: 100%; margin: 10px 0 }
 figcaption { width: 0; min-width: 100% }
 img { max-width: 100%; height: auto }
-.wide { overflow-x: auto }
+.wide { overflow-x: auto; margin: 14px 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
@@ -84,6 +85,7 @@ def render(
             for f in verdict.findings
         ),
         "</ul></section>",
+        _flux_table(summary_of(solutions).get("fields", [])),
         _term_table(terms),
         *(f'<p class="remark">{escape(remark)}</p>' for remark in remarks),
         "<nav>",
@@ -129,6 +131,23 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)]
     lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
     return '<div class="wide"><table>' + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table></div>"
+
+
+def _flux_table(fields: Sequence[dict[str, Any]]) -> str:
+    def cell(field: dict[str, Any], value: str, sigma: str) -> str:
+        return "—" if field.get(value) is None else measured(field[value], field.get(sigma) or math.nan)
+
+    rows = [
+        [
+            field["name"],
+            cell(field, "flux_jy", "flux_sigma_jy"),
+            f"{field['reference_freq_hz'] / 1e6:.6g}" if "reference_freq_hz" in field else "—",
+            cell(field, "spectral_index", "spectral_index_sigma"),
+            field.get("standard", field["role"]),
+        ]
+        for field in fields
+    ]
+    return _table(["field", "flux (Jy)", "at (MHz)", "spectral index", "origin"], rows) if rows else ""
 
 
 def _term_table(terms: Sequence[Trace]) -> str:

@@ -75,6 +75,10 @@ class Panels:
         """A line in each panel, broken before the points marked in (x, panel) `jumps`."""
         line(self.axes, self._x.T.ravel(), self._down(y).T.ravel(), self._starts(jumps).T.ravel(), **look)
 
+    def dots(self, y: Array, **look: Any) -> None:
+        """A marker for each value in each panel."""
+        self.axes.plot(self._x.ravel(), self._down(y).ravel(), ls="", ms=2.4, mew=0.6, **look)
+
     def band(self, low: Array, high: Array, jumps: Array, **look: Any) -> None:
         """A filled band in each panel."""
         there = np.isfinite(low + high).T.ravel()
@@ -105,6 +109,14 @@ class Panels:
         self, x: float, y: float, text: str, size: int = 7, color: str = GREY, ha: str = "left"
     ) -> None:
         self.axes.text(x, y, text, size=size, color=color, ha=ha)
+
+
+def padded(low: Array, high: Array) -> Array:
+    """(panel, 2) limits a little beyond these, and never empty."""
+    low, high = np.nan_to_num(low), np.nan_to_num(high)
+    size = np.maximum(np.abs(low), np.abs(high))
+    margin = np.where(high - low > 1e-6 * size, 0.08 * (high - low), np.where(size > 0, 0.1 * size, 1))
+    return np.column_stack([low - margin, high + margin])
 
 
 def _levels(low: float, high: float) -> list[tuple[float, str]]:

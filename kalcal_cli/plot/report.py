@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kalcal_cli.errors import InputError
-from kalcal_cli.plot import diagnostics, screen
+from kalcal_cli.plot import diagnostics, fields, screen
+from kalcal_cli.plot.bandpass import bandpass_figure
 from kalcal_cli.plot.folder import Folder
 from kalcal_cli.plot.health import COLUMNS, Health, read_health
 from kalcal_cli.plot.page import Picture, render
@@ -82,6 +83,7 @@ def _write(
     if health is not None:
         keep("Lock and fit", _fit(health))
         keep("Residuals", _residuals(solutions, health))
+        keep("Gains and corrected data", _overview(solutions))
     total = len(solutions.soltabs) + 2
     for done, name in enumerate(solutions.soltabs, 1):
         progress(done, total)
@@ -121,6 +123,24 @@ def _residuals(solutions: Solutions, health: Health) -> Iterator[Drawing]:
         "Snapshots in the data's unit, each on its own scale. Noise alone peaks at about 4 times its rms."
     )
     yield "residual-images", diagnostics.image_figure(solutions), caption
+
+
+def _overview(solutions: Solutions) -> Iterator[Drawing]:
+    caption = "Each grey line is a station. Those farthest from the median are named."
+    yield "bandpasses", bandpass_figure(solutions), caption
+    known = fields.read_fields(solutions)
+    if len(known.names) > 1 and (history := fields.gain_history(solutions, known)):
+        caption = (
+            "All terms but the bandpass together. The gains on a target come from the calibrators around it."
+            " A step between two calibrators points to a wrong flux or position of one of them."
+        )
+        for quantity in ("amplitude", "phase"):
+            yield f"gains-{quantity}", fields.gain_figure(history, known, quantity), caption
+    caption = (
+        "Each dot is one baseline at one of a few steps, averaged over channels from across the band and over"
+        " the parallel hands. A point source at the phase centre is flat in amplitude, with a phase of zero."
+    )
+    yield "uv-distance", fields.uv_figure(solutions, known), caption
 
 
 def _term(values: Values, views: list[Trace]) -> Iterator[Drawing]:

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.plot import style
-from kalcal_cli.plot.panels import Grid, Panels
+from kalcal_cli.plot.panels import Grid, Panels, padded
 from kalcal_cli.plot.style import BLUE, COLOURS, GREY, RED, TRUTH, WIDTH, styled
 from kalcal_cli.plot.trace import PULL_EDGES, Trace, finite_median
 from kalcal_cli.plot.words import measured, number, percent, plain
@@ -36,7 +36,7 @@ def term_figure(trace: Trace) -> Figure:
     # The wide bands of a cold start would flatten everything else.
     usual = np.nan_to_num([finite_median(panel) for panel in trace.sigma.swapaxes(0, 1)])[:, None]
     inner = np.stack([low + sigma - 2 * usual, high - sigma + 2 * usual, true])
-    limits = _padded(np.fmin.reduce(inner, axis=(0, 1, 3)), np.fmax.reduce(inner, axis=(0, 1, 3)))
+    limits = padded(np.fmin.reduce(inner, axis=(0, 1, 3)), np.fmax.reduce(inner, axis=(0, 1, 3)))
     summary = math.isfinite(trace.typical_sigma) and not trace.tally.compared
     figure, panels = _sheet(trace, plain(trace.label), limits, summary)
     jumps, true_jumps = (_wrapped(part, trace.wraps) for part in (val, true))
@@ -59,7 +59,7 @@ def error_figure(trace: Trace) -> Figure:
         return _constants(trace, errors=True)
     error = trace.val - trace.true
     reach = np.array([_reach(error[:, panel], trace.sigma[:, panel]) for panel in range(error.shape[1])])
-    figure, panels = _sheet(trace, f"Error of {plain(trace.label)}", _padded(-reach, reach), summary=True)
+    figure, panels = _sheet(trace, f"Error of {plain(trace.label)}", padded(-reach, reach), summary=True)
     unbroken = np.zeros(error.shape[:2], bool)
     widest = np.fmax.reduce(trace.sigma, axis=2)
     panels.band(-widest, widest, unbroken, color=GREY, alpha=0.3, zorder=2.5)
@@ -77,14 +77,6 @@ def _reach(error: Array, sigma: Array) -> float:
     size = np.abs(error[np.isfinite(error)])
     bulk = min(size.max(), 2 * np.quantile(size, 0.9)) if size.size else np.nan
     return float(np.fmax(bulk, 2 * finite_median(sigma)))
-
-
-def _padded(low: Array, high: Array) -> Array:
-    """(panel, 2) limits a little beyond these, and never empty."""
-    low, high = np.nan_to_num(low), np.nan_to_num(high)
-    size = np.maximum(np.abs(low), np.abs(high))
-    margin = np.where(high - low > 1e-6 * size, 0.08 * (high - low), np.where(size > 0, 0.1 * size, 1))
-    return np.column_stack([low - margin, high + margin])
 
 
 def _wrapped(values: Array, wraps: bool) -> Array:
