@@ -45,9 +45,9 @@ def ionosphere(folder):
 
 
 def other_times(folder):
-    """Solutions of some steps alone, with gains for each window, on circular feeds."""
+    """Solutions of some steps alone, with gains for each of two overlapping windows, on circular feeds."""
     files = calibrator(folder, **SMALL)
-    layout = {"windows": [range(6), range(6, 12)], "feeds": "circular"}
+    layout = {"windows": [range(8), range(4, 12)], "feeds": "circular"}
     terms = {"clock": {}, "phase": {"per": ["window", "polarization"]}, "amplitude": {"per": ["window"]}}
     part = rebuilt(files.ms, folder / "part.ms", steps=slice(0, 4, 3), without=2, **layout)
     calibrate({"sky": {"flux": "20 Jy"}, "process": terms}, part, folder / "solutions.h5", threads=1)

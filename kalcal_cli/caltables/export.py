@@ -45,7 +45,7 @@ def export_casa(
         template = read_template(ms)
         for note in check_coverage(run, plan.corrected, template.observation, str(ms)):
             log.warning("%s", note)
-        factors = split(plan.corrected, template, plan.toward)
+        factors = split(file, plan.corrected, template, plan.toward)
         done, total = 0, len(template.windows) * sum(len(factor.steps) for factor in factors)
         try:
             output.mkdir(parents=True, exist_ok=True)
@@ -90,9 +90,11 @@ def _write(path: Path, factor: Factor, template: Template, reference: str | None
     antennas, times = template.observation.all_antennas.names, template.observation.times
     row = antennas.index(reference) if reference in antennas else -1
     with create_caltable(path, factor.kind, template, row) as table:
-        for window in template.windows.values():
+        for window in template.windows:
             size = max(1, BLOCK_VALUES // (len(antennas) * len(window.freq)))
             for start, length in chunks(len(factor.steps), size):
                 steps = factor.steps[start : start + length]
-                table.append(window.spw, steps, np.array([factor.at(time, window) for time in times[steps]]))
+                table.append(
+                    window.spw, steps, np.array([factor.at(window.spw, time) for time in times[steps]])
+                )
                 yield length

@@ -28,7 +28,7 @@ class Template:
 
     path: PathLike
     observation: Observation  # of all fields and windows together, so without a phase centre
-    windows: dict[int, metadata.Setup]  # by row of SPECTRAL_WINDOW, for those that have data
+    windows: list[metadata.Setup]  # one for each window that has data, by ascending frequency
     labels: dict[str, Array]  # (time,) field, scan and observation, by column
 
 
@@ -41,8 +41,9 @@ def read_template(path: PathLike) -> Template:
         timeline = build_timeline(path, main, len(antennas.names), fields, setups)
         firsts = timeline.run_start[timeline.first_run[:-1]].tolist()
         labels = {name: np.array([main.getcell(name, row) for row in firsts]) for name in _LABELS}
-    windows = {setups[key].spw: setups[key] for key in timeline.setups}
-    return Template(path, _observation(antennas, list(windows.values()), timeline), windows, labels)
+    used = {setups[key].spw: setups[key] for key in timeline.setups}
+    windows = sorted(used.values(), key=lambda window: (window.freq.min(), window.freq.max(), window.hands))
+    return Template(path, _observation(antennas, windows, timeline), windows, labels)
 
 
 def _observation(antennas: Antennas, windows: list[metadata.Setup], timeline: Timeline) -> Observation:
@@ -168,6 +169,6 @@ def _windows(path: Path, kind: Kind, template: Template, original: Table) -> Tab
         cells = {name: original.getcell(name, row) for name in ("NAME", "MEAS_FREQ_REF", "NET_SIDEBAND")}
         cells |= {"NUM_CHAN": len(freq), "CHAN_FREQ": freq, "CHAN_WIDTH": width, "REF_FREQUENCY": centre}
         cells |= {"EFFECTIVE_BW": np.abs(width), "RESOLUTION": np.abs(width), "TOTAL_BANDWIDTH": total}
-        for name, value in (cells | {"FLAG_ROW": row not in template.windows}).items():
+        for name, value in (cells | {"FLAG_ROW": all(row != one.spw for one in template.windows)}).items():
             windows.putcell(name, row, value)
     return windows
