@@ -5,16 +5,18 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from kalcal_cli.apply.plan import make_plan
 from kalcal_cli.caltables.factors import NAMES, Factor, split
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.caltable import Template, create_caltable, read_template
+from kalcal_cli.ms.caltable import BY_CHANNEL, Template, create_caltable, read_template
 from kalcal_cli.ms.tables import chunks
 from kalcal_cli.solutions.coverage import check_coverage
 from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.solutions.response import has_feed_rotation
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
@@ -32,10 +34,10 @@ def export_casa(
     soltabs: Sequence[str] = (),
     overwrite: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
-) -> list[Path]:
+) -> dict[str, Any]:
     """Writes into the folder `output` the tables whose product is what `apply` takes out of this MS.
 
-    Returns their paths. `direction` and `soltabs` choose terms as they do for `apply`.
+    Returns the arguments of CASA's `applycal`. `direction` and `soltabs` choose terms as they do for `apply`.
     """
     output = Path(output)
     earlier = _earlier_tables(output, overwrite)
@@ -58,10 +60,14 @@ def export_casa(
                         progress(done, total)
                 for path in earlier:
                     path.rename(scratch / f"old-{path.name}")
-                return [(scratch / factor.name).rename(output / factor.name) for factor in factors]
+                tables = [str((scratch / factor.name).rename(output / factor.name)) for factor in factors]
         except (OSError, RuntimeError) as error:
             cause = getattr(error, "strerror", None) or " ".join(str(error).split())
             raise InputError(f"{output}: cannot be written ({cause}). Choose another folder.") from error
+        # Without `flag`, CASA would fill unsolved channels from their neighbours.
+        interp = ["nearest" + ",nearestflag" * (factor.kind in BY_CHANNEL) for factor in factors]
+        parang = has_feed_rotation(run) and run.whole
+        return {"vis": str(ms), "gaintable": tables, "interp": interp, "parang": parang}
 
 
 def _earlier_tables(output: Path, overwrite: bool) -> list[Path]:
@@ -75,7 +81,7 @@ def _earlier_tables(output: Path, overwrite: bool) -> list[Path]:
 
 
 def _check_space(output: Path, factors: Sequence[Factor], template: Template) -> None:
-    spectra = sum(len(factor.steps) for factor in factors if factor.kind == "B")
+    spectra = sum(len(factor.steps) for factor in factors if factor.kind in BY_CHANNEL)
     observation = template.observation
     need = BYTES_PER_CHANNEL * spectra * len(observation.all_antennas.names) * len(observation.channels.freq)
     if need > (free := shutil.disk_usage(output).free):

@@ -8,15 +8,17 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.caltable import Kind, Template, middle
+from kalcal_cli.ms.caltable import BY_CHANNEL, Kind, Template, middle
 from kalcal_cli.ms.records import Window
-from kalcal_cli.solutions.gains import Gains
+from kalcal_cli.observation import Feeds
+from kalcal_cli.solutions.gains import Gains, is_full, mixes_hands
 from kalcal_cli.solutions.reader import Soltab, Solutions
 from kalcal_cli.solutions.sampler import Sampler
 from kalcal_cli.solutions.windows import rival_frequencies, without
 from kalcal_cli.terms.registry import soltab_jones
 
-DELAYS, GAINS, BANDPASS, VARYING = NAMES = "delay.K", "gain.G", "bandpass.B", "varying.B"
+NAMES = "delay.K", "gain.G", "bandpass.B", "varying.B", "leakage.D", "jones.J"
+DELAYS, GAINS, BANDPASS, VARYING, LEAKAGE, FULL = NAMES
 SAME_VALUE = 1e-7  # relative: what the tables' single precision cannot tell apart
 
 
@@ -28,6 +30,15 @@ class Factor:
     kind: Kind
     steps: Array  # those of the MS at which it has rows
     at: Callable[[int, float], Array]  # a window's number and MJD seconds to (ant, pol, chan)
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """What a soltab's values do."""
+
+    flat: bool  # they are the same across each window
+    constant: bool
+    unit_diagonal: bool  # as half of a full Jones matrix, they leave both hands as they are
 
 
 class _Window:
@@ -46,7 +57,11 @@ class _Window:
         if name == DELAYS:
             return 1e9 * self._delay(time)
         jones = self._gains[name].at(time, self._freq)
-        gain = jones.diagonal[:, 0] * (1 if jones.rotation is None else jones.rotation[:, 0, [0, 1], [0, 1]])
+        if name in (LEAKAGE, FULL):
+            assert jones.matrix is not None
+            entries = jones.matrix[:, 0].reshape(len(jones.matrix), 4, -1)
+            return entries[:, 1:3] if name == LEAKAGE else entries
+        gain = jones.diagonal[:, 0] * (1 if jones.matrix is None else jones.matrix[:, 0, [0, 1], [0, 1]])
         if name != GAINS:
             return gain
         # CASA's delays give no phase in the middle of a window, so ours leave that phase to the gains.
@@ -63,7 +78,13 @@ def split(
     windows = [Window(setup, np.arange(len(setup.freq))) for setup in template.windows]
     rivals = rival_frequencies(solutions, windows, str(template.path))
     seen = [[without(soltab, barred) for barred in rivals] for soltab in soltabs]  # (soltab, window)
-    names = [_table_for(views, template, toward) for views in seen]
+    shapes = [_shape(views, template, toward) for views in seen]
+    full = [shape for soltab, shape in zip(soltabs, shapes, strict=True) if is_full(soltab)]
+    matrices = LEAKAGE if all(shape.unit_diagonal for shape in full) else FULL
+    names = [
+        matrices if is_full(soltab) else _table_for(soltab, shape, template.observation.feeds)
+        for soltab, shape in zip(soltabs, shapes, strict=True)
+    ]
 
     @lru_cache(1)
     def window(number: int) -> _Window:
@@ -74,37 +95,50 @@ def split(
         return _Window(groups, template, template.windows[index].freq, toward)
 
     def factor(name: str, kind: Kind, steps: Array) -> Factor:
-        return Factor(name, kind, steps, lambda number, time: window(number).at(name, time))
+        channels = slice(None if kind in BY_CHANNEL else 1)
+        return Factor(name, kind, steps, lambda number, time: window(number).at(name, time)[..., channels])
 
     steps = np.arange(len(template.observation.times))
+    flat, own = (
+        all(shape.flat for shape in full),
+        steps[: 1 if all(shape.constant for shape in full) else None],
+    )
     factors = (
         factor(DELAYS, "K", steps),
         factor(GAINS, "G", steps),
         factor(BANDPASS, "B", steps[:1]),
         factor(VARYING, "B", steps),
+        factor(LEAKAGE, "D" if flat else "Df", own),
+        factor(FULL, "J" if flat else "Jf", own),
     )
     return [one for one in factors if one.name in names or (one.name == GAINS and DELAYS in names)]
 
 
-def _table_for(views: Sequence[Soltab], template: Template, toward: Sequence[str]) -> str:
-    """The smallest table that can hold a soltab, judged by its values as each window sees them."""
-    soltab, observation = views[0], template.observation
-    probe = soltab_jones(soltab.title, np.ones((1, 2)), np.array([1e8, 1.37e8]), observation.feeds)
-    if probe is None or len(soltab.axes.get("pol", ())) > 2 or (probe.ndim > 2 and probe[0, 1].any()):
-        raise InputError(
-            f"CASA's delay, gain and bandpass tables cannot hold {soltab.name}: it is no plain gain."
-            " Name the other terms with --soltab, or correct the data with `kalcal apply`."
-        )
-    flat = constant = True
-    times = soltab.axes.get("time", observation.times[:1])
+def _shape(views: Sequence[Soltab], template: Template, toward: Sequence[str]) -> _Shape:
+    """Of one soltab, given as each window sees it."""
+    observation, neutral = template.observation, float(views[0].title == "amplitude")
+    times = views[0].axes.get("time", observation.times[:1])
+    flat, constant, unit = True, True, is_full(views[0])
     for view, window in zip(views, template.windows, strict=True):
         sampler = Sampler(view, observation.all_antennas.names, toward)
         first = sampler.at(times[0], window.freq)
         for values in (sampler.at(time, window.freq) for time in times):
             flat, constant = flat and _same(values, values[..., :1]), constant and _same(values, first)
-    if flat and soltab.title == "clock":
+            unit = unit and not (np.abs(values[:, :, ::3] - neutral) > SAME_VALUE).any()
+    return _Shape(flat, constant, unit)
+
+
+def _table_for(soltab: Soltab, shape: _Shape, feeds: Feeds) -> str:
+    """The smallest table that can hold a gain of each hand."""
+    probe = soltab_jones(soltab.title, np.ones((1, 2)), np.array([1e8, 1.37e8]), feeds)
+    if probe is None or mixes_hands(soltab, feeds):
+        raise InputError(
+            f"CASA's tables cannot hold {soltab.name}, which is neither a gain nor a leakage."
+            " Name the other terms with --soltab, or correct the data with `kalcal apply`."
+        )
+    if shape.flat and soltab.title == "clock":
         return DELAYS
-    return GAINS if flat and _same(probe, probe[..., :1]) else BANDPASS if constant else VARYING
+    return GAINS if shape.flat and _same(probe, probe[..., :1]) else BANDPASS if shape.constant else VARYING
 
 
 def _same(one: Array, other: Array) -> bool:

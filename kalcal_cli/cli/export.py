@@ -53,8 +53,7 @@ def _casa(solutions: Path, output: Path, ms: Path | None, **options: Any) -> Non
             "CASA's tables are numbered by the antennas and windows of one MS. Name it with --ms."
         )
     with progress_bar("Exporting") as progress:
-        tables = export_casa(solutions, ms, output, progress=progress, **options)
-    click.echo(f"Wrote {', '.join(table.name for table in tables)} in {output}. In CASA:", err=True)
-    # Without `flag`, CASA would fill unsolved channels from their neighbours.
-    interp = ["nearest,nearestflag" if table.suffix == ".B" else "nearest" for table in tables]
-    click.echo(f"applycal(vis={str(ms)!r}, gaintable={[str(table) for table in tables]}, interp={interp})")
+        arguments = export_casa(solutions, ms, output, progress=progress, **options)
+    tables = ", ".join(Path(table).name for table in arguments["gaintable"])
+    click.echo(f"Wrote {tables} in {output}. In CASA:", err=True)
+    click.echo(f"applycal({', '.join(f'{name}={value!r}' for name, value in arguments.items())})")

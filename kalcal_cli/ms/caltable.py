@@ -15,7 +15,9 @@ from kalcal_cli.ms.tables import PathLike, Table, open_subtable, open_table, sub
 from kalcal_cli.ms.timeline import Timeline, build_timeline
 from kalcal_cli.observation import Antennas, Channels, Observation
 
-Kind = Literal["K", "G", "B"]  # delays in ns and gains, with one value to a window; gains by channel
+# Delays in ns, gains, leakages and full matrices, each with one value to a window; the last three by channel.
+Kind = Literal["K", "G", "D", "J", "B", "Df", "Jf"]
+BY_CHANNEL = ("B", "Df", "Jf")
 
 _LABELS = ("FIELD_ID", "SCAN_NUMBER", "OBSERVATION_ID")
 _IDS = ("FIELD_ID", "SPECTRAL_WINDOW_ID", "ANTENNA1", "ANTENNA2", "SCAN_NUMBER", "OBSERVATION_ID")
@@ -81,13 +83,13 @@ class CalTable:
 
     def __init__(self, main: Table, kind: Kind, template: Template, reference: int) -> None:
         self._main, self._kind, self._template, self._reference = main, kind, template, reference
+        self._unsolved = {"D": 0, "J": [1, 0, 0, 1]}.get(kind[0], 1)  # what stands under a flag
 
     def append(self, window: int, steps: Array, values: Array) -> None:
         """Writes (time, ant, pol, chan) values, NaN where unsolved, at some of the template's steps."""
-        count, antennas, _, channels = values.shape
-        cells = np.broadcast_to(values.swapaxes(2, 3), (count, antennas, channels, 2)).reshape(
-            -1, channels, 2
-        )
+        count, antennas, entries, channels = values.shape
+        shape = (count, antennas, channels, max(entries, 2))
+        cells = np.broadcast_to(values.swapaxes(2, 3), shape).reshape(-1, *shape[2:])
         flag = ~np.isfinite(cells)
         columns = {name: np.repeat(labels[steps], antennas) for name, labels in self._template.labels.items()}
         columns |= {
@@ -102,7 +104,7 @@ class CalTable:
         if self._kind == "K":
             columns["FPARAM"] = np.where(flag, 0, cells).astype(np.float32)
         else:
-            columns["CPARAM"] = np.where(flag, 1, cells).astype(np.complex64)
+            columns["CPARAM"] = np.where(flag, self._unsolved, cells).astype(np.complex64)
         start = self._main.nrows()
         self._main.addrows(len(cells))
         for name, column in columns.items():
@@ -156,7 +158,7 @@ def _subtable(path: Path, kind: Kind, template: Template, source: Table) -> Tabl
 
 
 def _windows(path: Path, kind: Kind, template: Template, original: Table) -> Table:
-    """Every window of the MS under its own number, with one channel unless the table is a bandpass."""
+    """Every window of the MS under its own number, with one channel unless the kind has more."""
     windows = default_ms_subtable(path.name, str(path))
     windows.addrows(original.nrows())
     for row in range(original.nrows()):
@@ -164,7 +166,7 @@ def _windows(path: Path, kind: Kind, template: Template, original: Table) -> Tab
         if original.iscelldefined("CHAN_FREQ", row):
             freq, width = original.getcell("CHAN_FREQ", row), original.getcell("CHAN_WIDTH", row)
         centre, total = middle(freq), np.abs(width).sum()
-        if kind != "B":
+        if kind not in BY_CHANNEL:
             freq, width = np.array([centre]), np.array([total])
         cells = {name: original.getcell(name, row) for name in ("NAME", "MEAS_FREQ_REF", "NET_SIDEBAND")}
         cells |= {"NUM_CHAN": len(freq), "CHAN_FREQ": freq, "CHAN_WIDTH": width, "REF_FREQUENCY": centre}
