@@ -108,7 +108,7 @@ def split(
         factor(GAINS, "G", steps),
         factor(BANDPASS, "B", steps[:1]),
         factor(VARYING, "B", steps),
-        factor(LEAKAGE, "D" if flat else "Df", own),
+        factor(LEAKAGE, "Dgen" if flat else "Dfgen", own),
         factor(FULL, "J" if flat else "Jf", own),
     )
     return [one for one in factors if one.name in names or (one.name == GAINS and DELAYS in names)]

@@ -16,8 +16,9 @@ from kalcal_cli.ms.timeline import Timeline, build_timeline
 from kalcal_cli.observation import Antennas, Channels, Observation
 
 # Delays in ns, gains, leakages and full matrices, each with one value to a window; the last three by channel.
-Kind = Literal["K", "G", "D", "J", "B", "Df", "Jf"]
-BY_CHANNEL = ("B", "Df", "Jf")
+# CASA would apply the kinds D and Df only to first order in the leakage.
+Kind = Literal["K", "G", "Dgen", "J", "B", "Dfgen", "Jf"]
+BY_CHANNEL = ("B", "Dfgen", "Jf")
 
 _LABELS = ("FIELD_ID", "SCAN_NUMBER", "OBSERVATION_ID")
 _IDS = ("FIELD_ID", "SPECTRAL_WINDOW_ID", "ANTENNA1", "ANTENNA2", "SCAN_NUMBER", "OBSERVATION_ID")
@@ -123,6 +124,7 @@ def create_caltable(path: Path, kind: Kind, template: Template, reference: int) 
                 "MSName": Path(template.path).resolve().name,
                 "VisCal": f"{kind} Jones",
                 "PolBasis": "unknown",
+                "CASA_Version": "6.0.0-0",  # without it CASA takes the delays for those of before 5.3
             }
         )
         with open_table(template.path) as source:
