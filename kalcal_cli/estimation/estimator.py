@@ -1,7 +1,6 @@
 """The filter through time: predict, measure, record, and now and then learn the process noise."""
 
 from collections.abc import Iterator
-from dataclasses import fields
 
 import numpy as np
 
@@ -173,7 +172,7 @@ class Estimator:
             name: np.asarray(getattr(self, name))
             for name in ("done", "kappa", "past", "surprised", "seen", "ever")
         }
-        state |= vars(self.belief) | {f"memory.{name}": value for name, value in vars(self.lock).items()}
+        state |= vars(self.belief) | self.lock.arrays()
         for term, process in self.dynamics.processes.items():
             state |= {f"levels.{term.name}": process.levels, f"drivers.{term.name}": process.drivers}
         return state | {f"strengths.{term.name}": term.strengths for term in self.dynamics.shapes}
@@ -184,7 +183,7 @@ class Estimator:
             state[name] for name in ("past", "surprised", "seen", "ever")
         )
         self.belief = Belief(state["mean"], state["covariance"])
-        self.lock = LockState(**{part.name: state[f"memory.{part.name}"] for part in fields(LockState)})
+        self.lock = self.lock.restored(state)
         for term, process in self.dynamics.processes.items():
             process.drivers = state[f"drivers.{term.name}"]
             process.set_levels(state[f"levels.{term.name}"])

@@ -10,6 +10,7 @@ from kalcal_cli.filter.update import Information
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
 from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
 _LINEAR = 0.25  # rad: the longest step after which the linearisation still serves
@@ -48,7 +49,7 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
 
 def _informed(fit: Fit, totals: Totals) -> Fit:
     """With the information of the bands' latest slopes."""
-    weight = totals.weight(fit.chi2)
+    weight = baseline_weights(fit.step, totals, fit.chi2)
     gradient, matrix = fit.step.bands.sum(Band.inform, weight)
     whole = Information(np.concatenate([fit.point.values, fit.point.phase]), gradient, matrix)
     return replace(fit, weight=weight).with_phases(FreePhases(whole, fit.floating, fit.point.phase))

@@ -7,14 +7,16 @@
 Any state goes to NO_DATA without data, and to UNLOCKED when the fringes fade or after a gap.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model
+from kalcal_cli.noise.coherence import Coherence
+from kalcal_cli.noise.persistence import Persistence
 
 NO_DATA, UNLOCKED, FLOATING, LOCKED = range(4)
 _FADED = 1.8  # running S/N below which a lock means nothing
@@ -29,9 +31,22 @@ def next_status(heard: Array, coherent: Array, wrap_fixed: Array) -> Array:
     return np.select([locked, coherent, heard], [LOCKED, FLOATING, UNLOCKED], NO_DATA).astype(np.int8)
 
 
+def _arrays(state: Any, name: str) -> dict[str, Array]:
+    if not is_dataclass(state):
+        return {name: state}
+    parts = (_arrays(part, f"{name}.{key}") for key, part in vars(state).items())
+    return {key: value for part in parts for key, value in part.items()}
+
+
+def _restored(state: Any, name: str, saved: dict[str, Array]) -> Any:
+    if not is_dataclass(state):
+        return saved.get(name, state)
+    return type(state)(*(_restored(part, f"{name}.{key}", saved) for key, part in vars(state).items()))
+
+
 @dataclass(frozen=True)
 class LockState:
-    """What one step hands to the next. Arrays are (ant,), but `chi2`."""
+    """What one step hands to the next. Arrays are (ant,), unless marked."""
 
     status: Array
     was_locked: Array  # its wrap was fixed when it last took part
@@ -41,11 +56,22 @@ class LockState:
     age: Array  # steps for which it has taken part
     misfits: Array  # steps at which its free phase was clearly no whole number of turns
     chi2: Array  # (baseline,)
+    coherence: Coherence  # of the residuals across channels
+    persistence: Persistence  # and over steps
 
     @classmethod
     def blank(cls, model: Model, level: float) -> Self:
         zeros, chi2 = np.zeros(model.stations), np.zeros(len(model.ends))
-        return cls(zeros.astype(np.int8), zeros > 0, zeros, zeros, zeros + level, zeros, zeros, chi2)
+        noise = Coherence.blank(model), Persistence.blank(len(chi2))
+        return cls(zeros.astype(np.int8), zeros > 0, zeros, zeros, zeros + level, zeros, zeros, chi2, *noise)
+
+    def arrays(self) -> dict[str, Array]:
+        """Its parts by name, for a checkpoint."""
+        return _arrays(self, "memory")
+
+    def restored(self, saved: dict[str, Array]) -> Self:
+        """With the parts that a checkpoint holds. An older one lacks some."""
+        return _restored(self, "memory", saved)
 
     @property
     def tracked(self) -> Array:

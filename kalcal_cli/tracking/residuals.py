@@ -6,6 +6,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.weighting import baseline_weights
 
 _CONVERGED = 2.0  # chi-square above which an unguided filter is still on its way
 _UNSEEN = 0.15  # chi-square for each of a station's samples, if a whole step's gain fell on that one
@@ -37,7 +38,8 @@ def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Ar
     boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
     typical = max(1.0, np.sort(fitted.chi2[baselines])[baselines.sum() // 2]) if baselines.any() else 1.0
     learnt = baselines & (guided or fitted.chi2 < _CONVERGED)
-    weight, thermal = fit.step.bands.sum(Band.learn, learnt, fitted.weight(fitted.chi2), typical, boost)
+    trust = baseline_weights(fit.step, fitted, fitted.chi2)
+    weight, thermal = fit.step.bands.sum(Band.learn, learnt, trust, typical, boost)
     weight = weight or np.nan
     whole = weight * samples / max(fitted.count[learnt].sum(), 1)
     power = misfit + (fitted.cross.real - fitted.energy / 2).sum()

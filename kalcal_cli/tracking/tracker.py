@@ -20,6 +20,7 @@ from kalcal_cli.tracking.iteration import converge
 from kalcal_cli.tracking.lock import FLOATING, LOCKED, LockState
 from kalcal_cli.tracking.residuals import digest, final_totals
 from kalcal_cli.tracking.transforms import float_information, full_information
+from kalcal_cli.tracking.weighting import with_coherence
 
 PHASE_BLIND = ("float", "image_abs")
 _GAP = 5.0  # usual steps without data, after which no prediction is trusted and all are searched for
@@ -136,6 +137,7 @@ class Tracker:
         lock = lock.after(model, fitted, step.heard, known, self.config.acquisition)
         spent = posterior.freedom + np.count_nonzero(fit.baselines) * self.blind
         if self.guided:
+            lock = with_coherence(lock, step, fitted)
             spent += np.count_nonzero(fit.floating) + model.free_level * (lock.age == 1).sum()
             if model.free_level:
                 lock = lock.levelled(model, fitted, fit.point.level)
