@@ -12,6 +12,25 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return failed_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return failed_in_ci((yield))
+
+
+def failed_in_ci(report):
+    """CI has every peer and the real data, so a skip there hides a test. Only a lack of cores excuses one."""
+    if os.environ.get("CI") == "true" and report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[-1]
+        if "cores" not in reason:
+            report.outcome, report.longrepr = "failed", f"In CI no test may skip. {reason}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED.is_dir():
