@@ -16,8 +16,9 @@ from kalcal_cli.ms.scan import Scan, combine
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import Predictor
 
-_STEPS, _CHANNELS = 12, 4  # looked at
-_SURE = 3.0  # standard errors
+_MOST_STEPS, _MOST_SAMPLES, _CHANNELS = 100, 2e7, 16  # looked at, unless the answer comes sooner
+_LEAST_LOOKS = 12  # for a scatter to be believed
+_SURE = 4.0  # standard errors
 _AT_CENTRE = np.radians(1e-7)
 
 
@@ -31,10 +32,11 @@ def closure_agreement(vis: Array, model: Array, ant1: Array, ant2: Array) -> flo
         matrix[ant1, ant2] = phasor * sky.conj() / (np.abs(model).mean() or 1)
         matrix += matrix.conj().T
         fits.append(np.sum(matrix @ matrix * matrix.T).real)  # the sum over all triangles
-    return float(fits[0] - fits[1])
+    return float(np.round(fits[0] - fits[1], 2))  # a single source closes alike both ways, but for rounding
 
 
-def _agreements(scan: Scan, sky: Sky) -> Iterator[float]:
+def _agreements(scan: Scan, sky: Sky) -> Iterator[list[float]]:
+    """For each of some steps, the agreement in each of some channels and hands."""
     observation = combine([scan])
     spread = (np.arange(_CHANNELS) + 0.5) / _CHANNELS
     chans = np.unique((spread * len(observation.channels.freq)).astype(int))
@@ -43,14 +45,27 @@ def _agreements(scan: Scan, sky: Sky) -> Iterator[float]:
         sky, scan.phase_centre, channels, planes="scalar", feeds=observation.feeds, groups=groups
     )
     with StepReader(observation, [scan], planes="diagonal") as reader:
-        for index in np.unique(np.linspace(0, len(observation.times) - 1, _STEPS).astype(int)):
+        size = 2 * len(observation.ant1) * len(observation.channels.freq)
+        count = int(np.clip(_MOST_SAMPLES // size, 1, _MOST_STEPS))
+        for index in np.unique(((np.arange(count) + 0.5) / count * len(observation.times)).astype(int)):
             step = reader.read(index)
-            for chan, model in zip(
-                chans, predict(step.uvw, observation.intervals[index])[0, 0].T, strict=True
-            ):
-                for vis in step.vis[:, :, chan]:
-                    if vis.any():
-                        yield closure_agreement(vis, model, observation.ant1, observation.ant2)
+            models = predict(step.uvw, observation.intervals[index])[0, 0].T
+            yield [
+                closure_agreement(vis, model, observation.ant1, observation.ant2)
+                for chan, model in zip(chans, models, strict=True)
+                for vis in step.vis[:, :, chan]
+                if vis.any()
+            ]
+
+
+def _verdict(scan: Scan, sky: Sky) -> int:
+    """1 if the data show the model, -1 if they show its mirror image, and 0 if they cannot tell."""
+    found: list[float] = []
+    for more in _agreements(scan, sky):
+        found += more
+        if len(found) >= _LEAST_LOOKS and abs(sum(found)) > _SURE * np.std(found) * np.sqrt(len(found)):
+            return int(np.sign(sum(found)))
+    return 0
 
 
 def mirror_warning(scans: Sequence[Scan], sky: Sky | None) -> str | None:
@@ -59,11 +74,10 @@ def mirror_warning(scans: Sequence[Scan], sky: Sky | None) -> str | None:
     if scan is None or sky is None or separation(sky.radec, scan.phase_centre).max() < _AT_CENTRE:
         return None
     # On a cluster the MS may lie on another machine.
-    found = np.array(list(_agreements(scan, sky)) if Path(scan.folder).exists() else [])
-    doubt = _SURE * found.std(ddof=1) * np.sqrt(len(found)) if len(found) > 2 else np.inf
-    if found.sum() > doubt:
+    verdict = _verdict(scan, sky) if Path(scan.folder).exists() else 0
+    if verdict > 0:
         return None
-    if found.sum() < -doubt:
+    if verdict < 0:
         return (
             f"{scan.path}: its closure phases fit the mirror image of the sky model, so its UVW have the "
             "wrong sign. Set `data.flip_uvw: true`."

@@ -78,9 +78,10 @@ class StationTerm(Term):
 
     def _leaders(self) -> Array:
         """(ant,) the first station of each one's tied group."""
-        names = self.setting.observation.antennas.names
-        leader = np.arange(len(names))
-        for patterns in self.options.tie:
+        antennas = self.setting.observation.antennas
+        names, leader = antennas.names, np.arange(len(antennas.names))
+        for group in self.options.tie:
+            patterns = tuple(map(antennas.name_of, group))
             tied = np.isin(leader, leader[matching(names, patterns, f"process.{self.name}.tie")])
             leader[tied] = np.argmax(tied)
         return leader
