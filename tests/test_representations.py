@@ -86,7 +86,7 @@ def test_each_representation_gives_the_truth_with_an_honest_sigma(field, tmp_pat
     blind = name in ("float", "image_abs")
     assert errors["clock"] < (0.5 if blind else 0.05) and errors["jumps"] == 0
     # A representation that is blind to the baselines' phases leaves those in the data.
-    unfitted = found.summary["verification"]["growth"] if name in ("float", "image_abs") else 1
+    unfitted = found.summary["verification"]["growth"] if blind else 1
     assert found.summary["chi2"] / unfitted**2 == pytest.approx(1, abs=0.1)
 
 

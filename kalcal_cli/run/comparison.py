@@ -1,6 +1,7 @@
 """A sample of the data beside the model that `apply --subtract` makes of a solution file."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,10 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
 from kalcal_cli.likelihood.sample import Sample, take_sample
+from kalcal_cli.ms.subbands import ordered_windows
 from kalcal_cli.solutions.reader import Solutions
 from kalcal_cli.solutions.stored import StoredRun
+from kalcal_cli.solutions.windows import rival_frequencies, without
 from kalcal_cli.tracking.lock import FLOATING
 
 _STEPS = 4  # each costs about as much as a step of `apply`
@@ -70,17 +73,29 @@ def compare(file: Solutions, source: Source, bands: Bands) -> Iterator[Compariso
     if not steps or observation.schedule:
         return
     channels = sampled_channels(np.isfinite(file.dataset("channel_noise")[:]), len(observation.ant1))
-    plan = make_plan(run, None, True, (), False, "linear")
-    subtraction = Subtraction(run, plan, observation, source.scans[0].folder)
+    subtractions = _subtractions(run, source)
     for step in steps:
         sample = take_sample(bands, step, channels)
         parts = [
-            subtraction.model(rows, observation.ant1, observation.ant2) for rows in _windows(sample, source)
+            subtractions[window].model(rows, observation.ant1, observation.ant2)
+            for window, rows in _windows(sample, source)
         ]
         yield Comparison(sample, _planes(np.concatenate(parts, axis=-1), source))
 
 
-def _windows(sample: Sample, source: Source) -> Iterator[Any]:
+def _subtractions(run: StoredRun, source: Source) -> list[Subtraction]:
+    """One for each window. Only windows that overlap in frequency need different ones."""
+    plan, first = make_plan(run, None, True, (), False, "linear"), source.scans[0]
+    windows = [holders[0][1] for holders in ordered_windows(source.scans)]
+    rivals, made = rival_frequencies(run.solutions, windows, first.path), {}
+    for key, barred in {one.tobytes(): one for one in rivals}.items():
+        own = copy(run)
+        own.soltabs = [without(soltab, barred) for soltab in run.soltabs]
+        made[key] = Subtraction(own, plan, source.observation, first.folder)
+    return [made[one.tobytes()] for one in rivals]
+
+
+def _windows(sample: Sample, source: Source) -> Iterator[tuple[int, Any]]:
     observation = source.observation
     channels, columns = observation.channels.select(sample.channels), sample.columns
     if columns is not None:
@@ -91,7 +106,7 @@ def _windows(sample: Sample, source: Source) -> Iterator[Any]:
     for window in np.unique(channels.window):
         own = channels.window == window
         models = None if columns is None else columns[..., own]
-        yield _Rows(time, interval, uvw, channels.freq[own], channels.width[own], models)
+        yield window, _Rows(time, interval, uvw, channels.freq[own], channels.width[own], models)
 
 
 def _planes(hands: Array, source: Source) -> Array:

@@ -14,6 +14,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run import fluxes, report
 from kalcal_cli.run.comparison import compare
+from kalcal_cli.run.free_phase import free_phase_warnings
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
 from kalcal_cli.run.verification import verified
@@ -54,12 +55,13 @@ def finish(
 
     output = Output(workspace.final, config, model)
     with output.file as file:
-        output.write(steps(), estimator.seen, estimator.ever)
+        output.write(steps(), estimator.seen, estimator.ever, session.bridged())
         if session.bandpass:
             output.write_bandpass(*session.bandpass.estimate, estimator.ever)
         variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
             *report.station_warnings(config, model, summary, estimator.lock),
+            *free_phase_warnings(model, output.freed),
             *report.noise_warnings(model, variance),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]

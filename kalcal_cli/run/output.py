@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.acquisition.wraps import nearest_wraps
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.estimation.journal import PER_STEP
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.model.layout import Model
+from kalcal_cli.run.free_phase import free_phase_table, with_free_phases
 from kalcal_cli.solutions.response import store_response
 from kalcal_cli.solutions.writer import SolutionWriter
 from kalcal_cli.terms.base import Table, Term
@@ -36,6 +36,7 @@ class Output:
         setting, observation = model.setting, model.observation
         self.times, everyone = observation.times, observation.all_antennas
         self._rows = np.array([everyone.names.index(name) for name in observation.antennas.names])
+        self.freed = np.zeros(model.stations, bool)  # those with a free phase that no term took
         self._everyone = len(everyone.names)
         self._every = covariance_every(config, model.size, len(self.times))
         attrs = {
@@ -134,24 +135,35 @@ class Output:
             status = stacked["lock"]
             if bridged is not None:
                 status = np.where(bridged[stacked["index"]], FLOATING, status)
+            self._write_free_phase(start, *stacked["free_phase"].swapaxes(0, 1))
             for term, tables in self._tables.items():
                 value, sigma = stacked[term].swapaxes(0, 1)
                 value = np.where(self._solved(term, status, seen, ever), value, np.nan)
                 for table, parts in zip(tables, term.table_values(value, sigma), strict=True):
                     self._write_table(table, start, *parts)
 
+    def _write_free_phase(self, start: int, val: Array, sigma: Array) -> None:
+        """(time, ant) rad. The soltab exists only if some station needs it."""
+        if not val.any():
+            return
+        table = free_phase_table(self.model)
+        if not self.freed.any():
+            self._add(table, self.times)
+            for first in range(0, len(self.times), _BLOCK_STEPS):
+                zeros = np.zeros((len(self.times[first : first + _BLOCK_STEPS]), self.model.stations))
+                self._write_table(table, first, zeros, zeros)
+        self.freed |= val.any(axis=0)
+        self._write_table(table, start, val, sigma)
+
     def _row(self, index: int, record: Array, belief: Belief) -> dict[Any, Any]:
         model, time = self.model, self.times[index]
-        if (floating := np.isfinite(record["measured_phase"])).any():
-            rows = model.mean_phase_rows(time)
-            rows = rows[floating] - rows[record["anchor"]]
-            belief = nearest_wraps(belief, rows, record["measured_phase"][floating])
+        belief, free_phase = with_free_phases(model, record, belief, time)
         if index % self._every == 0:
             self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
         row: dict[Any, Any] = {name: record[name].copy() for name in ("lock", "chi2", *PER_STEP)}
         for term, part in model.parts.items():
             row[term] = term.solution(belief.mean[part], belief.covariance[part, part], time)
-        return row | {"index": index, "state": belief.mean}
+        return row | {"index": index, "state": belief.mean, "free_phase": free_phase}
 
     def _solved(self, term: Term, lock: Array, seen: Array, ever: Array) -> Array:
         """(time, ant, quantity) bool: where data constrain the term."""
