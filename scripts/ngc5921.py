@@ -18,8 +18,10 @@ from bench.report import Table
 
 from kalcal_cli.arrays import Array
 
-IMAGER = "-j 1 -field 2 -size 256 256 -scale 15asec -weight natural -no-update-model-required -nmiter 6"
-CONTINUUM = "-channel-range 6 57 -niter 3000 -mgain 0.8 -threshold 0.0005"
+IMAGER = "-j 1 -field 2 -size 256 256 -scale 15asec -weight natural -no-update-model-required"
+CONTINUUM = (
+    "-channel-range 6 57 -niter 20000 -mgain 0.8 -threshold 0.002"  # well above the noise, which is to stay
+)
 CUBE = "-channel-range 6 57 -channels-out 51 -no-mf-weighting"
 
 

@@ -45,27 +45,38 @@ class _Window:
     """The soltabs of each table, as one window looks them up."""
 
     def __init__(
-        self, groups: dict[str, list[Soltab]], template: Template, freq: Array, toward: Sequence[str]
+        self, soltabs: Sequence[tuple[str, Soltab]], template: Template, freq: Array, toward: Sequence[str]
     ) -> None:
+        def of(*tables: str) -> list[Soltab]:
+            return [soltab for table, soltab in soltabs if table in tables]
+
         antennas, feeds = template.observation.all_antennas.names, template.observation.feeds
         self._freq = freq
-        self._delays = [Sampler(soltab, antennas, toward) for soltab in groups[DELAYS]]
-        self._gains = {name: Gains(groups[name], antennas, toward, feeds) for name in NAMES[1:]}
+        self._delays = [Sampler(soltab, antennas, toward) for soltab in of(DELAYS)]
+        # Between solutions a phase takes its whole turns from the delays and TEC, so they go together.
+        groups = {name: of(name) for name in (BANDPASS, LEAKAGE, FULL)}
+        groups |= {GAINS: of(DELAYS, GAINS), VARYING: of(DELAYS, GAINS, VARYING)}
+        self._gains = {name: Gains(group, antennas, toward, feeds) for name, group in groups.items()}
 
     def at(self, name: str, time: float) -> Array:
-        """(ant, pol, chan): a table's values."""
+        """(ant, entry, chan): a table's values."""
         if name == DELAYS:
             return 1e9 * self._delay(time)
-        jones = self._gains[name].at(time, self._freq)
         if name in (LEAKAGE, FULL):
-            assert jones.matrix is not None
-            entries = jones.matrix[:, 0].reshape(len(jones.matrix), 4, -1)
-            return entries[:, 1:3] if name == LEAKAGE else entries
-        gain = jones.diagonal[:, 0] * (1 if jones.matrix is None else jones.matrix[:, 0, [0, 1], [0, 1]])
-        if name != GAINS:
-            return gain
+            matrix = self._gains[name].at(time, self._freq).matrix
+            assert matrix is not None
+            return matrix[:, 0].reshape(len(matrix), 4, -1)[:, slice(1, 3) if name == LEAKAGE else slice(4)]
+        if name == BANDPASS:
+            return self._diagonal(BANDPASS, time)
         # CASA's delays give no phase in the middle of a window, so ours leave that phase to the gains.
-        return gain[..., :1] * np.exp(2j * np.pi * middle(self._freq) * self._delay(time))
+        slope = np.exp(2j * np.pi * (self._freq - middle(self._freq)) * self._delay(time))
+        with np.errstate(all="ignore"):
+            gain = (self._diagonal(GAINS, time) / slope)[..., [len(self._freq) // 2]]
+            return gain if name == GAINS else self._diagonal(VARYING, time) / (gain * slope)
+
+    def _diagonal(self, name: str, time: float) -> Array:
+        jones = self._gains[name].at(time, self._freq)
+        return jones.diagonal[:, 0] * (1 if jones.matrix is None else jones.matrix[:, 0, [0, 1], [0, 1]])
 
     def _delay(self, time: float) -> Array:
         return sum((sampler.at(time, self._freq)[:, 0, :, :1] for sampler in self._delays), np.zeros(1))
@@ -89,10 +100,8 @@ def split(
     @lru_cache(1)
     def window(number: int) -> _Window:
         index = [setup.spw for setup in template.windows].index(number)
-        groups: dict[str, list[Soltab]] = {name: [] for name in NAMES}
-        for name, views in zip(names, seen, strict=True):
-            groups[name].append(views[index])
-        return _Window(groups, template, template.windows[index].freq, toward)
+        own = [(name, views[index]) for name, views in zip(names, seen, strict=True)]
+        return _Window(own, template, template.windows[index].freq, toward)
 
     def factor(name: str, kind: Kind, steps: Array) -> Factor:
         channels = slice(None if kind in BY_CHANNEL else 1)

@@ -13,6 +13,7 @@ from kalcal_cli.run.comparison import sampled_channels
 from kalcal_cli.solutions.gains import Gains
 from kalcal_cli.solutions.jones import HANDS
 from kalcal_cli.solutions.reader import Solutions
+from kalcal_cli.solutions.response import correcting_response
 from kalcal_cli.solutions.stored import StoredRun
 from kalcal_cli.solutions.windows import rival_frequencies, without
 from kalcal_cli.tracking.lock import FLOATING
@@ -25,23 +26,25 @@ _PLANE_OF_HAND = {1: [0, 0, 0, 0], 2: [0, 0, 1, 1], 4: [0, 1, 2, 3]}
 def corrected_sample(
     file: Solutions, source: Source, bands: Bands, taken: Sequence[Sample]
 ) -> dict[str, Array]:
-    """The datasets `corrected_*` of a run in one direction, from the samples at hand and any more it needs.
+    """The datasets `corrected_*` of dishes in one direction, from the samples at hand and any more it needs.
 
     All but `corrected_step` are (step, baseline), and NaN without data or solutions.
     """
-    if len(file.directions) != 1:
+    if len(file.directions) != 1 or not source.observation.dishes:
         return {}
     samples = sorted([*taken, *_further_samples(file, source, bands, taken)], key=lambda sample: sample.step)
     if not samples:
         return {}
     run, observation = StoredRun(file), source.observation
     windows = [holders[0][1] for holders in ordered_windows(source.scans)]
+    response = correcting_response(run, observation, file.direction_radec, source.scans[0].folder)
     gains = [
         Gains(
             [without(tab, rivals) for tab in run.soltabs],
             observation.antennas.names,
             file.directions,
             observation.feeds,
+            response=response,
         )
         for rivals in rival_frequencies(file, windows, source.scans[0].path)
     ]

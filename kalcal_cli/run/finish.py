@@ -15,6 +15,7 @@ from kalcal_cli.ms.selection import listing
 from kalcal_cli.run import fluxes, report
 from kalcal_cli.run.comparison import compare
 from kalcal_cli.run.free_phase import free_phase_warnings
+from kalcal_cli.run.corrected import corrected_sample
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
 from kalcal_cli.run.verification import verified
@@ -89,6 +90,10 @@ def finish(
         with open_solutions(workspace.final) as written:
             comparisons = list(compare(written, session.field.source, session.bands))
             summary, faults = verified(written, model, comparisons, summary)
+            samples = [one.sample for one in comparisons]
+            corrected = corrected_sample(written, session.field.source, session.bands, samples)
+        for name, values in corrected.items():
+            file.put(name, values)
         warnings += faults
         summary |= {
             "reference": model.observation.antennas.names[model.setting.reference],
