@@ -17,6 +17,7 @@ from kalcal_cli.likelihood.kernels import baselines as kernels
 from kalcal_cli.likelihood.kernels import outliers
 from kalcal_cli.likelihood.kernels.assembly import Assembly
 from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
+from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.kernels.plan import HANDS, Plan, products
 from kalcal_cli.likelihood.representations import aligned, represent
 from kalcal_cli.likelihood.wide import WideField, without_terms
@@ -310,6 +311,12 @@ class Band:
         sums = np.array([(ones @ used).sum(), (ones @ present) @ self.noise.thermal_share()])
         self.noise.learn(power, present, level, boost)
         return sums
+
+    def moments(self) -> Array:
+        """The `frequency_moments` of the latest measure, with offsets in units of the whole band's width."""
+        whole = self.model.observation.channels.freq
+        offset = (self.channels.freq - whole.mean()) / (np.ptp(whole) or 1.0)
+        return frequency_moments(self.frame.vis, self._model, self._used, pack(offset))
 
     def powers(self, point: Point) -> Array:
         """(3, baseline) weighted sums of |data|^2 and |model|^2 over the noise's 2 sigma^2, and the count."""

@@ -53,8 +53,12 @@ class Persistence:
         clear = (excess > _CLEARLY * scatter).any()
         return np.append(1, spans), np.append(1, 1 + clear * np.maximum(excess, 0))
 
-    def covariance(self, posterior: Array, information: Array) -> Array:
-        """(value, value) what to add to a `posterior` covariance, given a typical step's `information`.
+    @property
+    def matters(self) -> bool:
+        return bool((self.factors()[1] > 1).any())
+
+    def covariance(self, posterior: Array, information: Array, steps: int) -> Array:
+        """(value, value) what to add to a `posterior` covariance, after `steps` of this mean `information`.
 
         Each mode of the two is an average over 1 / leverage steps, and gains the excess of such an average.
         """
@@ -63,5 +67,5 @@ class Persistence:
         leverage, modes = np.linalg.eigh(linalg.congruence(information, root))
         leverage = np.clip(leverage, 1e-300, 1)
         factor = np.exp(np.interp(-np.log(leverage), np.log(spans), np.log(factors)))
-        from_data = np.minimum(leverage * self.steps, 1)  # the rest of a mode's variance is its prior's
+        from_data = np.minimum(leverage * steps, 1)  # the rest of a mode's variance is its prior's
         return linalg.square(root @ modes * np.sqrt((factor - 1) * from_data))

@@ -2,15 +2,29 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from kalcal_cli.arrays import Array
+from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.noise.closure import Closure
 from kalcal_cli.tracking.fit import Step
 from kalcal_cli.tracking.lock import LockState
 
+_NARROW = 0.01  # of the band: a baseline whose channels spread less has no slope that single precision keeps
+
 
 def _closure(step: Step, totals: Totals, weight: Array) -> Closure:
     return Closure.of(step.model, totals.cross.imag * weight, totals.energy * weight)
+
+
+def _slope_closure(step: Step, totals: Totals, weight: Array) -> Closure:
+    """The same for the phase's slope with frequency, which is what parts a clock from TEC."""
+    gradient, first, second = step.bands.sum(Band.moments)
+    centre = first / np.where(totals.energy > 0, totals.energy, np.inf)
+    energy = second - centre * first
+    weight = weight * (energy > _NARROW**2 * totals.energy)
+    return Closure.of(step.model, (gradient - centre * totals.cross.imag) * weight, energy * weight)
 
 
 def baseline_weights(step: Step, totals: Totals, earlier_chi2: Array) -> Array:
@@ -29,6 +43,8 @@ def with_coherence(lock: LockState, step: Step, fitted: Totals) -> LockState:
         coherence = replace(coherence, samples=first.samples)
     weight = weight / coherence.samples
     closures = [_closure(step, fitted, weight)]
+    if (coherence.samples > 1).any():  # thermal residuals are spared the pass over the samples
+        closures.append(_slope_closure(step, fitted, weight))
     return replace(
         lock,
         coherence=coherence.after(closures, fitted.count),
