@@ -148,12 +148,12 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
     source = Source(
         observation, scans, planes, sky, groups, config.sky.smearing, config.data.flip_uvw, config.data.noise
     )
-    response, mixes_hands = polarization.response(radec), polarization.mixes_hands
-    setting = Setting(
-        observation, process, names, radec, sources, beam, response=response, mixes_hands=mixes_hands
+    setting = replace(
+        Setting(observation, process, names, radec, sources, beam),
+        response=polarization.response(radec),
+        mixes_hands=polarization.mixes_hands,
+        sees_common_leakage=polarization.sees_common_leakage,
     )
-    if components:
-        source, setting = replace(source, wide=True), replace(setting, components=components)
     return Field(source, setting, flux / flux.sum(), polarization)
 
 

@@ -67,6 +67,11 @@ class Polarization:
         )
 
     @property
+    def sees_common_leakage(self) -> bool:
+        """Whether the data bear on a leakage that all stations share."""
+        return self.mixes_hands or (self._feed_rotation is not None and not self._feeds_alike)
+
+    @property
     def _leaks(self) -> bool:
         return any(term_type(one.type).traits.place == Place.LEAKAGE for one in self.process.values())
 

@@ -51,6 +51,7 @@ class Setting:
     response: "Response | None" = None  # feed rotation, or a full beam
     # The model has cross hands before any leakage, which brings the reference's X-Y phase into view.
     mixes_hands: bool = False
+    sees_common_leakage: bool = False  # the source is polarised, or the feeds turn against each other
 
     @property
     def group_direction(self) -> Array:

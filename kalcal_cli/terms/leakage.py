@@ -14,6 +14,7 @@ from kalcal_cli.terms.base import ALL, Defaults, Setting, Table
 from kalcal_cli.terms.station import StationTerm
 from kalcal_cli.terms.traits import Traits
 
+_HELD = 1e-3  # of sigma: the prior of a shift that no data can tell. Zero would make the covariance singular.
 _PARTS = {"real": 1, "imaginary": 1j}
 
 
@@ -21,7 +22,8 @@ class Leakage(StationTerm):
     """The matrix [[1, dx], [dy, 1]], in which dx is the share of Y (or L) that reaches X (or R).
 
     An unpolarised source cannot tell a complex number added to every dx and taken, conjugated, from every
-    dy. The prior then chooses the smallest leakages that fit.
+    dy. Then the mean of dx - conj(dy) over the stations is held where it starts, which at zero gives the
+    smallest leakages that fit.
     """
 
     unit, relative = "", False
@@ -47,6 +49,18 @@ class Leakage(StationTerm):
 
     def _traits(self) -> Traits:
         return Leakage.traits
+
+    def spread(self) -> Array:
+        own = np.eye(self.size)
+        if self.setting.sees_common_leakage:
+            return own
+        # For each window and direction, the (ant, hand, part) slots.
+        for cell in self.slots.reshape(len(self.slots), -1, 2, 2).swapaxes(0, 1):
+            for part, signs in enumerate(([1, -1], [1, 1])):
+                shift = np.zeros(self.size + 1)
+                shift[cell[..., part]] = signs
+                own -= (1 - _HELD) * np.outer(shift[:-1], shift[:-1]) / max(np.abs(shift[:-1]).sum(), 1)
+        return own
 
     def spectra(self, channels: Channels) -> None:
         return None

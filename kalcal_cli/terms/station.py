@@ -15,7 +15,9 @@ from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.traits import Traits, station_traits
 
 _AXES = ("window", "direction", "polarization")
-_CROSS_HAND = 0.03  # of a term's sigma: the prior of the reference's Y against its X, which few data bear on
+# Of a term's sigma: the prior of the reference's Y against its X, which few data bear on. Leakage can take
+# the place of that phase in any one step, so then the prior must not favour one part of the circle.
+_CROSS_HAND, _CROSS_HAND_WITH_LEAKAGE = 0.03, 0.1
 
 
 def matching(names: tuple[str, ...], patterns: tuple[str, ...], where: str) -> Array:
@@ -105,10 +107,11 @@ class StationTerm(Term):
         own = np.eye(self.size)
         if not self.relative:
             return own
+        leaks = any(options.type == "leakage" for options in self.setting.process.values())
         # What happens at the reference shows, negated, at all the others.
         common = [-np.isin(np.arange(self.size), slots).astype(float) for slots in self.slots.T]
         for slot in self.slots[self.setting.reference][self.slots[self.setting.reference] >= 0]:
-            own[slot] *= _CROSS_HAND
+            own[slot] *= _CROSS_HAND_WITH_LEAKAGE if leaks else _CROSS_HAND
             for pattern in common:
                 pattern[slot] = 0
         return np.column_stack([own, *filter(np.any, common)])
