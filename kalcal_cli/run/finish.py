@@ -18,6 +18,7 @@ from kalcal_cli.run.free_phase import free_phase_warnings
 from kalcal_cli.run.corrected import corrected_sample
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
+from kalcal_cli.run.systematics import systematic_covariance
 from kalcal_cli.run.verification import verified
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import joined
@@ -54,7 +55,7 @@ def finish(
             advance()
             yield index, record, belief
 
-    output = Output(workspace.final, config, model)
+    output = Output(workspace.final, config, model, systematic_covariance(session))
     with output.file as file:
         output.write(steps(), estimator.seen, estimator.ever, session.bridged())
         if session.bandpass:

@@ -31,8 +31,10 @@ def covariance_every(config: Config, values: int, steps: int) -> int:
 class Output:
     """A solution file. Its `ant` axes list every antenna of the MS."""
 
-    def __init__(self, path: Path, config: Config, model: Model) -> None:
+    def __init__(self, path: Path, config: Config, model: Model, systematic: Array | None = None) -> None:
+        """`systematic` (value, value) is added to the covariance of every step."""
         self.model, self.config = model, config
+        self._systematic = systematic if systematic is not None and systematic.any() else None
         setting, observation = model.setting, model.observation
         self.times, everyone = observation.times, observation.all_antennas
         self._rows = np.array([everyone.names.index(name) for name in observation.antennas.names])
@@ -83,6 +85,8 @@ class Output:
             }
         for term in model.terms:
             constants |= term.datasets()
+        if self._systematic is not None:
+            constants["systematic_covariance"] = self._systematic
         for name, value in constants.items():
             file.put(name, value)
         file.add_dataset("state", (steps, model.size), "f8")
@@ -158,6 +162,8 @@ class Output:
     def _row(self, index: int, record: Array, belief: Belief) -> dict[Any, Any]:
         model, time = self.model, self.times[index]
         belief, free_phase = with_free_phases(model, record, belief, time)
+        if self._systematic is not None:
+            belief = Belief(belief.mean, belief.covariance + self._systematic)
         if index % self._every == 0:
             self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
         row: dict[Any, Any] = {name: record[name].copy() for name in ("lock", "chi2", *PER_STEP)}
