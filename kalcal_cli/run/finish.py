@@ -14,8 +14,8 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.run import fluxes, report
 from kalcal_cli.run.comparison import compare
-from kalcal_cli.run.free_phase import free_phase_warnings
 from kalcal_cli.run.corrected import corrected_sample
+from kalcal_cli.run.free_phase import free_phase_warnings
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
 from kalcal_cli.run.systematics import systematic_covariance
