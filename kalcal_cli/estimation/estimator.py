@@ -64,18 +64,24 @@ class Estimator:
             belief = extrapolate(belief, self.dynamics.trends, ages, self.past[:, 0], self.past[:, 1])
         return predict(belief, self.processes, self._dt(index), self.kappa)
 
+    def _update(self) -> Outcome:
+        step = self.tracker.load(self.done, self.lock)
+        return self.tracker.update(step, self._predicted(), [process.parts for process in self._learners])
+
+    def _record(self, index: int, outcome: Outcome) -> None:
+        """Puts a step's information and belief into the journal's record."""
+        for name, value in vars(outcome.posterior.information).items():
+            self.journal.record[name] = value
+        set_belief(self.journal.record, self.belief)
+
     def step(self) -> Outcome:
         """Filters the next step."""
-        index, size = self.done, self.model.size
-        step = self.tracker.load(index, self.lock)
-        outcome = self.tracker.update(step, self._predicted(), [process.parts for process in self._learners])
-        posterior, record = outcome.posterior, self.journal.record
+        index, size, outcome = self.done, self.model.size, self._update()
+        posterior = outcome.posterior
         self.belief, self.lock, self.done = posterior.belief, outcome.lock, index + 1
-        for name, value in (
-            outcome.diagnostics | vars(posterior.information) | {"kappa": self.kappa}
-        ).items():
-            record[name] = value
-        set_belief(record, self.belief)
+        for name, value in (outcome.diagnostics | {"kappa": self.kappa}).items():
+            self.journal.record[name] = value
+        self._record(index, outcome)
         self.journal.write(index)
         self.seen |= np.diag(posterior.information.matrix) > self.tracker.tikhonov[1]
         self.ever = np.maximum(self.ever, self.lock.status)
@@ -187,5 +193,7 @@ class Estimator:
         for term, process in self.dynamics.processes.items():
             process.drivers = state[f"drivers.{term.name}"]
             process.set_levels(state[f"levels.{term.name}"])
+            if process.decay is not None:
+                term.strengths = process.levels[:1]
         for term in self.dynamics.shapes:
             term.strengths = state[f"strengths.{term.name}"]
