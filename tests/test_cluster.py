@@ -20,6 +20,7 @@ import pytest
 from casacore.tables import table
 from distributed import Client, LocalCluster, Security
 
+from kalcal_cli import __version__
 from kalcal_cli.api import Defaults, InputError, StationTerm, apply, calibrate, open_solutions, simulate
 from kalcal_cli.cluster import applying, own_cores
 from kalcal_cli.cluster.placement import Sighting, place
@@ -452,7 +453,10 @@ def test_clusters_that_cannot_serve(scenes, tmp_path, monkeypatch):
         refused("it has no workers", scheduler=empty.scheduler.address)
     (tmp_path / "kalcal_cli.py").write_text("__version__ = '0.0.1'")
     with cluster(tmp_path) as old:
-        refused("has kalcal 0.0.1, but this is", scheduler=old.scheduler.address)
+        [address] = old.nthreads()
+        refused(f"{address} has kalcal 0.0.1, but this is", scheduler=old.scheduler.address)
+        old.run(exec, f"import kalcal_cli; kalcal_cli.__version__ = {__version__!r}", {})
+        refused(f"{address} has other code under the name", scheduler=old.scheduler.address)
     monkeypatch.setitem(sys.modules, "distributed", None)
     refused(r"need Dask.*pip install", workers=2)
 

@@ -12,6 +12,7 @@ from distributed import Client
 from distributed.comm import get_address_host_port
 
 from kalcal_cli import __version__
+from kalcal_cli.cluster.build import DIGEST
 from kalcal_cli.cluster.placement import Sighting
 from kalcal_cli.errors import InputError
 
@@ -99,14 +100,16 @@ async def enlist(client: Any, address: str, threads: int, timeout: float) -> Mem
     Only functions of the standard library are sent, since the scheduler need not have kalcal.
     """
     here = {"workers": [address], "pure": False, "priority": _FIRST}
+
+    async def theirs(name: str) -> Any:
+        with suppress(ImportError, AttributeError):
+            return (await within(timeout, client.run(pkgutil.resolve_name, name, workers=[address])))[address]
+
     try:
-        try:
-            asked = client.run(pkgutil.resolve_name, "kalcal_cli:__version__", workers=[address])
-            version = (await within(timeout, asked))[address]
-        except (ImportError, AttributeError):
-            version = None
-        if version != __version__:
+        if (version := await theirs("kalcal_cli:__version__")) != __version__:
             raise _unfit(address, f"kalcal {version}" if version else "no kalcal")
+        if await theirs("kalcal_cli.cluster.build:DIGEST") != DIGEST:
+            raise _unfit(address, f"other code under the name of kalcal {version}")
         kind = client.submit(pkgutil.resolve_name, "kalcal_cli.cluster.worker:Holder", **here)
         future = client.submit(operator.call, kind, actor=True, **here)
         # Importing kalcal from a cold network disk can take far longer than any answer.
