@@ -1,5 +1,7 @@
 """What the cross hands say of one station's phase between X and Y, whatever the other stations' gains."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
@@ -18,23 +20,41 @@ def _between_hands(matrices: Array, station_first: Array) -> Array:
     return own[:, 1] * own[:, 0].conj() / np.where(power > 0, power, np.inf)
 
 
-def cross_hand_sums(band: Band, point: Point, station: int, baselines: Array) -> Array:
-    """(3, chan) sums over those of the (baseline,) bool that end at a station, in the current step.
-
-    The first has the phase by which the model's Y - X is wrong there, and the second is its variance. The
-    third is the mean share of the model's signal that lies in the cross hands. Differential Faraday rotation
-    has opposite signs against the partner's two hands, and so drops out.
-    """
-    frame, chain, ends, count = band.frame, band.chain, band.model.ends, len(band.index)
-    rows = np.flatnonzero(baselines & (ends == station).any(axis=1))
+def _data_and_model(band: Band, step: int, point: Point, rows: Array) -> tuple[Array, Array]:
+    """(baseline, 2, 2, chan) each, and 0 unless all four correlations are there."""
+    frame, chain, count = band.frames.get(step), band.chain, len(band.index)
     jones = chain.jones(chain.gains(point, frame.time), point, frame.time)
-    left, right = jones.reshape(*jones.shape[:2], 2, 2, count)[ends[rows].T]
+    left, right = jones.reshape(*jones.shape[:2], 2, 2, count)[band.model.ends[rows].T]
     sky = unpack(frame.coherency[:, :, rows], count)
     sky = sky[:, None] * np.eye(2)[..., None, None] if sky.shape[1] == 1 else sky
     sky = sky.reshape(len(sky), 2, 2, len(rows), count)
     model = np.einsum("bgilc,bgjlc->bijc", np.einsum("bgikc,gklbc->bgilc", left, sky), right.conj())
     vis = unpack(frame.vis[:, rows], count).swapaxes(0, 1).reshape(model.shape).astype(complex)
-    seen, expected = (_between_hands(part, ends[rows, 0] == station) for part in (vis, model))
-    terms = (seen * expected.conj()).sum(axis=1)
-    share = np.abs(expected).sum(axis=(0, 1)) / max(len(rows), 1)
-    return np.array([terms.sum(axis=0), (np.abs(terms) ** 2).sum(axis=0), share])
+    whole = (vis != 0).all(axis=(1, 2), keepdims=True)
+    return vis * whole, model * whole
+
+
+def cross_hand_sums(band: Band, steps: Sequence[int], point: Point, station: int, baselines: Array) -> Array:
+    """(3, chan) sums over those of the (baseline,) bool that end at a station.
+
+    The first has the phase by which the model's Y - X is wrong there, and the second is its variance. The
+    third is the mean share of the model's signal that lies in the cross hands. Differential Faraday rotation
+    has opposite signs against the partner's two hands, and so drops out. Of several steps only the changes
+    count, and so leakage drops out too.
+    """
+    ends = band.model.ends
+    rows = np.flatnonzero(baselines & (ends == station).any(axis=1))
+    first = ends[rows, 0] == station
+    pairs = [
+        [_between_hands(part, first) for part in _data_and_model(band, step, point, rows)] for step in steps
+    ]
+    seen, expected = np.array(pairs).swapaxes(0, 1)
+    present = seen != 0
+    if len(steps) > 1:
+        seen, expected = (
+            (part - part.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
+            for part in (seen, expected)
+        )
+    terms = (seen * expected.conj()).sum(axis=2)
+    share = 2 * np.abs(expected).sum(axis=(0, 1, 2)) / np.maximum(present.sum(axis=(0, 1, 2)), 1)
+    return np.array([terms.sum(axis=(0, 1)), (np.abs(terms) ** 2).sum(axis=(0, 1)), share])

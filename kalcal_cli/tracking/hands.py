@@ -8,6 +8,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief, Information, Prior
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.cross_hands import cross_hand_sums
+from kalcal_cli.model.layout import Model
 from kalcal_cli.tracking.fit import Fit
 from kalcal_cli.tracking.placement import UNKNOWN
 
@@ -20,12 +21,12 @@ def align_hands(fit: Fit, wanted: Array, baselines: Array) -> Fit:
     model = fit.model
     if not model.setting.mixes_hands:
         return fit
-    table, covariance = model.phase_table[:, 1] - model.phase_table[:, 0], fit.posterior.covariance
-    rows = model.phase_rows(np.eye(len(table)), fit.step.time)[fit.anchor]
+    (table, rows), covariance = cross_hand_design(model, fit.anchor, fit.step.time), fit.posterior.covariance
     prior = rows @ covariance @ rows.T
     if np.einsum("qc,qc->c", prior @ table, table).max() < UNKNOWN:
         return fit
-    phase = _from_the_model(fit, baselines, table, prior)
+    sums = fit.step.bands.join(cross_hand_sums, [fit.step.index], fit.point, fit.anchor, baselines)
+    phase = phase_in_sums(model, sums, table, prior)
     if phase is None and model.rotation is not None:
         phase = _from_faraday_rotation(fit, wanted, baselines, table, prior)
     if phase is None:
@@ -37,9 +38,15 @@ def align_hands(fit: Fit, wanted: Array, baselines: Array) -> Fit:
     )
 
 
-def _phase_of(fit: Fit, phasors: Array, table: Array, prior: Array) -> Array | None:
+def cross_hand_design(model: Model, station: int, time: float) -> tuple[Array, Array]:
+    """(quantity, chan) rad of Y - X for a unit of each quantity, and a station's (quantity, value) rows."""
+    table = model.phase_table[:, 1] - model.phase_table[:, 0]
+    return table, model.phase_rows(np.eye(len(table)), time)[station]
+
+
+def _phase_of(model: Model, phasors: Array, table: Array, prior: Array) -> Array | None:
     """(chan,) rad: the fringe in phasors whose real and imaginary noise is 1, if there is one."""
-    freq, ones = fit.model.observation.channels.freq, np.ones(len(phasors))
+    freq, ones = model.observation.channels.freq, np.ones(len(phasors))
     sums = np.stack([phasors, ones, np.abs(phasors) ** 2, ones])
     fringe = find_fringe(sums, freq, np.zeros(len(freq), int), table, _WIDER * prior, False)
     if fringe.power <= fringe.threshold:
@@ -47,12 +54,12 @@ def _phase_of(fit: Fit, phasors: Array, table: Array, prior: Array) -> Array | N
     return fringe.phase + np.angle(phasors @ np.exp(-1j * fringe.phase))
 
 
-def _from_the_model(fit: Fit, baselines: Array, table: Array, prior: Array) -> Array | None:
-    """By the cross hands of a polarised source, or of dipoles that look aslant."""
-    total, variance, share = fit.step.bands.join(cross_hand_sums, fit.point, fit.anchor, baselines)
-    if share.real.mean() < _POLARISED:
+def phase_in_sums(model: Model, sums: Array, table: Array, prior: Array) -> Array | None:
+    """(chan,) rad from `cross_hand_sums`: by a polarised source, or by dipoles that look aslant."""
+    total, (variance, share) = sums[0], sums[1:].real
+    if not share.any() or share[share > 0].mean() < _POLARISED:
         return None
-    return _phase_of(fit, total / np.sqrt(np.maximum(variance.real / 2, 1e-300)), table, prior)
+    return _phase_of(model, total / np.sqrt(np.maximum(variance / 2, 1e-300)), table, prior)
 
 
 def _from_faraday_rotation(
@@ -64,5 +71,7 @@ def _from_faraday_rotation(
         for quarter in (False, True)
     )
     doubled = doubled_cross_hand(straight[0], turned[0], straight[1].real)
-    phase = _phase_of(fit, doubled / (np.sqrt(np.mean(np.abs(doubled) ** 2) / 2) or 1.0), 2 * table, prior)
+    phase = _phase_of(
+        fit.model, doubled / (np.sqrt(np.mean(np.abs(doubled) ** 2) / 2) or 1.0), 2 * table, prior
+    )
     return None if phase is None else phase / 2
