@@ -13,6 +13,7 @@ from kalcal_cli.tracking.fit import Fit
 from kalcal_cli.tracking.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
+_PATIENCE, _PROGRESS = 4, 2e-3  # iterations, after which each must remove such a share of the misfit
 _LINEAR = 0.25  # rad: the longest step after which the linearisation still serves
 _FINEST = 0.01  # rad: a step so short is linear to single precision
 _LOG_STEP = 0.7  # a gain may double in one iteration; beyond that the exponential overshoots
@@ -25,7 +26,7 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
 
     With `watch`, lost stations are dropped first. A `loose` fit need only be near enough to search from.
     """
-    alignments = 0
+    alignments, misfit = 0, np.inf
     for iteration in range(_ITERATIONS):
         baselines = fit.baselines if admitted is None else fit.baselines & admitted
         totals = fit.measure(baselines, slopes=True)
@@ -42,9 +43,29 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
                     continue
         fit = _informed(fit, totals)
         before, fit = fit, advanced(fit)
-        if is_short(before, fit, totals, loose):
+        earlier, misfit = misfit, totals.misfit.sum()
+        stalled = iteration >= _PATIENCE and misfit > (1 - _PROGRESS) * earlier
+        if stalled or is_short(before, fit, totals, loose):
             break
-    return fit
+    return _restrained(fit)
+
+
+def _restrained(fit: Fit) -> Fit:
+    """With a posterior whose gains go no further than the iterations went.
+
+    Where the model has next to no power, a linear step in its logarithm has no bound.
+    """
+    if not fit.model.logarithms.any():
+        return fit
+    posterior, whole = fit.posterior, fit.phases.whole
+    step = (posterior.values - fit.point.values) * fit.model.logarithms
+    back = np.clip(step, -_LOG_STEP, _LOG_STEP) - step
+    if not back.any():
+        return fit
+    gradient = whole.gradient.copy()
+    gradient[: len(back)] += np.linalg.solve(posterior.root.T, np.linalg.solve(posterior.root, back))
+    phases = FreePhases(replace(whole, gradient=gradient), fit.floating, fit.point.phase)
+    return fit.with_phases(phases)
 
 
 def _informed(fit: Fit, totals: Totals) -> Fit:
