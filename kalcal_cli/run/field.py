@@ -153,8 +153,9 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
         response=polarization.response(radec),
         mixes_hands=polarization.mixes_hands,
         sees_common_leakage=polarization.sees_common_leakage,
+        components=components,
     )
-    return Field(source, setting, flux / flux.sum(), polarization)
+    return Field(replace(source, wide=components is not None), setting, flux / flux.sum(), polarization)
 
 
 def _beam(config: Config, observation: Observation, radec: Array, scans: Sequence[Scan]) -> Beam | None:

@@ -10,6 +10,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import lost_stations
 from kalcal_cli.tracking.fit import Fit, Step, Update
 from kalcal_cli.tracking.relaxation import regraded, relax
+from kalcal_cli.tracking.weighting import baseline_weights
 
 _DRIFT = 1.5  # the factor by which a station's information may differ from that in the held matrix
 
@@ -28,7 +29,7 @@ def steady_fit(step: Step, mean: Array, previous: Fit, energy: Array) -> Fit | N
     fit = replace(previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2)
     fit = fit.moved(values=mean[: model.size], level=step.lock.level)
     totals = fit.measure(fit.baselines)
-    fit = replace(fit, weight=np.minimum(fit.weight, _DRIFT * totals.weight(fit.chi2)))
+    fit = replace(fit, weight=np.minimum(fit.weight, _DRIFT * baseline_weights(step, totals, fit.chi2)))
     ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
     if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():
         if os.environ.get("V"):
