@@ -20,8 +20,11 @@ class Subtraction:
     def __init__(self, run: StoredRun, plan: Plan, observation: Observation, path: str) -> None:
         self._observation = observation
         self._columns = [run.solutions.directions.index(name) for name in plan.subtracted]
-        self._sky = None if run.model_columns else run.sky(plan.subtracted)
-        if self._sky is not None:
+        self._sky = None
+        if run.solutions.has("field_name"):
+            self._sky = run.field_sky(observation.field, observation.phase_centre)
+        elif not run.model_columns:
+            self._sky = run.sky(plan.subtracted)
             check_near(run.sky(run.solutions.directions), observation.phase_centre, str(run.path))
         self._smearing = bool(run.setting("sky", "smearing"))
         self._sign = -1 if run.setting("data", "flip_uvw") else 1
@@ -42,7 +45,7 @@ class Subtraction:
         if self._wide:
             sky = self._wide.model(rows, self._sign * rows.uvw, ant1, ant2)
         else:
-            sky = self._predict(rows) if rows.models is None else rows.models[self._columns]
+            sky = self._predict(rows) if self._sky or rows.models is None else rows.models[self._columns]
         return self._gains.at(rows.time, rows.freq).corrupt(sky, ant1, ant2)
 
     def _predict(self, rows: Rows) -> Array:

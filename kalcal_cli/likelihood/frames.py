@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.likelihood.kernels.lanes import pack
+from kalcal_cli.likelihood.kernels.lanes import WIDTH, pack
 from kalcal_cli.ms.reader import StepReader
 from kalcal_cli.ms.records import Scan
 from kalcal_cli.observation import Observation, Planes, TimeStep
@@ -89,8 +89,9 @@ class Frames:
 
     def _coherency(self, step: TimeStep) -> Array:
         predict, kept = self._predictors[step.index], self._unchanging
-        if predict is None:  # a model column, or a target, which has no sky
-            return pack(np.zeros_like(step.vis[None, :1]) if step.model is None else step.model)
+        if predict is None:
+            assert step.model is not None
+            return pack(step.model)
         if kept and kept[0] is predict:
             return kept[1]
         coherency = pack(predict(step.uvw, self._observation.intervals[step.index]))
@@ -99,9 +100,13 @@ class Frames:
         return coherency
 
     def _make(self, step: TimeStep) -> Frame:
-        index, coherency = step.index, self._coherency(step)
-        time, present = float(self._observation.times[index]), np.einsum("pbc->b", step.weight) > 0
-        return Frame(time, coherency, pack(step.vis), pack(step.weight), step.uvw, present)
+        time, present = float(self._observation.times[step.index]), np.einsum("pbc->b", step.weight) > 0
+        if self._predictors[step.index] is None and step.model is None:  # a target: zeros cost no memory
+            blank = np.zeros((*step.vis.shape[:2], -(-step.vis.shape[2] // WIDTH), 2, WIDTH), np.float32)
+            return Frame(
+                time, blank[None, :1], blank, np.zeros(blank[..., 0, :].shape, np.float32), step.uvw, present
+            )
+        return Frame(time, self._coherency(step), pack(step.vis), pack(step.weight), step.uvw, present)
 
     def get(self, index: int, in_order: bool = False) -> Frame:
         """A step. `in_order` says that the one after it is wanted next."""

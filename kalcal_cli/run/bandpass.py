@@ -12,11 +12,12 @@ _FIRST_COUNT = 4  # steps: fewer say no more than the rehearsal did
 
 
 class BandpassSolver:
-    """It starts flat. `estimate` is what the bands predict with."""
+    """It starts from a guess. `estimate` is what the bands predict with."""
 
-    def __init__(self, bandpass: Bandpass, model: Model, bands: Bands) -> None:
+    def __init__(self, bandpass: Bandpass, model: Model, bands: Bands, variance: Array) -> None:
+        """`variance` (chan,) is the noise's, before any fit."""
         self.bandpass, self.model, self.bands = bandpass, model, bands
-        self.restart(bandpass.flat())
+        self.restart(bandpass.guess(variance))
         schedule, steps = model.observation.schedule, len(model.observation.times)
         has_data = np.ones(steps, bool) if schedule is None else ~schedule.steps_of("target")
         known = has_data if schedule is None else schedule.steps_of("standard", "given")
@@ -36,11 +37,16 @@ class BandpassSolver:
         present = self.bands.sum(Band.load, step) > 0
         self.bands.each(Band.measure, point, present)
         self.bands.each(Band.add_to_bandpass, present * 1.0)
-        self.restart(self.bandpass.direct_estimate(*self.bands.join(Band.solve_bandpass), self.model.terms))
-
-    def restart_from_rehearsal(self) -> None:
-        """The filter starts anew after this, so the gauge is free to change."""
         free = self.bands.join(Band.solve_bandpass)
+        self.restart(self.bandpass.direct_estimate(self.estimate, *free, self.model.terms))
+
+    def restart_from_rehearsal(self, overrated: Array | float = 1.0) -> None:
+        """The filter starts anew after this, so the gauge is free to change.
+
+        The data were weighted with (chan,) variances that have proved `overrated` by this factor.
+        """
+        gain, information = self.bands.join(Band.solve_bandpass)
+        free = gain, information * overrated
         self.restart(self.bandpass.first_estimate(self.estimate, *free, self.model.terms))
 
     def after_step(self, index: int, newcomers: Array) -> None:

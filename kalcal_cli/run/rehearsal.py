@@ -1,6 +1,7 @@
 """A trial on the best data, before the run, so that a poor start decides nothing that is constant."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,9 +24,17 @@ _CARRIED = 0.02
 _ALONG_THE_TRACK = 6  # steps: enough for the shape of the parallactic angle
 
 
-def rehearse(estimator: Estimator, steps: Sequence[int]) -> Outcome:
-    """Filters some steps from the first belief. Only the bands keep anything of it."""
+def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | None = None) -> Outcome:
+    """Filters some steps from the first belief. Only the bands keep anything of it.
+
+    It starts from the values and the locks of a `previous` rehearsal, which spares the search for fringes.
+    """
     tracker, belief, lock, times = estimator.tracker, estimator.belief, estimator.lock, estimator.times
+    if previous is not None:
+        belief = Belief(previous.posterior.belief.mean, belief.covariance)
+        lock = replace(
+            lock, status=previous.lock.status, strength=previous.lock.strength, level=previous.lock.level
+        )
     for earlier, index in zip([None, *steps], steps, strict=False):
         if earlier is not None:
             belief = predict(belief, estimator.processes, float(times[index] - times[earlier]))
@@ -53,6 +62,14 @@ def track_steps(model: Model) -> list[int]:
 def recentred(model: Model, start: Array, rehearsed: Belief) -> Array:
     """(value,) starting values, with the constants where a rehearsal found them, unless the config says."""
     free = model.values_where(lambda term: term.constant and not (term.options.start or term.options.sigma))
+    return np.where(free, rehearsed.mean[: model.size], start)
+
+
+def at_rehearsed_amplitudes(model: Model, start: Array, rehearsed: Belief) -> Array:
+    """(value,) starting values, by which the run knows the faint stations, and searches longer for them."""
+    free = model.values_where(
+        lambda term: bool(term.traits.amplitude) and not (term.options.start or term.options.sigma)
+    )
     return np.where(free, rehearsed.mean[: model.size], start)
 
 

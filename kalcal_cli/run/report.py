@@ -174,10 +174,28 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
             )
     if (summary["residual_over_noise"] or 0) > 1.5:
         warnings.append(
-            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise: the sky model "
-            "or the terms leave something out, such as a `bandpass`. Sigma takes the excess as noise."
+            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise, and sigma "
+            f"takes the excess as noise. {_what_may_lack(config, model)}"
         )
     return warnings
+
+
+def _what_may_lack(config: Config, model: Model) -> str:
+    """The causes of a misfit that this config leaves open."""
+    observation, options = model.observation, list(config.process.values())
+    axes = {axis for one in options for axis in getattr(one, "per", ())}
+    lacking = {
+        "`amplitude: {}`": model.free_level,
+        "`bandpass: {}`": not model.bandpass and len(observation.channels.freq) > len(observation.windows),
+        "gains with `per: [window]`": not (model.bandpass or "window" in axes)
+        and len(observation.windows) > 1,
+        "gains with `per: [polarization]`": not (model.bandpass or "polarization" in axes)
+        and all(observation.hands[::3]),
+    }
+    points = config.sky.flux or any(one.flux for one in (config.sky.fields or {}).values())
+    sky = "The field may be no point: give a `model`" if points else "The sky model may lack something"
+    terms = [name for name, lacks in lacking.items() if lacks]
+    return f"{sky}." + f" Or the data need {' or '.join(terms)}." * bool(terms)
 
 
 def noise_warnings(model: Model, variance: Array) -> list[str]:
@@ -203,7 +221,7 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
             for a, b in zip(starts, ends, strict=True)
         ]
         warnings.append(
-            f"Down-weighted, for interference or a misfit: {_counted(bad.sum(), 'channel')}, "
+            f"Down-weighted, as noisy or unlike the model: {_counted(bad.sum(), 'channel')}, "
             f"at {listing(spans)} MHz."
         )
     return warnings
@@ -223,5 +241,6 @@ def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[st
     names = " and ".join(term.name for term in involved)
     return [
         f"The data leave {_counted(round(share.sum()), 'combination')} of {names} unconstrained. Only the "
-        "prior holds them, and sigma is wide to match. Drop a term, widen the band, or give one a `prior`."
+        "prior holds them, and sigma is wide to match. The fit does not depend on them. If you need them, "
+        "drop a term, use more of the band or more baselines, or give one a `prior`."
     ]

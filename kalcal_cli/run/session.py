@@ -23,7 +23,14 @@ from kalcal_cli.model.start import starting_values
 from kalcal_cli.run.bandpass import BandpassSolver
 from kalcal_cli.run.bridging import bridged
 from kalcal_cli.run.field import Field
-from kalcal_cli.run.rehearsal import carried_constants, recentred, rehearse, rough_log_fluxes, track_steps
+from kalcal_cli.run.rehearsal import (
+    at_rehearsed_amplitudes,
+    carried_constants,
+    recentred,
+    rehearse,
+    rough_log_fluxes,
+    track_steps,
+)
 from kalcal_cli.run.survey import Survey, flux_scale, on_scale, stretch
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.sky.patches import patch_centres
@@ -36,6 +43,7 @@ log = logging.getLogger(__name__)
 _TRACK_ROUNDS = 3  # each about squares the error of the cross-hand phase, in rad
 _PROBES = 10
 _SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
+_NEAR_NOISE = 0.7  # the same for a rehearsal, whose fit is not kept
 _SNAPSHOTS = 3
 _MOVED = np.radians(1 / 3600)
 
@@ -60,6 +68,7 @@ class Session:
         self.half_width = field.image_half_width()
         self.images: dict[int, Array] = {}  # by step
         self.notes: list[str] = []
+        self._first_variance = bands.join(Band.variance)
         self._status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
         self._dropped_earlier: dict[str, int] = {}
         self._resumed_at = 0
@@ -78,12 +87,14 @@ class Session:
         self._start = starting_values(model)
         self.bands.each(Band.use, model)
         self._rehearsed = bool(model.bandpass) or not survey.opens_well
-        self.bandpass = model.bandpass and BandpassSolver(model.bandpass, model, self.bands)
+        self.bandpass = model.bandpass and BandpassSolver(
+            model.bandpass, model, self.bands, self._first_variance
+        )
         step = survey.best if self._rehearsed else survey.first
         self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), step)
         self._start = on_scale(model, self._start, self.scale)
         if self.bandpass:
-            self.bandpass.restart(self.bandpass.bandpass.flat())
+            self.bandpass.restart(self.bandpass.bandpass.guess(self._first_variance))
             if self.bandpass.bandpass.options.direct and not scale:
                 point = Point(np.nan_to_num(self._start), *np.zeros((2, model.stations)))
                 self.bandpass.restart_directly(step, point)
@@ -110,12 +121,13 @@ class Session:
         """
         names = self.model.observation.antennas.names
         self._use(int(survey.ranking[0]) if named is None else named, survey)
+        outcome, tried = None, None
         for probe in range(_PROBES):
             self._rewind()
             before = self.bands.join(Band.variance)
             self.bands.each(Band.forget_residuals)
             had_bandpass = self._has_bandpass()
-            outcome = self._try()
+            outcome, tried = self._try(outcome if tried is self.model else None, before), self.model
             locked, reference = outcome.lock.tracked, self.model.setting.reference
             if probe == _PROBES - 1 or not self.estimator.tracker.guided:
                 break
@@ -131,7 +143,7 @@ class Session:
                 self._use(reference, survey)
             elif self._noise_settled(before) and had_bandpass == self._has_bandpass():
                 break
-        if self._rehearsed:
+        if self._rehearsed and outcome is not None:
             self._start_from(outcome)
         if steps := track_steps(self.model):
             self._rehearse_track(steps)
@@ -150,7 +162,7 @@ class Session:
     def _has_bandpass(self) -> bool:
         return self.bandpass is not None and bool(np.isfinite(self.bandpass.estimate.sigma).any())
 
-    def _try(self) -> Outcome:
+    def _try(self, previous: Outcome | None, variance: Array) -> Outcome:
         if not self._rehearsed:
             while self.estimator.done < self.survey.first:
                 self.step()
@@ -158,9 +170,9 @@ class Session:
         # Starting values belong to the beginning, unless that is too poor to try them on.
         started = self.survey.opens_well and any(term.options.start for term in self.model.terms)
         steps = stretch(self.model.observation, self.survey.first if started else self.survey.best)
-        outcome = rehearse(self.estimator, steps)
+        outcome = rehearse(self.estimator, steps, None if started or self.model.directional else previous)
         if self.bandpass:
-            self.bandpass.restart_from_rehearsal()
+            self.bandpass.restart_from_rehearsal(np.maximum(variance / self.bands.join(Band.variance), 1))
         return outcome
 
     def _start_from(self, rehearsal: Outcome) -> None:
@@ -168,6 +180,7 @@ class Session:
         known = (
             None if self.survey.opens_well else carried_constants(self.dynamics, rehearsal.posterior.belief)
         )
+        self._start = at_rehearsed_amplitudes(self.model, self._start, rehearsal.posterior.belief)
         if term := self.model.field_spectra:
             fluxes = rough_log_fluxes(self.model, self.bands, rehearsal.fit.point)
             self._start[self.model.parts[term]][:: len(term.components)] = fluxes
@@ -203,7 +216,7 @@ class Session:
         common = float(np.median(change))
         rescale = abs(common) < _RESCALE and not (self._rehearsed or self.estimator.tracker.tikhonov[1].any())
         # A long run goes on learning; a short one has only these tries.
-        tolerance = _SAME_NOISE * min(1, len(self.estimator.times) / 10)
+        tolerance = (_NEAR_NOISE if self._rehearsed else _SAME_NOISE) * min(1, len(self.estimator.times) / 10)
         if np.percentile(np.abs(change - common * rescale), 75) > tolerance:
             return False
         if rescale:

@@ -11,17 +11,20 @@ import yaml
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.load import Beam, load_beam
 from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.observation import Antennas, Channels, Feeds, Observation
 from kalcal_cli.options.units import parse_quantity
 from kalcal_cli.schedule import Schedule
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.patches import select_patches
+from kalcal_cli.sky.patches import point_source, select_patches
 from kalcal_cli.sky.read import parse_sky
 from kalcal_cli.solutions.gains import station_soltabs
 from kalcal_cli.solutions.reader import Soltab, Solutions
 
 log = logging.getLogger(__name__)
+
+_SAME_CENTRE = np.radians(1 / 3600)  # rad: a change of frame moves a phase centre by less
 
 
 class StoredRun:
@@ -89,8 +92,25 @@ class StoredRun:
     @property
     def model_columns(self) -> tuple[str, ...]:
         """One for each direction, if the sky came from columns."""
-        columns = self.setting("sky", "column", ())
+        of_fields = {one.get("column") for one in self.setting("sky", "fields", {}).values()} - {None}
+        columns = self.setting("sky", "column", of_fields)
         return (columns,) if isinstance(columns, str) else tuple(columns)
+
+    def field_sky(self, name: str, centre: tuple[float, float]) -> Sky | None:
+        """In a run on several fields, the sky of the one at a phase centre; None if it is a model column.
+
+        A target's is blank, and so is that of a field that the run did not see.
+        """
+        file = self.solutions
+        here = separation(file.dataset("field_direction")[:], centre) < _SAME_CENTRE
+        named = here & [known == name for known in file.dataset("field_name")]
+        field = int(np.argmax(named if named.any() else here))
+        if not here.any() or file.dataset("field_role")[field] == "target":
+            return point_source(centre, 0.0)
+        if (patch := int(file.dataset("field_patch")[field])) < 0:
+            return None
+        sky = parse_sky(file.text("sky_model"), str(self.path))
+        return select_patches(sky, [sky.patch_names[patch]])
 
     def sky(self, directions: Sequence[str]) -> Sky:
         """The sky model, with these directions as its patches."""

@@ -10,11 +10,13 @@ from collections.abc import Callable
 from kalcal_cli.suggest.terms import other_lines, phase_lines
 from kalcal_cli.suggest.text import Line
 from kalcal_cli.suggest.traits import Traits
+from kalcal_cli.terms.phase import Phase
 
 log = logging.getLogger(__name__)
 
 _BRIGHT = 7.0  # a station's S/N in one step and one hand, from which the hands are followed separately
 _WINDOW_PARAMETERS = 400  # of one term for each window; more make every step slow
+_WIDEST_PRIOR = 3000.0  # rad: beyond it the smoother would lose precision on bright sources
 _BANDPASS_CHANNELS = 2  # in a window
 
 
@@ -34,9 +36,15 @@ def _calibrator_lines(traits: Traits, signal: float) -> list[Line]:
     direct = by_window and not in_state
     has_bandpass = direct or traits.channels >= _BANDPASS_CHANNELS * traits.windows
     rates = ["order: 1"] * traits.separate_clocks
+    # A delay turns a narrow band far more than it tilts it, and the phase must be free to undo that.
+    turns = min(traits.narrowness, _WIDEST_PRIOR) * traits.sees_delay
+    prior = [f"sigma: {float(f'{turns:.1g}'):g} rad"] * bool(turns > 2 * Phase.defaults.sigma)
     lines = _delay_lines(traits, by_window and in_state)
     lines += [
-        Line(f"phase: {_options(*rates, *hands)}", "the atmosphere" + ", with fringe rates" * bool(rates)),
+        Line(
+            f"phase: {_options(*rates, *hands, *prior)}",
+            "the atmosphere" + ", with fringe rates" * bool(rates),
+        ),
         Line(f"amplitude: {_options(*hands)}", "also takes up the flux scale of the data"),
     ]
     axes = ["window"] * (by_window and in_state)

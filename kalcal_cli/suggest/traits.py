@@ -29,6 +29,7 @@ class Traits:
     sees_delay: bool
     wide: bool
     sees_tec: bool
+    narrowness: float  # the mean frequency over the widest span that shows a delay
 
 
 def traits_of(observation: Observation) -> Traits:
@@ -50,6 +51,7 @@ def traits_of(observation: Observation) -> Traits:
         two_hands=hands[0] and hands[3],
         sees_rotation=all(hands) if observation.feeds == "linear" else hands[0] and hands[3],
         sees_delay=sees_delay,
+        narrowness=freq.mean() / max(*map(np.ptp, pieces), _DELAY_SPAN),
         wide=wide,
         sees_tec=wide and freq.min() < _IONOSPHERE and longest > _SHARED_IONOSPHERE,
     )

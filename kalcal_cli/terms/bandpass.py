@@ -19,6 +19,7 @@ from kalcal_cli.terms.options import BaseOptions
 from kalcal_cli.terms.shrinkage import shrunk
 
 _WEAK = 1e-3  # a channel with less of the typical information does not define the gauge
+_QUIET = 0.5  # of its window's noise variance: a channel with less lies on an edge
 _ROUGH = 0.2  # the sigma of a log gain beyond which it does the filter more harm than good
 _CLEAR = 4.0  # sigma: so large a change is taken, however rough its value
 
@@ -77,6 +78,18 @@ class Bandpass(Effect):
         """Its starting values."""
         return Estimate(np.exp(self.start), np.full(self.start.shape, np.nan))
 
+    def guess(self, variance: Array) -> Estimate:
+        """Before any fit, from the (chan,) noise. A band's edges attenuate the noise along with the signal.
+
+        Under a flat bandpass those quiet channels would outweigh all others, although they hold the least.
+        """
+        gain, sigma = self.flat()
+        window = self.setting.observation.channels.window
+        for own in (window == index for index in np.unique(window) if not self.options.start):
+            share = variance[own] / np.median(variance[own])
+            gain[..., own] *= np.where(share < _QUIET, share**0.25, 1)
+        return Estimate(gain, sigma)
+
     def first_estimate(
         self, current: Estimate, gain: Array, information: Array, terms: Sequence[Term]
     ) -> Estimate:
@@ -105,7 +118,9 @@ class Bandpass(Effect):
         weight = information * np.abs(current.gain / np.where(information > 0, gain, 1)) ** 2
         return Estimate(np.exp(self.start + offset - self._described(factor - 1, weight, terms)), sigma)
 
-    def direct_estimate(self, gain: Array, information: Array, terms: Sequence[Term]) -> Estimate:
+    def direct_estimate(
+        self, current: Estimate, gain: Array, information: Array, terms: Sequence[Term]
+    ) -> Estimate:
         """From free gains that still hold the stations' whole delays and phases, which the terms keep."""
         channels, known = self.setting.observation.channels, information > _ROUGH**-2
         gain = np.where(known, gain, 0) * np.exp(-1j * np.angle(gain[self.setting.reference]))
@@ -118,7 +133,7 @@ class Bandpass(Effect):
             turn = np.angle(np.where(falling, turns.conj(), turns).sum(axis=(1, 2), keepdims=True))
             gain = gain * np.exp(-1j * turn * (channels.freq - channels.freq.mean()) / spacing)
         # The amplitudes wait for a solve that has the terms beside it.
-        return Estimate(np.exp(self.start.real + 1j * np.angle(gain)), np.full(gain.shape, np.nan))
+        return Estimate(np.abs(current.gain) * np.exp(1j * np.angle(gain)), current.sigma)
 
     def _regularised(self, gain: Array, information: Array) -> tuple[Array, Array]:
         """The log gain's offset from the start, referenced, shaped and with its prior; and its sigma."""

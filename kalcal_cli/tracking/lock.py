@@ -21,6 +21,7 @@ from kalcal_cli.noise.persistence import Persistence
 NO_DATA, UNLOCKED, FLOATING, LOCKED = range(4)
 _FADED = 1.8  # running S/N below which a lock means nothing
 _FADING = 0.2  # a step's share in the running S/N, so that one bad step does not end a lock
+_LEAST_GAIN = 0.05  # of a phase: a station that needs more than 20 steps is no use
 _LEVEL_STEPS = 10  # over which a station's free amplitude is averaged
 _RETRY = 3  # steps between searches for a station that seems dead
 
@@ -81,13 +82,35 @@ class LockState:
     def due_for_search(self) -> Array:
         return (self.failures <= _RETRY) | (self.failures % _RETRY == 0)
 
-    def after(self, model: Model, fitted: Totals, heard: Array, wrap_fixed: Array, searched: bool) -> Self:
-        """After a step. Unless stations were `searched` for, only the fit tells of a lock."""
+    @property
+    def interrupted(self) -> Array:
+        """It was locked when it last had data."""
+        return self.was_locked & (self.failures == 0) & (self.status != UNLOCKED)
+
+    @property
+    def faint(self) -> Array:
+        return self.tracked & (self.strength < 2 * _FADED)
+
+    def after(
+        self,
+        model: Model,
+        fitted: Totals,
+        heard: Array,
+        wrap_fixed: Array,
+        searched: bool,
+        gain: Array | float = 1.0,
+    ) -> Self:
+        """After a step. Unless stations were `searched` for, only the fit tells of a lock.
+
+        A phase that the filter averages over many steps has a small `gain`. It can then follow little of the
+        noise, so a lower S/N, over more steps, proves its fringes.
+        """
+        ease = np.sqrt(np.maximum(gain, _LEAST_GAIN))
         seen, expected = model.of_stations(fitted.cross.real), model.of_stations(fitted.energy)
         now = seen / np.sqrt(np.maximum(expected, 1e-300))
-        running = (1 - _FADING) * self.strength + _FADING * now
+        running = self.strength + _FADING * ease * (now - self.strength)
         strength = np.where(self.tracked, running, np.maximum(now, 2 * _FADED))
-        sound = strength > _FADED if searched else (seen > 0.5 * expected) & (now > _FADED)
+        sound = strength > _FADED * ease if searched else (seen > 0.5 * expected) & (now > _FADED)
         coherent = sound & (model.of_stations(fitted.count) > 0)
         status = next_status(heard, coherent, wrap_fixed)
         was_locked = np.where(coherent, status == LOCKED, self.was_locked)

@@ -12,7 +12,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model
-from kalcal_cli.tracking.ambiguity import fix_wraps, released, well_known
+from kalcal_cli.tracking.ambiguity import fix_wraps, phase_variance, released, well_known
 from kalcal_cli.tracking.fit import Fit, Step
 from kalcal_cli.tracking.growth import acquire, visible_anywhere
 from kalcal_cli.tracking.inflation import RESET, STRAY, after_surprise
@@ -69,7 +69,9 @@ class Tracker:
     def update(self, step: Step, belief: Belief, adaptable: list[list[slice]]) -> Outcome:
         """`adaptable` lists, as `Process.parts` does, the parts of the state whose noise is only a guess."""
         fit, surprised = Fit.blank(step, Prior(belief, self.model.size)), np.zeros(self.model.size, bool)
-        if self.guided and step.heard.any():
+        if not step.heard.any():
+            lock = step.lock
+        elif self.guided:
             fit, lock = self._locked(fit)
             fit, lock, surprised = self._settled(fit, lock, adaptable)
         else:
@@ -80,6 +82,9 @@ class Tracker:
         """Fits the stations that are tracked, and searches for the others."""
         step, lock, sweep = fit.step, fit.step.lock, self.config.acquisition
         active = step.heard & lock.tracked & ~self.after_gap[step.index] if self._searches else step.heard
+        if not self.model.directional and (back := step.heard & ~active & lock.interrupted).any():
+            # Where the prediction still holds, a search could only miss a faint fringe.
+            active = active | (back & well_known(fit, fit.prior.belief.covariance))
         fit = released(replace(fit, active=active, fixed=active & (lock.status == LOCKED)), self.blind)
         if fit.baselines.any():
             fit = converge(fit, watch=sweep)
@@ -134,7 +139,8 @@ class Tracker:
         totals, gained = self._residuals(fit)
         fitted = totals.only(fit.baselines)
         known = fit.fixed if resolves else well_known(fit, posterior.belief.covariance)
-        lock = lock.after(model, fitted, step.heard, known, self.config.acquisition)
+        gain = _phase_gain(fit, posterior, fitted) if lock.faint.any() else 1.0
+        lock = lock.after(model, fitted, step.heard, known, self.config.acquisition, gain)
         spent = posterior.freedom + np.count_nonzero(fit.baselines) * self.blind
         if self.guided:
             lock = with_coherence(lock, step, fitted)
@@ -160,6 +166,12 @@ class Tracker:
         if self.blind or (not self.guided and self.config.representation == "auto"):
             totals = fit.measure(fit.step.present, turn=totals.turn)
         return totals, 0.0
+
+
+def _phase_gain(fit: Fit, posterior: Posterior, fitted: Totals) -> Array:
+    """(ant,) the share of each station's phase that this step's data alone have decided."""
+    share = phase_variance(fit, posterior.belief.covariance) * fit.model.of_stations(fitted.energy)
+    return np.where(fit.fixed & (share > 0), np.minimum(share, 1), 1)
 
 
 def _unguided(fit: Fit) -> tuple[Fit, LockState]:

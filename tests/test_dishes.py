@@ -1,0 +1,201 @@
+"""Whole dish observations, from `init` to corrected data."""
+
+from dataclasses import replace
+
+import dishes
+import ms_samples
+import numpy as np
+import pytest
+from dishes import PRIMARY, SECONDARY, TARGET
+
+from kalcal_cli.api import InputError, apply, calibrate, open_solutions
+from kalcal_cli.config.yaml_text import parse_yaml
+from kalcal_cli.suggest import suggest_config
+
+FIELDS = {"1331+305": {"flux": "standard"}, "nearby": {"flux": "solve"}}
+
+
+def suggested(seen):
+    return parse_yaml(suggest_config([seen.path]), "init")
+
+
+def three_commands(seen, config=None, *overrides, **options):
+    output = seen.path.with_suffix(".h5")
+    summary = calibrate(
+        config or suggested(seen), seen.path, output, overrides=overrides, threads=1, **options
+    )
+    apply(output, seen.path)
+    return summary
+
+
+def gain_errors(seen):
+    """(time,) by how much the corrected data miss the sky, in a matched filter over each step."""
+    sky = seen.sky[..., None]
+    return np.abs(
+        (seen.corrected() * sky.conj()).mean(axis=(1, 2, 3)) / (abs(sky) ** 2).mean(axis=(1, 2, 3)) - 1
+    )
+
+
+def assert_fluxes(seen):
+    """The phases drift by about 0.015 rad between the calibrator's scans, which no solver can follow."""
+    assert (gain_errors(seen) < np.where(seen.field == 2, 0.025, 0.002)).all()
+
+
+def assert_secondary(summary):
+    row = next(row for row in summary["fields"] if row["name"] == "nearby")
+    assert row["reference_freq_hz"] == 1.25e9
+    assert abs(row["flux_jy"] - 2) < 4 * row["flux_sigma_jy"] < 0.04
+    assert abs(row["spectral_index"] + 0.7) < 4 * row["spectral_index_sigma"] < 0.04
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    seen = dishes.observe(tmp_path_factory.mktemp("whole") / "obs.ms")
+    return seen, three_commands(seen)
+
+
+def test_every_field_comes_out_at_its_flux(whole):
+    seen, summary = whole
+    assert [row["role"] for row in summary["fields"]] == ["standard", "solved", "target"]
+    assert_secondary(summary)
+    assert_fluxes(seen)
+    assert np.sqrt(np.mean(np.abs(seen.corrected() - seen.sky[..., None]) ** 2) / 2) < 0.06
+    assert not [warning for warning in summary["warnings"] if "locked" in warning]
+
+
+def test_a_target_has_gains_that_are_least_sure_between_the_scans(whole):
+    with open_solutions(whole[0].path.with_suffix(".h5")) as file:
+        field, soltab = file.dataset("field")[:], file.soltabs["phase000"]
+        sigma = (soltab.sigma[:] ** 2).mean(axis=(1, 2))
+        assert soltab.weight[:].all()
+    first = np.flatnonzero(field == 2)[:7]
+    assert sigma[first[3]] > max(sigma[first[0]], sigma[first[-1]], sigma[first[0] - 1])
+
+
+def test_subtraction_takes_each_calibrator_and_leaves_the_target(whole):
+    seen = whole[0]
+    apply(seen.path.with_suffix(".h5"), seen.path, subtract=True, correct=True, column="LEFT")
+    left = seen.corrected("LEFT") - (seen.sky * (seen.field == 2)[:, None, None])[..., None]
+    assert np.sqrt(np.mean(np.abs(left) ** 2, axis=(1, 2, 3)) / 2).max() < 0.07
+
+
+def test_the_flux_calibrator_may_come_last(tmp_path):
+    seen = dishes.observe(tmp_path / "obs.ms", scans=((2, 4), (1, 3), (2, 10), (1, 3), (0, 6)))
+    assert_secondary(three_commands(seen))
+    assert_fluxes(seen)
+
+
+def test_many_windows_with_phases_of_their_own_go_into_the_bandpass(tmp_path):
+    windows = np.linspace(1.0e9, 1.5e9, 26 * 4).reshape(26, 4)
+    seen = dishes.observe(
+        tmp_path / "obs.ms", windows=windows, scans=((0, 3), (1, 3), (2, 4), (1, 3)), noise=0.02
+    )
+    config = suggested(seen)
+    assert "offsets" not in config["process"]
+    assert_secondary(three_commands(seen, config))
+    assert_fluxes(seen)
+
+
+def test_a_bandpass_keeps_the_flux_scale_of_a_station_that_comes_late(tmp_path):
+    late = np.any(np.array(np.triu_indices(8, 1)) == 5, axis=0)
+    seen = dishes.observe(tmp_path / "obs.ms", [PRIMARY], [(0, 14)], flag=lambda step: late & (step < 10))
+    three_commands(seen, {"sky": {"flux": "standard"}, "process": suggested(seen)["process"]})
+    ratio = seen.corrected() / seen.sky[..., None]
+    assert np.abs(np.nanmean(ratio, axis=(1, 2, 3)) - 1).max() < 0.002
+    assert np.abs(ratio[10:, late].mean(axis=(1, 2, 3)) - 1).max() < 0.002
+
+
+def test_an_opening_with_one_baseline_decides_no_constant(tmp_path):
+    windows, others = [[1.40e9], [1.42e9], [1.44e9]], np.arange(28) > 0
+    seen = dishes.observe(
+        tmp_path / "obs.ms", [SECONDARY], [(0, 16)], windows, noise=0.4, flag=lambda step: others & (step < 3)
+    )
+    three_commands(seen, None, "sky.flux=1.84 Jy")
+    ratio = (seen.corrected() / seen.sky[..., None])[3:].mean(axis=0)
+    assert np.sqrt(np.mean(np.abs(ratio - 1) ** 2)) < 0.08  # noise alone leaves 0.07
+
+
+def test_amplitudes_from_a_file_give_another_source_its_flux(tmp_path):
+    seen = dishes.observe(
+        tmp_path / "obs.ms", scans=((0, 4), (1, 4)), windows=[np.linspace(1.249e9, 1.251e9, 4)]
+    )
+    fixed = {"constant": True, "per": ["polarization"]}
+    gains = {"phase": {"per": ["polarization"]}, "amplitude": fixed}
+    data = {"spw": "0:1~2"}
+    calibrate(
+        {"sky": {"flux": "standard"}, "data": data | {"field": 0}, "process": gains},
+        seen.path,
+        tmp_path / "1.h5",
+    )
+    gains |= {"amplitude": fixed | {"start": tmp_path / "1.h5", "sigma": "0.5 %"}, "flux": {"sigma": 2}}
+    calibrate(
+        {"sky": {"flux": "1 Jy"}, "data": data | {"field": 1}, "process": gains}, seen.path, tmp_path / "2.h5"
+    )
+    with open_solutions(tmp_path / "2.h5") as file:
+        assert file.soltabs["flux000"].val[-1, 0] == pytest.approx(2, rel=0.01)
+
+
+def test_intents_outrank_the_data(tmp_path):
+    bright = replace(TARGET, offsets=((0.0, 0.0),), intent="OBSERVE_TARGET#ON_SOURCE")
+    sources = [
+        replace(PRIMARY, intent="CALIBRATE_FLUX#ON_SOURCE"),
+        replace(SECONDARY, intent="CALIBRATE_PHASE.UNSPECIFIED"),
+        bright,
+    ]
+    seen = dishes.observe(tmp_path / "obs.ms", sources, ((0, 2), (1, 2), (2, 2)))
+    assert suggested(seen)["sky"] == {"fields": FIELDS}
+
+
+@pytest.mark.parametrize(
+    ("target", "scans"),
+    [
+        (TARGET, ((0, 3), (1, 3), (2, 3))),  # resolved
+        (replace(TARGET, flux=lambda ghz: 0 * ghz), ((0, 3), (1, 3), (2, 3))),  # blank
+        (replace(TARGET, offsets=((0.0, 0.0),)), ((0, 3), (1, 2), (2, 6), (1, 2))),  # a point, between scans
+    ],
+)
+def test_without_intents_the_data_and_the_schedule_tell_the_target(tmp_path, target, scans):
+    seen = dishes.observe(tmp_path / "obs.ms", [PRIMARY, SECONDARY, target], scans)
+    assert suggested(seen)["sky"] == {"fields": FIELDS}
+
+
+@pytest.mark.parametrize(
+    ("fields", "data", "cause"),
+    [
+        ({"3C48": {"flux": "standard"}}, {}, r"no field `3C48`.*1 \(nearby\)"),
+        ({"nearby": {"flux": "standard"}}, {}, "lies at none of 3C48"),
+        ({"nearby": {"flux": "solve"}}, {}, "nothing sets the flux scale"),
+        (FIELDS | {0: {"flux": "1 Jy"}}, {}, "twice"),
+        (FIELDS, {"field": 0}, "data.field"),
+        (FIELDS, {"scan": "1"}, "leaves nothing of nearby"),
+    ],
+)
+def test_a_bad_choice_of_fields_is_explained(whole, tmp_path, fields, data, cause):
+    with pytest.raises(InputError, match=cause):
+        calibrate(
+            {"sky": {"fields": fields}, "data": data, "process": {"phase": {}}},
+            whole[0].path,
+            tmp_path / "a.h5",
+        )
+
+
+def test_a_flagged_flux_calibrator_is_refused(tmp_path):
+    seen = dishes.observe(tmp_path / "a.ms", scans=((0, 2), (1, 2)), flag=lambda step: np.full(28, step < 2))
+    with pytest.raises(InputError, match="flux scale are wholly flagged"):
+        calibrate({"sky": {"fields": FIELDS}, "process": {"phase": {}}}, seen.path, tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize(("freq", "caution"), [(3e7, "holds from 0.05 to 50 GHz"), (2e10, "35 klambda")])
+def test_a_standard_warns_beyond_its_range_and_where_it_is_resolved(tmp_path, caplog, freq, caution):
+    path = ms_samples.make(tmp_path / "a.ms", windows=[[freq]], phase_centre=PRIMARY.radec).path
+    calibrate({"sky": {"flux": "standard"}, "process": {"phase": {}}}, path, tmp_path / "a.h5", dry_run=True)
+    assert caution in caplog.text
+
+
+def test_the_real_ngc5921_has_casas_fluxes(real_ms):
+    path = real_ms("vla_ngc5921")
+    config = parse_yaml(suggest_config([path]), "init")
+    primary, secondary, target = calibrate(config, path, path.with_suffix(".h5"), threads=1)["fields"]
+    assert primary["flux_jy"] == pytest.approx(15.01, abs=0.01)
+    assert secondary["flux_jy"] / primary["flux_jy"] == pytest.approx(0.1683, abs=0.0015)  # CASA's fluxscale
+    assert target["role"] == "target"
