@@ -6,6 +6,7 @@
 sky:
   model: calibrator.skymodel    # paths are relative to this file
   # patches: [3C196]            # if the model holds several calibrators
+  # beam: everybeam             # for raw data: the dipoles' response, without which `faraday` is biased
 
 process:
   clock: {}                     # add  tie: ["CS*"]  to give the core stations their one clock

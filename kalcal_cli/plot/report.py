@@ -14,6 +14,7 @@ from kalcal_cli.plot import diagnostics, fields, screen
 from kalcal_cli.plot.bandpass import bandpass_figure
 from kalcal_cli.plot.folder import Folder
 from kalcal_cli.plot.health import COLUMNS, Health, read_health
+from kalcal_cli.plot.leakage import leakage_figure
 from kalcal_cli.plot.page import Picture, render
 from kalcal_cli.plot.style import png
 from kalcal_cli.plot.terms import error_figure, term_figure
@@ -91,6 +92,7 @@ def _write(
             values = Values(solutions, name, truth)
             views = traces(values)
             terms.append(views[0])
+            keep(name, _leakage(solutions, values))
             keep(name, _term(values, views))
             if screen.is_screen(solutions, values.soltab):
                 keep(f"Screen of {name}", _screen(solutions, values))
@@ -148,7 +150,7 @@ def _term(values: Values, views: list[Trace]) -> Iterator[Drawing]:
         stem = f"term-{trace.name}" + ("-frequency" if trace is not views[0] else "")
         points = trace.along == "time" and trace.constant
         notes = ["One value holds for the whole run." if points else "Each panel has its own scale."]
-        if values.reference and values.soltab.title in RELATIVE:
+        if values.reference and values.soltab.title in RELATIVE and "leakage" not in values.soltab.attrs:
             notes.append(f"Values are relative to {values.reference}.")
         if not points and len(values.times if trace.along == "time" else values.freq) > POINTS:
             notes.append("Each point stands for several samples, and the band encloses them all.")
@@ -158,6 +160,16 @@ def _term(values: Values, views: list[Trace]) -> Iterator[Drawing]:
                 "" if points else " Outliers sit on the edge of their panel."
             )
             yield f"{stem}-error", error_figure(trace), caption
+
+
+def _leakage(solutions: Solutions, amplitude: Values) -> Iterator[Drawing]:
+    name = amplitude.soltab.attrs.get("leakage")
+    if amplitude.soltab.title == "amplitude" and f"{name}_phase000" in solutions.soltabs:
+        caption = (
+            "Each station's mean, with its sigma. Faint dots show how it varies in time and frequency."
+            " An unpolarised source leaves a shift unknown that all stations share."
+        )
+        yield f"leakage-{name}", leakage_figure(amplitude, Values(solutions, f"{name}_phase000")), caption
 
 
 def _screen(solutions: Solutions, values: Values) -> Iterator[Drawing]:

@@ -67,7 +67,8 @@ class Values:
         self.stations = tuple(stations[row] for row in self._rows)
         repeated = "ant" in axes and not is_directional(soltab)
         self.directions = tuple(map(str, axes.get("dir", [""])))[: 1 if repeated else None]
-        self.pols = tuple(map(str, axes.get("pol", [""])))
+        self._pols = slice(1, 3) if "leakage" in soltab.attrs else slice(None)  # its diagonal is fixed
+        self.pols = tuple(map(str, axes.get("pol", [""])))[self._pols]
         self.reference = solutions.attrs.get("reference")
         self._truth: Sampler | None = None
         if truth is not None:
@@ -107,7 +108,7 @@ class Values:
             "freq": slice(None) if len(channels) == len(self.freq) else channels,
             "ant": slice(None),
             "dir": slice(len(self.directions)),
-            "pol": slice(None),
+            "pol": self._pols,
         }
         values = np.asarray(dataset[tuple(wanted.get(axis, 0) for axis in self.soltab.axes)], float)
         order = [axis for axis in self.soltab.axes if axis in AXES]
@@ -130,7 +131,7 @@ class Values:
                 raise InputError(f"The true term depends on {axis}, and this one does not.")
         if self.soltab.sigma is None and len(self.freq) > 1 and "freq" not in axes:
             raise InputError("Gains for each channel hold all terms at once, and the true term is only one.")
-        if len(self.pols) > 2 or ("ant" in axes) != ("ant" in self.soltab.axes):
+        if len(self.soltab.axes.get("pol", ())) > 2 or ("ant" in axes) != ("ant" in self.soltab.axes):
             raise InputError("The true term has other axes.")
         if "ant" not in axes and not set(self.directions) <= set(axes.get("dir", [""])):
             raise InputError("The true term is of other sources.")

@@ -83,8 +83,9 @@ class Leakage(StationTerm):
     def tables(self) -> list[Table]:
         (table,), (x, y) = super().tables(), (hand[0] for hand in self.setting.observation.polarizations)
         axes = table.axes | {"pol": (x + x, x + y, y + x, y + y)}
+        attrs = table.attrs | {"leakage": self.name}
         return [
-            replace(table, name=f"{self.name}_{title}000", title=title, unit=unit, axes=axes)
+            replace(table, name=f"{self.name}_{title}000", title=title, unit=unit, axes=axes, attrs=attrs)
             for title, unit in (("amplitude", ""), ("phase", "rad"))
         ]
 
