@@ -13,7 +13,6 @@ from kalcal_cli.filter.update import Belief
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.totals import Totals
-from kalcal_cli.matrices import Place
 from kalcal_cli.model.dynamics import Dynamics
 from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.tracking.tracker import Outcome
@@ -21,7 +20,6 @@ from kalcal_cli.tracking.tracker import Outcome
 # The share of the rehearsal's information that the run starts with. The run sees those data again, so this
 # much of them counts twice, which makes sigma 1% too small at worst.
 _CARRIED = 0.02
-_ALONG_THE_TRACK = 6  # steps: enough for the shape of the parallactic angle
 
 
 def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | None = None) -> Outcome:
@@ -43,26 +41,6 @@ def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | Non
         if earlier is None and outcome.baselines.any():
             tracker.bands.each(Band.refine_thermal, outcome.baselines)
     return outcome
-
-
-def track_steps(model: Model) -> list[int]:
-    """Steps from all over the observation, if it has constants that no single step tells apart; else none.
-
-    One step cannot tell the cross-hand phase from a leakage that all stations share. Only the turning of a
-    polarised source parts them, and by then a filter has taken in the first steps about wrong values.
-    """
-    leaks = any(term.traits.place == Place.LEAKAGE and term.constant for term in model.terms)
-    if not (leaks and model.setting.mixes_hands and model.setting.response):
-        return []
-    schedule, steps = model.observation.schedule, np.arange(len(model.observation.times))
-    steps = steps[~schedule.steps_of("target")] if schedule else steps
-    return np.unique(steps[np.linspace(0, len(steps) - 1, _ALONG_THE_TRACK).astype(int)]).tolist()
-
-
-def recentred(model: Model, start: Array, rehearsed: Belief) -> Array:
-    """(value,) starting values, with the constants where a rehearsal found them, unless the config says."""
-    free = model.values_where(lambda term: term.constant and not (term.options.start or term.options.sigma))
-    return np.where(free, rehearsed.mean[: model.size], start)
 
 
 def at_rehearsed_amplitudes(model: Model, start: Array, rehearsed: Belief) -> Array:

@@ -22,14 +22,13 @@ from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.model.start import starting_values
 from kalcal_cli.run.bandpass import BandpassSolver
 from kalcal_cli.run.bridging import bridged
+from kalcal_cli.run.cross_hand import cross_hand_prior
 from kalcal_cli.run.field import Field
 from kalcal_cli.run.rehearsal import (
     at_rehearsed_amplitudes,
     carried_constants,
-    recentred,
     rehearse,
     rough_log_fluxes,
-    track_steps,
 )
 from kalcal_cli.run.survey import Survey, flux_scale, on_scale, stretch
 from kalcal_cli.run.workspace import Workspace
@@ -40,7 +39,6 @@ from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 log = logging.getLogger(__name__)
 
-_TRACK_ROUNDS = 3  # each about squares the error of the cross-hand phase, in rad
 _PROBES = 10
 _SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
 _NEAR_NOISE = 0.7  # the same for a rehearsal, whose fit is not kept
@@ -145,19 +143,8 @@ class Session:
                 break
         if self._rehearsed and outcome is not None:
             self._start_from(outcome)
-        if steps := track_steps(self.model):
-            self._rehearse_track(steps)
-
-    def _rehearse_track(self, steps: list[int]) -> None:
-        """Each round starts the constants where the one before it ended."""
-        for _ in range(_TRACK_ROUNDS):
-            self._rewind()
-            self.bands.each(Band.forget_residuals)
-            outcome = rehearse(self.estimator, steps)
-            self._start = recentred(self.model, self._start, outcome.posterior.belief)
-            if self.bandpass:
-                self.bandpass.restart_from_rehearsal()
-        self._start_from(outcome)
+        if known := cross_hand_prior(self.dynamics, self.bands):
+            self._rewind(known)
 
     def _has_bandpass(self) -> bool:
         return self.bandpass is not None and bool(np.isfinite(self.bandpass.estimate.sigma).any())
