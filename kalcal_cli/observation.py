@@ -24,6 +24,11 @@ def are_dishes(telescope: str) -> bool:
     return not _APERTURE_ARRAYS.search(telescope)
 
 
+def station_label(name: str, station: str) -> str:
+    """For people: a name that is a mere number has its station beside it, as in `3 (EF)`."""
+    return f"{name} ({station})" if name.isdecimal() and station not in ("", name) else name
+
+
 @dataclass(frozen=True)
 class Antennas:
     """A list of stations."""
@@ -36,11 +41,8 @@ class Antennas:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """For people: a name that is a mere number has its station beside it, as in `3 (EF)`."""
-        return tuple(
-            f"{name} ({station})" if name.isdecimal() and station not in ("", name) else name
-            for name, station in zip(self.names, self.stations or self.names, strict=True)
-        )
+        """What messages call them."""
+        return tuple(map(station_label, self.names, self.stations or self.names))
 
     def name_of(self, word: str) -> str:
         """The name of the one antenna that has this station or label; any other word comes back as it is."""

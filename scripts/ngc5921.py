@@ -18,11 +18,10 @@ from bench.report import Table
 
 from kalcal_cli.arrays import Array
 
-IMAGER = "-j 1 -field 2 -size 256 256 -scale 15asec -weight natural -no-update-model-required"
-CONTINUUM = (
-    "-channel-range 6 57 -niter 20000 -mgain 0.8 -threshold 0.002"  # well above the noise, which is to stay
-)
-CUBE = "-channel-range 6 57 -channels-out 51 -no-mf-weighting"
+IMAGER = "-j 1 -field 2 -channel-range 6 57 -scale 15asec -weight natural -no-update-model-required"
+# The continuum takes in the sources around the primary beam, and is cleaned to well above the noise.
+CONTINUUM = "-size 512 512 -niter 20000 -mgain 0.8 -threshold 0.002"
+CUBE = "-size 256 256 -channels-out 51 -no-mf-weighting"
 
 
 def image(ms: Path, name: str, options: str) -> None:
@@ -49,7 +48,11 @@ def figures(ms: Path) -> tuple[float, float, float]:
 def main(ms: Path) -> None:
     if shutil.which("wsclean") is None:
         raise click.ClickException("WSClean is not installed. Install it, for example with apt-get.")
-    solvers = {"kalcal": recipes.three_commands, "CASA": lambda copy: recipes.casa(recipes.NGC5921, copy)}
+    solvers = {
+        "kalcal": recipes.three_commands,
+        "kalcal, apply --update-weights": lambda copy: recipes.three_commands(copy, "--update-weights"),
+        "CASA": lambda copy: recipes.casa(recipes.NGC5921, copy),
+    }
     table = Table("NGC 5921, in mJy/beam", "solver", "continuum peak", "continuum rms", "rms of a channel")
     rms = {}
     try:

@@ -41,7 +41,7 @@ def bandpass_figure(solutions: Solutions) -> Figure | None:
         val = values.read(slice(1), channels).val[0, order, :, 0]
         val = np.degrees(wrap(val)) if values.wraps else val
         for axes, pol, hand in zip(panels, values.pols, np.moveaxis(val, -1, 0), strict=False):
-            _overlay(axes, values.freq[channels][order] / 1e6, hand, values.stations)
+            _overlay(axes, values.freq[channels][order] / 1e6, hand, values.labels)
             axes.set_title(plain(f"Bandpass {values.soltab.title} {pol}", 30))
         panels[0].set_ylabel(_LABELS[values.soltab.title])
     for axes in grid[-1]:
@@ -58,7 +58,7 @@ def _overlay(axes: Axes, freq: Array, val: Array, stations: tuple[str, ...]) -> 
     style.line(axes, freq, median, color="black", label="median", zorder=3)
     for station, colour in zip(np.argsort(-distance)[:NAMED], COLOURS, strict=False):
         style.line(
-            axes, freq, val[:, station], color=colour, linewidth=0.8, label=plain(stations[station], 10)
+            axes, freq, val[:, station], color=colour, linewidth=0.8, label=plain(stations[station], 12)
         )
     axes.grid(True)
     look = {"fontsize": 7.5, "handlelength": 1.0, "columnspacing": 0.8, "handletextpad": 0.3}

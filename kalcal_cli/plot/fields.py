@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.plot import style
+from kalcal_cli.plot.names import labelled
 from kalcal_cli.plot.panels import Grid, Panels, padded
 from kalcal_cli.plot.style import COLOURS, WIDTH, styled
 from kalcal_cli.plot.trace import PANELS, POINTS, finite_median, spread_out
@@ -31,10 +32,10 @@ class Fields:
     targets: Array  # (field,) bool
     of_step: Array  # (time,)
 
-    def colour(self, field: int) -> str:
-        """Targets come last, so that a mosaic leaves its calibrators colours of their own."""
-        rank = int(np.argsort(np.argsort(self.targets, stable=True))[field])
-        return COLOURS[min(rank, len(COLOURS) - 1)]
+    @property
+    def colours(self) -> Array:
+        """(field,) index into COLOURS, whose last is shared. Targets come last, for the sake of mosaics."""
+        return np.minimum(np.argsort(np.argsort(self.targets, stable=True)), len(COLOURS) - 1)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,14 @@ def gain_history(solutions: Solutions, fields: Fields) -> GainHistory | None:
     level = np.apply_along_axis(finite_median, 0, np.abs(gain))
     phase = wrap(np.angle(gain) - np.angle(np.nansum(gain, axis=0)))
     amplitude = 100 * (np.abs(gain) / level - 1)
-    return GainHistory(stations, times, fields.of_step[steps], float(middle[0]), amplitude, np.degrees(phase))
+    return GainHistory(
+        labelled(solutions, stations),
+        times,
+        fields.of_step[steps],
+        float(middle[0]),
+        amplitude,
+        np.degrees(phase),
+    )
 
 
 @styled
@@ -101,15 +109,17 @@ def gain_figure(history: GainHistory, fields: Fields, quantity: str) -> Figure |
     panels.frame(history.stations, remarks.tolist(), x_label)
     values = np.where(moves[:, None], values, np.nan)
     handles = []
-    for field in np.argsort(fields.targets, stable=True):
-        colour, own = fields.colour(field), (history.field == field)[:, None]
+    for index, colour in enumerate(COLOURS[: len(fields.names)]):
+        (field, *others), own = (
+            np.flatnonzero(fields.colours == index),
+            fields.colours[history.field] == index,
+        )
         for hand, marker in zip(range(values.shape[2]), "ox", strict=False):
-            panels.dots(np.where(own, values[..., hand], np.nan), color=colour, marker=marker)
+            panels.dots(np.where(own[:, None], values[..., hand], np.nan), color=colour, marker=marker)
         label = plain(fields.names[field], 18) + " (target)" * bool(fields.targets[field])
-        handles.append(Line2D([], [], color=colour, marker="s", ls="", label=label))
-    if len(handles) > len(COLOURS):
-        handles = handles[: len(COLOURS)]
-        handles[-1].set_label("all others")
+        handles.append(
+            Line2D([], [], color=colour, marker="s", ls="", label="all others" if others else label)
+        )
     if values.shape[2] > 1:
         for marker, label in (("o", "first hand"), ("x", "second hand")):
             handles.append(Line2D([], [], color="black", marker=marker, ms=4, ls="", label=label))
@@ -141,7 +151,7 @@ def uv_figure(solutions: Solutions, fields: Fields) -> Figure | None:
         x, size, angle = distance.flat[there] / length, amplitude.flat[there], np.degrees(phase.flat[there])
         for axes, y in ((left, size), (right, angle)):
             dot = float(np.clip(80 / math.sqrt(len(x)), 1.2, 4))
-            axes.plot(x, y, "o", color=fields.colour(one), ms=dot, mew=0, alpha=0.7)
+            axes.plot(x, y, "o", color=COLOURS[fields.colours[one]], ms=dot, mew=0, alpha=0.7)
             axes.grid(True)
         name = plain(fields.names[one], 30)
         left.set(title=f"{name}: median {number(float(np.median(size)), 4)} Jy", ylabel="Amplitude (Jy)")

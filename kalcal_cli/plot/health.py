@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.plot.names import labelled
 from kalcal_cli.plot.trace import finite_median
 from kalcal_cli.plot.values import BLOCK_VALUES, observed
 from kalcal_cli.solutions.reader import Solutions
@@ -66,4 +67,4 @@ def read_health(solutions: Solutions) -> Health | None:
         for name in _SERIES
     }
     mean = total / np.where(count > 0, count, np.nan)
-    return Health(stations, times, worst, mean, seen.sum(axis=1), last, series)
+    return Health(labelled(solutions, stations), times, worst, mean, seen.sum(axis=1), last, series)

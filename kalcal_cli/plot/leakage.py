@@ -35,7 +35,7 @@ def leakage_figure(amplitude: Values, phase: Values) -> Figure | None:
         axes.plot(points.real, points.imag, ".", color=colour, markersize=3, alpha=0.3)
         axes.errorbar(mean.real, mean.imag, error, error, "o", color=colour, markersize=4, linewidth=0.8)
         for row in np.argsort(-np.abs(mean))[: min(_NAMED, np.isfinite(mean).sum())]:
-            name, place = plain(amplitude.stations[row], 14), (mean[row].real, mean[row].imag)
+            name, place = plain(amplitude.labels[row], 14), (mean[row].real, mean[row].imag)
             axes.annotate(name, place, (4, 4), textcoords="offset points", size=7, color=GREY)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="Real part (%)")
         axes.set_title(f"Leakage of {out_of} into {into}")

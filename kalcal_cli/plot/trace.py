@@ -154,7 +154,7 @@ def _reduce(
 ) -> Trace:
     """Bins blocks of (x, other, ant, dir, pol), where `other` is the one of time and freq that x is not."""
     by_station = "ant" in values.soltab.axes
-    panels = values.stations if by_station else values.directions
+    panels = values.labels if by_station else values.directions
     sides = (others, values.directions if by_station else ("",), values.pols)
     curves = [
         " ".join(p for p, s in zip(parts, sides, strict=True) if len(s) > 1) for parts in product(*sides)

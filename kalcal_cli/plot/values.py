@@ -9,6 +9,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.errors import InputError
+from kalcal_cli.plot.names import labelled
 from kalcal_cli.solutions.reader import Soltab, Solutions
 from kalcal_cli.solutions.sampler import SAME_TIME, Sampler, is_directional
 
@@ -65,6 +66,7 @@ class Values:
         stations = [str(station) for station in axes.get("ant", [""])]
         self._rows = [row for row, station in enumerate(stations) if station not in idle] or [0]
         self.stations = tuple(stations[row] for row in self._rows)
+        self.labels = labelled(solutions, self.stations)
         repeated = "ant" in axes and not is_directional(soltab)
         self.directions = tuple(map(str, axes.get("dir", [""])))[: 1 if repeated else None]
         self._pols = slice(1, 3) if "leakage" in soltab.attrs else slice(None)  # its diagonal is fixed

@@ -10,6 +10,7 @@ import numpy as np
 
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.plot.health import FLOATING, LOCKED, UNLOCKED, Health
+from kalcal_cli.plot.names import labelled
 from kalcal_cli.plot.trace import Trace, finite_median
 from kalcal_cli.plot.words import counted, number, percent, some
 from kalcal_cli.solutions.reader import Solutions
@@ -50,6 +51,7 @@ def summary_of(solutions: Solutions) -> dict[str, Any]:
 def judge(solutions: Solutions, health: Health | None, terms: Sequence[Trace]) -> Verdict:
     """The verdict on a file, from its diagnostics and one trace of each term."""
     findings, summary = [], summary_of(solutions)
+    summary |= {key: list(labelled(solutions, summary[key])) for key in _JUDGED if key in summary}
     if not solutions.attrs.get("complete", True):
         findings.append(Finding("bad", "The run did not finish. Continue it with `kalcal run --resume`."))
     if health is None:

@@ -28,13 +28,14 @@ applycal(vis, gaintable=["B", "F"], gainfield=["", "nearest"], flagbackup=False)
 """
 
 
-def three_commands(ms: Path) -> dict[str, Cost]:
+def three_commands(ms: Path, *apply_options: str) -> dict[str, Cost]:
     """Writes CORRECTED_DATA, and solutions.h5 beside the MS."""
     kalcal, folder = installed("kalcal"), ms.parent
     init = measure(kalcal, "init", ms.name, cwd=folder)
     (folder / "obs.yaml").write_text(init.output)
     run = measure(kalcal, "run", "obs.yaml", ms.name, cwd=folder)
-    return {"init": init, "run": run, "apply": measure(kalcal, "apply", "solutions.h5", ms.name, cwd=folder)}
+    apply = measure(kalcal, "apply", "solutions.h5", ms.name, *apply_options, cwd=folder)
+    return {"init": init, "run": run, "apply": apply}
 
 
 def casa(recipe: str, ms: Path) -> Cost:
