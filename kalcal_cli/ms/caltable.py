@@ -84,7 +84,7 @@ class CalTable:
 
     def __init__(self, main: Table, kind: Kind, template: Template, reference: int) -> None:
         self._main, self._kind, self._template, self._reference = main, kind, template, reference
-        self._unsolved = {"D": 0, "J": [1, 0, 0, 1]}.get(kind[0], 1)  # what stands under a flag
+        self._unsolved = {"D": [0], "J": [1, 0, 0, 1]}.get(kind[0], [1])  # what stands under a flag
 
     def append(self, window: int, steps: Array, values: Array) -> None:
         """Writes (time, ant, pol, chan) values, NaN where unsolved, at some of the template's steps."""

@@ -27,9 +27,7 @@ def leakage_figure(amplitude: Values, phase: Values) -> Figure | None:
         return None
     figure, reach = style.new_figure(5.2, 10.0), 1.2 * float(np.abs(leakage).max()) or 1.0
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    for hand, (axes, colour, (into, out_of)) in enumerate(
-        zip(panels, (BLUE, RED), amplitude.pols, strict=True)
-    ):
+    for hand, (axes, colour, pol) in enumerate(zip(panels, (BLUE, RED), amplitude.pols, strict=True)):
         points = leakage[:, hand].compressed()
         mean, error = leakage[:, hand].mean(axis=1).filled(np.nan), sigma[:, hand].mean(axis=1).filled(0)
         axes.plot(points.real, points.imag, ".", color=colour, markersize=3, alpha=0.3)
@@ -38,7 +36,7 @@ def leakage_figure(amplitude: Values, phase: Values) -> Figure | None:
             name, place = plain(amplitude.labels[row], 14), (mean[row].real, mean[row].imag)
             axes.annotate(name, place, (4, 4), textcoords="offset points", size=7, color=GREY)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="Real part (%)")
-        axes.set_title(f"Leakage of {out_of} into {into}")
+        axes.set_title(f"Leakage of {pol[1]} into {pol[0]}")
         axes.grid(True)
     panels[0].set_ylabel("Imaginary part (%)")
     return figure

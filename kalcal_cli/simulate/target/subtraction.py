@@ -56,4 +56,4 @@ def _scene_of(truth: str | Path) -> Scene:
         fields = json.loads(file.attrs.get("scene", "{}"))
     if fields.get("directions") is None:
         raise InputError(f"{truth} is not the truth of a target field. Simulate one with --scene target.")
-    return Scene(**{key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()})
+    return Scene(**fields | {key: tuple(value) for key, value in fields.items() if isinstance(value, list)})
