@@ -18,6 +18,7 @@ from kalcal_cli.geometry import separation
 from kalcal_cli.ms.selection import listing
 from kalcal_cli.sky.patches import patch_centres, with_patches
 from kalcal_cli.sky.read import read_sky
+from kalcal_cli.solutions.between import Between, has_modes
 from kalcal_cli.solutions.coverage import spacing
 from kalcal_cli.solutions.gains import Gains, mixes_hands
 from kalcal_cli.solutions.jones import Jones
@@ -174,6 +175,11 @@ class _Computed:
 def _toward(run: StoredRun, soltab: Soltab, names: Sequence[str], radec: Array) -> Soltab:
     """A soltab in new directions: a screen is evaluated there, and other terms take their nearest."""
     axes = soltab.axes | {"dir": tuple(names)}
+    if has_modes(run.solutions, soltab):
+        nearest = separation(radec[:, None], run.solutions.direction_radec).argmin(axis=1)
+        field = Between(run.solutions, soltab, axes["ant"], radec, nearest)
+        val = _Computed(lambda index: field.values(axes["time"][index[0]]))
+        return replace(soltab, axes=axes, attrs={}, val=val, weight=_Computed(lambda index: 1))
     if "screen" in soltab.attrs:
         from kalcal_cli.solutions.screens import evaluate_screen
 

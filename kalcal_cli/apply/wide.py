@@ -73,9 +73,9 @@ class WideModel:
             np.maximum(ant2, 0),
         )  # an antenna that is only autocorrelated has none
         snapshot = total.snapshot(rows.time, rows.interval, uvw, ant1, ant2)
-        vis = total.predict(snapshot, LogGains(tec, spectrum, level + self._absent, np.ones_like(spectrum)))[
-            1
-        ]
+        vis = total.predict(
+            snapshot, LogGains(tec, spectrum, level[0] + self._absent, level[:0], spectrum[:0])
+        )[1]
         vis[:, unsolved[ant1] | unsolved[ant2]] = np.nan
         hands = vis.reshape(self._pols, len(rows.freq), -1).swapaxes(1, 2)
         return (hands if self._pols == 1 else np.stack([hands[0], 0 * hands[0], 0 * hands[0], hands[1]]))[

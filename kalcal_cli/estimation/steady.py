@@ -5,9 +5,9 @@ then. In between it is held, and a step needs a gradient alone. That is the exac
 constants wander a little between refreshes, so sigma errs on the wide side.
 """
 
-import os
 from bisect import bisect_right
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,11 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import predict_mean, step_back_vector
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.model.dynamics import Dynamics
+from kalcal_cli.tracking.inflation import after_surprise
 from kalcal_cli.tracking.steady import steady_fit
 from kalcal_cli.tracking.tracker import Outcome, Tracker
 
-_GROWTH = int(
-    os.environ.get("GROWTH", 3)
-)  # a covariance is held until the run is so many times as old; by then the constants are better known
+_GROWTH = 4  # a covariance is held until the run is so many times as old, and the constants twice as sure
 _STRENGTH_CHANGE = 10.0  # the most by which one refresh changes a stationary term's variance
 
 
@@ -71,7 +70,12 @@ class SteadyEstimator(Estimator):
                 outcome = tracker.judged(fit, fit.posterior, self.lock, np.zeros(self.model.size, bool))
         if outcome is None:
             self._held = None  # its matrices go before the new ones are made
-            outcome = tracker.update(step, self._predicted(), [process.parts for process in self._learners])
+            outcome = tracker.update(step, self._predicted(), [])
+            if index and outcome.baselines.any():  # a second fit would be dear, so only later steps gain
+                adaptable = [process.parts for process in self._learners]
+                outcome = replace(
+                    outcome, surprised=after_surprise(outcome.posterior, adaptable, self._dt(index))[1]
+                )
             energy = self.model.of_stations(outcome.totals.energy * outcome.fit.weight)
             self.refreshed.append(index)
         lasts = outcome.baselines.any() and index + 1 < _next_refresh(self._config, self.refreshed[-1])
@@ -103,8 +107,6 @@ class SteadyEstimator(Estimator):
                 ratio = np.mean(seen / np.diag(process.density))
                 process.rescale(float(np.clip(ratio, 1 / _STRENGTH_CHANGE, _STRENGTH_CHANGE)))
                 term.strengths = process.levels[:1]
-                if os.environ.get("V"):
-                    print("strength", self.done, term.strengths**0.5)
 
     def _records(self, first: int) -> Iterator[tuple[int, Any, Array]]:
         """From the last step back: its index, its record with the held matrix, and the covariance's rows."""

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from kalcal_cli.arrays import Array
 
 T = TypeVar("T")
 
-_HUGE = 1000  # values
+_HUGE = 1000  # values from which BLAS's own threads repay their waiting
+_WORTH_A_BLOCK = 128  # values: a smaller part saves less than its copies cost
 _WORTH_A_THREAD = 6_000_000  # multiplications
 _HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
 
@@ -59,6 +61,28 @@ def product(a: Array, b: Array) -> Array:
     out = np.empty((len(a), b.shape[1]))
     by_rows(lambda rows: np.matmul(a[rows], b, out=out[rows]), len(a), a.size * b.shape[1])
     return out
+
+
+def diagonal_blocks(*matrices: Array) -> list[slice]:
+    """The parts that no symmetric matrix among these links, such as amplitudes and phases."""
+    size, edges = len(matrices[0]), [0]
+    if size >= 3 * _WORTH_A_BLOCK:
+        linked = np.logical_or.reduce([matrix != 0 for matrix in matrices])
+        last = np.where(linked.any(axis=1), size - 1 - linked[:, ::-1].argmax(axis=1), 0)
+        for edge in np.flatnonzero(np.maximum.accumulate(last) <= np.arange(size)) + 1:
+            if min(edge - edges[-1], size - edge) >= _WORTH_A_BLOCK:
+                edges.append(int(edge))
+    return [slice(*pair) for pair in pairwise([*edges, size])]
+
+
+def by_blocks(work: Callable[..., Array], blocks: list[slice], *matrices: Array) -> Array:
+    """The block-diagonal matrix of the results for each diagonal block of the matrices."""
+    if len(blocks) == 1:
+        return work(*matrices)
+    result = np.zeros(matrices[0].shape)
+    for own in blocks:
+        result[own, own] = work(*(matrix[own, own] for matrix in matrices))
+    return result
 
 
 def cholesky(matrix: Array) -> Array:

@@ -47,7 +47,8 @@ class Prior:
     def __init__(self, belief: Belief, size: int) -> None:
         self.belief = belief
         self.values = belief.mean[:size]
-        self.root = linalg.cholesky(belief.covariance[:size, :size])
+        covariance = belief.covariance[:size, :size]
+        self.root = linalg.by_blocks(linalg.cholesky, linalg.diagonal_blocks(covariance), covariance)
 
     def shifted(self, mean: Array) -> "Prior":
         """The same covariance about another mean."""
@@ -69,14 +70,15 @@ class Gain:
 
     def __init__(self, prior: Prior, matrix: Array) -> None:
         self._before, self._root, self._matrix = prior.belief.covariance, prior.root, matrix
-        inverse = linalg.congruence(matrix, prior.root)
+        self._blocks = linalg.diagonal_blocks(matrix, self._before[: len(matrix), : len(matrix)])
+        inverse = linalg.by_blocks(linalg.congruence, self._blocks, matrix, prior.root)
         inverse.flat[:: len(inverse) + 1] += 1
-        self.factor = linalg.cholesky(inverse)
+        self.factor = linalg.by_blocks(linalg.cholesky, self._blocks, inverse)
 
     @cached_property
     def root(self) -> Array:
         """(value, value) a square root of the values' covariance."""
-        return linalg.over_upper(self._root, self.factor)
+        return linalg.by_blocks(linalg.over_upper, self._blocks, self._root, self.factor)
 
     @cached_property
     def rates(self) -> Array:
@@ -88,9 +90,14 @@ class Gain:
     def covariance(self) -> Array:
         """(state, state)."""
         size = len(self._root)
-        covariance = linalg.square(np.vstack([self.root, linalg.over_upper(self.rates, self.factor)]))
+        covariance, rates = np.empty(self._before.shape), linalg.over_upper(self.rates, self.factor)
+        covariance[:size, :size] = linalg.by_blocks(linalg.square, self._blocks, self.root)
+        covariance[size:, :size] = cross = linalg.product(rates, self.root.T)
+        covariance[:size, size:] = cross.T
         # What the values never told of the rates stays as it was.
-        covariance[size:, size:] += self._before[size:, size:] - linalg.square(self.rates)
+        covariance[size:, size:] = linalg.square(rates) + (
+            self._before[size:, size:] - linalg.square(self.rates)
+        )
         return covariance
 
     @cached_property

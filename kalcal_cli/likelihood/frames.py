@@ -82,6 +82,7 @@ class Frames:
                 else source.sky and predictor(source.sky, observation.phase_centre, source.groups)
             )
             self._predictors = [only] * len(observation.times)
+        self._wide = source.wide
         self._unchanging: tuple[Predictor, Array] | None = None
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
@@ -101,6 +102,8 @@ class Frames:
 
     def _make(self, step: TimeStep) -> Frame:
         time, present = float(self._observation.times[step.index]), np.einsum("pbc->b", step.weight) > 0
+        if self._wide:
+            return Frame(time, np.zeros(0), pack(step.vis), pack(step.weight), step.uvw, present)
         if self._predictors[step.index] is None and step.model is None:  # a target: zeros cost no memory
             blank = np.zeros((*step.vis.shape[:2], -(-step.vis.shape[2] // WIDTH), 2, WIDTH), np.float32)
             return Frame(

@@ -117,7 +117,9 @@ class WideField:
         for block, row in zip(self._blocks, self._rows, strict=True):
             fields[row] += block.modes.field(whole[block.indices])
         edge = self._phases
-        gains = LogGains(fields[:edge], self._spectra[:edge], fields[edge:], self._spectra[edge:])
+        gains = LogGains(
+            fields[:edge], self._spectra[:edge], fields[-1], fields[edge:-1], self._spectra[edge:-1]
+        )
         factor = None if bandpass is None else bandpass.reshape(len(bandpass), -1).T[..., None]
         self._voltages, vis = self._sum.predict(self._sky, gains, factor)
         return vis.reshape(self._pols, -1, vis.shape[1]).swapaxes(1, 2)
@@ -149,20 +151,23 @@ class WideField:
         products = np.array([self._spectra[a] * self._spectra[b] for a, b in kinds])
         energies = self._sum.energies(self._sky, self._voltages, self._samples(weight), products)
         matrix, every = np.zeros((self.model.size + stations,) * 2), np.arange(stations)
-        for kind, energy in zip(kinds, energies, strict=True):
-            links = np.zeros((self._count, stations, stations))
-            links[:, first, second] = links[:, second, first] = energy * self._crowding[:, None]
-            own = links.sum(axis=2)
+
+        def fill(kind: tuple[int, int], energy: Array) -> None:
+            links = np.zeros((stations, stations, self._count))
+            links[first, second] = links[second, first] = energy * self._crowding
+            own = links.sum(axis=1)
             links *= (
                 -1 if kind[0] < self._phases else 1
             )  # a baseline sees phases' differences, and amplitudes' sums
-            links[:, every, every] = own
+            links[every, every] = own
             for (a, row_a), (b, row_b) in combinations_with_replacement(
                 zip(self._blocks, self._rows, strict=True), 2
             ):
                 if tuple(sorted((row_a, row_b))) == kind:
                     part = a.modes.sandwich(links, b.modes)
                     matrix[np.ix_(a.indices, b.indices)], matrix[np.ix_(b.indices, a.indices)] = part, part.T
+
+        self._sum.in_parallel(lambda index: fill(kinds[index], energies[index]), len(kinds))
         return matrix
 
     def fringes(self, weighted: Array, weight: Array, stations: Array) -> tuple[Array, Array]:

@@ -229,6 +229,8 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
 
 def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[str]:
     """The terms that take part in combinations for which the posterior `covariance` is still the prior's."""
+    if model.wide:  # its screen and its faint sources are meant to lean on their priors
+        return []
     sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
     power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
     share = np.zeros(model.size)

@@ -21,7 +21,8 @@ def _persistent(estimator: Estimator) -> Array:
 
 def systematic_covariance(session: Session) -> Array:
     """(value, value) to add to the covariance of every step."""
-    covariance = _persistent(session.estimator)
+    # A steady filter counts only its refreshes as data, and those lie too far apart to share their noise.
+    covariance = np.zeros((session.model.size,) * 2) if session.model.wide else _persistent(session.estimator)
     if session.bandpass:
         covariance += ripple_covariance(session.model, *session.bandpass.estimate)
     return covariance

@@ -45,11 +45,7 @@ def at_sources(config: Config, sky: Sky | None, matrices: bool) -> bool:
     if config.sky.evaluate != "auto" or obstacle or sky is None:
         return config.sky.evaluate == "sources"
     smooth = any(term_type(options.type).needs_directions(options) for options in config.process.values())
-    return (
-        config.evolution.refresh_every == 63
-        and smooth
-        and separation(sky.radec, patch_centres(sky)[sky.patch]).max() > _COMPACT
-    )
+    return smooth and separation(sky.radec, patch_centres(sky)[sky.patch]).max() > _COMPACT
 
 
 def wide_sky(

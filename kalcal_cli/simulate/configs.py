@@ -37,7 +37,8 @@ def paper_config(scene: Scene, sky_model: str) -> str:
 def _terms(scene: Scene) -> dict[str, list[str]]:
     terms: dict[str, list[str]] = {}
     if scene.is_target:
-        terms |= {"clock": [], "tec": ["screen: kolmogorov"]}
+        terms |= {"clock": [], "tec": ["screen: kolmogorov"], "phase": ["constant: true"]}
+        terms |= {"amplitude": [], "beam_amplitude": [], "flux": ["sigma: 10 %"]}
     elif scene.screen is not None:
         degree = [f"degree: {DEGREE}"] if scene.screen == "legendre" else []
         screen = [f"screen: {scene.screen}", *degree, f"height: {HEIGHT / 1e3:g} km"]

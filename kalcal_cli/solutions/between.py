@@ -58,3 +58,8 @@ class Between:
         values = np.log(values) if self.is_amplitude else values
         values = np.broadcast_to(values, (len(values), max(values.shape[1], self._direction.max() + 1)))
         return values[:, self._direction] + self._modes.field(pair[0] + share * (pair[-1] - pair[0]))
+
+    def values(self, times: Array) -> Array:
+        """(time, ant, point), as a soltab would hold them."""
+        values = np.array([self.at(time) for time in times])
+        return np.exp(values) if self.is_amplitude else values

@@ -189,6 +189,19 @@ class Term(Effect):
         """(parameter, driver): the patterns whose process noise is learned separately."""
         return self.spread()
 
+    @property
+    def unmodelled(self) -> Array | float:
+        """The variance of its quantities that its parameters leave out."""
+        return 0.0
+
+    def nearest(self, field: Array) -> Array:
+        """A wide field's screen: the (parameter,) values that come nearest to an (ant, component) field."""
+        raise TypeError(f"the term {self.name} must define `nearest`")
+
+    def separations(self) -> Array:
+        """A wide field's screen: (component, component) squared distances of its pierce points, in m^2."""
+        raise TypeError(f"the term {self.name} must define `separations`")
+
     def stationary(self) -> Array | None:
         """(parameter,) rates in 1/s at which it forgets its values and returns to its prior, if it does."""
         return None

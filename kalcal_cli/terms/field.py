@@ -63,11 +63,6 @@ class FieldTerm(Term):
     def separable(self) -> Separable:
         return self.modes
 
-    @property
-    def unmodelled(self) -> Array | float:
-        """(ant, dir) the variance that the modes leave out."""
-        return 0.0
-
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
         # A steady filter gives many steps the same covariance.
         if not np.array_equal(self._sigma[0], np.diag(covariance)):

@@ -37,11 +37,6 @@ class Screen(Term):
         self.supports = [Support(dir=d) for d in range(len(radec))]
         self.slots = np.arange(len(self.positions) * len(radec)).reshape(-1, len(radec))
 
-    @property
-    def unmodelled(self) -> Array:
-        """(slot,) the variance that the basis leaves out."""
-        return np.zeros(self.slots.size)
-
     def spectra(self, channels: Channels) -> Array:
         return np.tile(Tec.spectrum(channels.freq), (len(self.supports), 1))
 

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from kalcal_cli.arrays import TEC_PHASE, Array
 from kalcal_cli.options.base import AnyCase
-from kalcal_cli.options.units import Metres
+from kalcal_cli.options.units import Fraction, Metres
 from kalcal_cli.terms.base import Defaults
 from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.station import StationTerm
@@ -29,6 +29,12 @@ class TecOptions(StationOptions):
     )
     modes: int | None = Field(
         None, ge=1, description="`kolmogorov`: the eigenmodes to keep. Default: all but the negligible."
+    )
+
+    tolerance: Fraction = Field(
+        0.07,
+        description="`kolmogorov` at each source: the rms that the dropped modes may hold, "
+        "as a share of the rms difference over 10 km.",
     )
 
     @model_validator(mode="after")

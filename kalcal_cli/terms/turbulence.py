@@ -4,7 +4,6 @@ Its modes are products of those of the stations and those of the sky, so that no
 sight is ever formed. Their covariance is a sum over the waves of a turbulent layer that has some depth.
 """
 
-import os
 from typing import Any
 
 import numpy as np
@@ -20,18 +19,9 @@ from kalcal_cli.widefield.modes import SLOPE, Separable, variogram
 
 _WAVES, _WAVELENGTHS = 2048, (300.0, 3000e3)  # m: from under the Fresnel scale to beyond any array
 _DEPTH = 1.6  # the layer reaches from height / this to height x this
-_WIND, _HORIZON = (
-    float(os.environ.get("WIND", 150)),
-    30.0,
-)  # m/s, s: a mode forgets as this drift would make it, over this time
-_SHARED = float(
-    os.environ.get("SHARED", 0.9)
-)  # of the modes' correlations: a real ionosphere is not the assumed one
-_NEGLIGIBLE = float(
-    os.environ.get("NEG", 0.04)
-)  # rad rms: what the dropped modes may hold, where 10 km are worth a radian
+_WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a drift changes it in such a time
+_SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
 _MAX_MODES = 1200  # the cost of a refresh grows as their cube
-_POWER = float(os.environ.get("POW", 1))
 
 
 def _eigenmodes(points: Array, weight: Array) -> Array:
@@ -47,6 +37,12 @@ def _eigenmodes(points: Array, weight: Array) -> Array:
     return np.column_stack(
         [np.ones(len(points)), covariance @ (root[:, None] * vectors[:, kept] / power[kept])]
     )
+
+
+def _transform(modes: Array, phase: Array) -> Array:
+    """(mode, wave) complex64: modes @ exp(i phase), for (point, wave) phases."""
+    modes, phase = modes.astype(np.float32), phase.astype(np.float32)
+    return modes @ np.cos(phase) + np.complex64(1j) * (modes @ np.sin(phase))
 
 
 def _waves() -> tuple[Array, Array, Array]:
@@ -70,31 +66,35 @@ class Turbulence(FieldTerm):
         super().__init__(name, options, setting)
         assert setting.components is not None
         self.ground, self.pierced = self._geometry()
-        weight = setting.components.flux**_POWER + 1e-9 * setting.components.flux.max() ** _POWER
+        weight = setting.components.flux + 1e-9 * setting.components.flux.max()
         self.weight = weight / weight.sum()
         sky, (vectors, power, height) = _eigenmodes(self.pierced, self.weight), _waves()
-        seen = np.exp(1j * self.ground @ vectors.T)
+        seen = np.exp(1j * (self.ground @ vectors.T))
         seen = (seen - seen[setting.reference]) * np.sqrt(power)
-        across = (sky.T * self.weight) @ np.exp(1j * self.pierced @ (vectors.T * height))
+        across = _transform(sky.T * self.weight, self.pierced @ (vectors.T * height))
         # The stations' modes are those of what differs between directions, which is most of the state.
         varying = seen * np.sqrt(np.maximum(1 - np.abs(across[0]) ** 2, 1e-6))
         stations = np.linalg.eigh((varying @ varying.conj().T).real)[1][:, :0:-1].copy()
         stations[setting.reference] = 0
-        along = stations.T @ seen
-        variance = np.abs(along) ** 2 @ np.abs(across.T) ** 2
+        along = (stations.T @ seen).astype(np.complex64)
+        powers = np.abs(along) ** 2, np.abs(across.T) ** 2
+        variance = (powers[0] @ powers[1]).astype(float)
         pairs = self._chosen(variance)
         self.modes = Separable(stations, sky[:, : pairs[:, 1].max() + 1], pairs)
         self.labels = [f"station mode {k}, sky mode {j}" for k, j in pairs]
         self._dropped = stations**2 @ (variance.sum(axis=1) - np.bincount(pairs[:, 0], variance[*pairs.T]))
 
         response = along[pairs[:, 0]] * across[pairs[:, 1]]
-        flat = response.view(float)
+        flat = response.view(np.float32)
         self._root = np.linalg.cholesky(
             _SHARED * (flat @ flat.T) + (1 - _SHARED) * np.diag(variance[*pairs.T])
         )
         lost = 1 - np.exp(-((np.hypot(*vectors.T) * _WIND * _HORIZON) ** 2) / 4)
         self._decay = (
-            -np.log1p(-np.minimum(np.abs(response) ** 2 @ lost / variance[*pairs.T], 0.99)) / _HORIZON
+            -np.log1p(
+                -np.minimum(((powers[0] * lost.astype(np.float32)) @ powers[1] / variance)[*pairs.T], 0.99)
+            )
+            / _HORIZON
         )
         self.strengths = np.array([self.sigma**2])
 
@@ -114,7 +114,7 @@ class Turbulence(FieldTerm):
         merit = variance.copy()
         merit[:, 0] = np.inf
         order = np.argsort(merit, axis=None)
-        negligible = np.cumsum(merit.ravel()[order]) < _NEGLIGIBLE**2 * len(variance)
+        negligible = np.cumsum(merit.ravel()[order]) < self.options.tolerance**2 * len(variance)
         count = self.options.modes or min(np.count_nonzero(~negligible), _MAX_MODES)
         return np.column_stack(np.unravel_index(np.sort(order[-max(count, len(variance)) :]), variance.shape))
 

@@ -1,6 +1,5 @@
 """Locking on a wide field. Near stations share a neighbour's screen; far ones are mapped source by source."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -181,8 +180,6 @@ def _grown(fit: Fit, wanted: Array) -> Fit:
                     break
         if not new.any():
             break
-        if os.environ.get("V"):
-            print("placed", new.sum(), near.sum())
         fit = converge(replace(trial, active=fit.active | new), loose=(waiting & ~new).any())
     return replace(fit, latest=None)
 

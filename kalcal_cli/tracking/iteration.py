@@ -10,13 +10,13 @@ from kalcal_cli.filter.update import Information
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
 from kalcal_cli.tracking.fit import Fit
+from kalcal_cli.tracking.relaxation import LOG_STEP, relax
 from kalcal_cli.tracking.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
 _PATIENCE, _PROGRESS = 4, 2e-3  # iterations, after which each must remove such a share of the misfit
 _LINEAR = 0.25  # rad: the longest step after which the linearisation still serves
 _FINEST = 0.01  # rad: a step so short is linear to single precision
-_LOG_STEP = 0.7  # a gain may double in one iteration; beyond that the exponential overshoots
 _MEASURED = 10.0  # information on a log gain below which its change is noise, and need not settle
 _RELEASE, _SURE = 0.7, 4.0  # rad and sigma: a fixed phase that is further off in both is set free
 
@@ -42,6 +42,8 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
                     alignments += 1
                     continue
         fit = _informed(fit, totals)
+        if fit.model.wide:
+            return relax(fit, baselines, totals, loose)[0]
         before, fit = fit, advanced(fit)
         earlier, misfit = misfit, totals.misfit.sum()
         stalled = iteration >= _PATIENCE and misfit > (1 - _PROGRESS) * earlier
@@ -59,7 +61,7 @@ def _restrained(fit: Fit) -> Fit:
         return fit
     posterior, whole = fit.posterior, fit.phases.whole
     step = (posterior.values - fit.point.values) * fit.model.logarithms
-    back = np.clip(step, -_LOG_STEP, _LOG_STEP) - step
+    back = np.clip(step, -LOG_STEP, LOG_STEP) - step
     if not back.any():
         return fit
     gradient = whole.gradient.copy()
@@ -80,7 +82,7 @@ def advanced(fit: Fit) -> Fit:
     """Moved to the posterior."""
     values = fit.posterior.values
     step = values - fit.point.values
-    step = np.where(fit.model.logarithms, np.clip(step, -_LOG_STEP, _LOG_STEP), step)
+    step = np.where(fit.model.logarithms, np.clip(step, -LOG_STEP, LOG_STEP), step)
     return fit.moved(values=fit.point.values + step, phase=fit.phases.phase_at(values))
 
 

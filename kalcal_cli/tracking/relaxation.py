@@ -1,6 +1,5 @@
 """Iterations that keep the information matrix and its factors, and take only a new gradient."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +11,23 @@ from kalcal_cli.tracking.fit import Fit
 
 _ITERATIONS = 10  # bounds the cost of a step
 _MEMORY = 3  # earlier steps that Anderson's mixing uses
-_SETTLED = float(
-    os.environ.get("SETTLED", 0.03)
-)  # rad rms over the array: what is left after so short a step is a fraction of it
-_ROUGH = 3.0  # times that, for a fit that is only searched from
-_LOG_STEP = 0.7
+_CONTRACTION = 0.15  # of a step: the error that it leaves, since the matrix is only near the true one
+_HARMLESS = 0.3  # of the error that a screen's modes leave anyway; it adds a twentieth to that
+_FINEST, _LINEAR = 0.01, 0.2  # rad rms: the shortest step that is asked for, and the longest that is linear
+LOG_STEP = 0.7  # a gain may double in one iteration; beyond that the exponential overshoots
 
 
 def regraded(fit: Fit, gradient: Array) -> Fit:
     """With the gradient at its point."""
     point = np.concatenate([fit.point.values, fit.point.phase])
     return fit.with_phases(fit.phases.regraded(point, gradient), fit.posterior)
+
+
+def _longest_step(fit: Fit) -> float:
+    """Rad rms over the array, after which no further iteration is worth its cost."""
+    lines = fit.model.phase_terms.items()
+    left = sum(np.mean(term.unmodelled) * np.mean(np.abs(own.spectra[0]) ** 2) for term, own in lines)
+    return float(np.clip(_HARMLESS * np.sqrt(left) / _CONTRACTION, _FINEST, _LINEAR))
 
 
 def relax(fit: Fit, baselines: Array, totals: Totals, loose: bool = False) -> tuple[Fit, bool]:
@@ -32,7 +37,7 @@ def relax(fit: Fit, baselines: Array, totals: Totals, loose: bool = False) -> tu
     steps learns by how much.
     """
     size, matrix = fit.model.size, fit.phases.whole.matrix
-    energy, limit = max(float(totals.energy @ fit.weight), 1e-300), _SETTLED * (_ROUGH if loose else 1)
+    energy, limit = max(float(totals.energy @ fit.weight), 1e-300), _LINEAR if loose else _longest_step(fit)
     history: list[Array] = []  # (target, step, matrix @ step)
     for iteration in range(_ITERATIONS):
         values = fit.posterior.values
@@ -40,17 +45,13 @@ def relax(fit: Fit, baselines: Array, totals: Totals, loose: bool = False) -> tu
         step = target - np.concatenate([fit.point.values, fit.point.phase])
         history = [*history[-_MEMORY:], np.array([target, step, matrix @ step])]
         length = np.sqrt(max(step @ history[-1][2], 0) / energy)
-        if os.environ.get("V") == "2":
-            print(
-                f"  {fit.step.index} {iteration} {length:.4f} {totals.misfit.sum() / totals.count.sum():.3f}"
-            )
         if length < limit or iteration == _ITERATIONS - 1:
             break
         if len(history) > 1:
             targets, steps, pulls = np.diff(history, axis=0).swapaxes(0, 1)
             target = target - np.linalg.lstsq(steps @ pulls.T, pulls @ step, rcond=1e-8)[0] @ targets
         change = target[:size] - fit.point.values
-        change = np.where(fit.model.logarithms, np.clip(change, -_LOG_STEP, _LOG_STEP), change)
+        change = np.where(fit.model.logarithms, np.clip(change, -LOG_STEP, LOG_STEP), change)
         fit = fit.moved(values=fit.point.values + change, phase=target[size:])
         totals = fit.measure(baselines)
         fit = regraded(fit, fit.step.bands.sum(Band.gradient, fit.weight))

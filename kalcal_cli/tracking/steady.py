@@ -1,6 +1,5 @@
 """A step of the steady-state filter: the covariance stays, and only the mean is updated."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -32,8 +31,6 @@ def steady_fit(step: Step, mean: Array, previous: Fit, energy: Array) -> Fit | N
     fit = replace(fit, weight=np.minimum(fit.weight, _DRIFT * baseline_weights(step, totals, fit.chi2)))
     ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
     if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():
-        if os.environ.get("V"):
-            print("refresh", step.index, ratio.min(), ratio.max())
         return None
     fit, settled = relax(regraded(fit, step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)
     return fit if settled else None

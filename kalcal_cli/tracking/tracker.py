@@ -13,6 +13,7 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model
 from kalcal_cli.tracking.ambiguity import fix_wraps, phase_variance, released, well_known
+from kalcal_cli.tracking.field_growth import acquire_field
 from kalcal_cli.tracking.fit import Fit, Step
 from kalcal_cli.tracking.growth import acquire, visible_anywhere
 from kalcal_cli.tracking.inflation import RESET, STRAY, after_surprise
@@ -36,6 +37,7 @@ class Outcome:
     fit: Fit
     posterior: Posterior
     lock: LockState
+    totals: Totals  # of the baselines that were fitted
     surprised: Array  # (value,) bool: the process noise was too small for these
     diagnostics: dict[str, Array | float]
 
@@ -88,7 +90,10 @@ class Tracker:
         fit = released(replace(fit, active=active, fixed=active & (lock.status == LOCKED)), self.blind)
         if fit.baselines.any():
             fit = converge(fit, watch=sweep)
-        if (wanted := step.heard & ~fit.active & lock.due_for_search).any():
+        wanted = step.heard & ~fit.active & lock.due_for_search
+        if wanted.any() and self.model.wide:
+            fit = acquire_field(fit, wanted)
+        elif wanted.any():
             fit = acquire(fit, wanted, sweep)
             # A station that was locked once, and is not where it should be, may be anywhere.
             missing = wanted & ~fit.active & (lock.failures > 0) & (lock.age > 0)
@@ -156,7 +161,7 @@ class Tracker:
             "measured_phase": np.where((lock.status == FLOATING) & resolves, phase, np.nan),
         }
         diagnostics |= digest(fit, totals, spent - gained, self.guided)
-        return Outcome(fit, posterior, lock, surprised, diagnostics)
+        return Outcome(fit, posterior, lock, fitted, surprised, diagnostics)
 
     def _residuals(self, fit: Fit) -> tuple[Totals, float]:
         """As `final_totals`. Where the filter does not follow baselines' phases, they are taken out."""

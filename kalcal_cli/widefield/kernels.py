@@ -12,9 +12,9 @@ from kalcal_cli.sky.predict_kernel import halved, phasor
 
 @kernel
 def modulate(
-    base: Array, turns: Array, turn_spectra: Array, logs: Array, log_spectra: Array, out: Array
+    base: Array, turns: Array, turn_spectra: Array, scale: Array, logs: Array, log_spectra: Array, out: Array
 ) -> None:
-    """out = base x exp(2 pi i sum(turns x turn_spectra)) x 2^sum(logs x log_spectra).
+    """out = base x scale x exp(2 pi i sum(turns x turn_spectra)) x 2^sum(logs x log_spectra).
 
     turns is (spectrum, ant, component) float64, logs the same in float32, and spectra are (sample, spectrum).
     """
@@ -23,7 +23,7 @@ def modulate(
     for sample in range(base.shape[0]):
         for ant in range(base.shape[2]):
             for s in range(count):
-                total[s], work[1, s] = 0, 0
+                total[s], work[1, s] = 0, scale[ant, s]
             for t in range(len(turns)):
                 factor = turn_spectra[sample, t]
                 for s in range(count):
@@ -33,10 +33,10 @@ def modulate(
             for t in range(len(logs)):
                 factor32 = log_spectra[sample, t]
                 for s in range(count):
-                    work[1, s] -= factor32 * logs[t, ant, s]
+                    work[1, s] *= halved(max(-factor32 * logs[t, ant, s], np.float32(-40)))
             for s in range(count):
                 cos, sin = phasor(work[0, s])
-                size = halved(max(work[1, s], np.float32(-40)))
+                size = work[1, s]
                 work[0, s], work[1, s] = cos * size, sin * size
             for s in range(count):
                 out[sample, 0, ant, s] = (
@@ -124,3 +124,35 @@ def project(voltages: Array, beams: Array, spectra: Array, phases: int, out: Arr
                 factor, part = spectra[sample, t], int(t >= phases)
                 for s in range(count):
                     out[t, ant, s] += factor * work[part, s]
+
+
+@kernel
+def energies(
+    power: Array,
+    cells: Array,
+    ant1: Array,
+    ant2: Array,
+    weight: Array,
+    spectra: Array,
+    first: int,
+    last: int,
+    out: Array,
+) -> None:
+    """Adds weight x |model|^2 x spectra to out (baseline, spectrum, component), on some baselines.
+
+    power is (ant, sample, component), weight (sample, baseline) and spectra (sample, spectrum).
+    """
+    count, extended = power.shape[2], cells.shape[3]
+    work = np.empty(count, np.float32)
+    for b in range(first, last):
+        p, q = ant1[b], ant2[b]
+        for sample in range(power.shape[1]):
+            own = weight[sample, b]
+            for s in range(count):
+                work[s] = own * power[p, sample, s] * power[q, sample, s]
+            for s in range(extended):
+                work[count - extended + s] *= cells[sample, b, 0, s] ** 2 + cells[sample, b, 1, s] ** 2
+            for t in range(spectra.shape[1]):
+                factor = spectra[sample, t]
+                for s in range(count):
+                    out[b, t, s] += factor * work[s]

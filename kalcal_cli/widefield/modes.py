@@ -34,13 +34,20 @@ class Separable:
         products = self.stations[:, None, self.pairs[:, 0]] * self.sky[:, self.pairs[:, 1]]
         return products.reshape(-1, len(self.pairs))
 
-    def sandwich(self, matrices: Array, other: "Separable") -> Array:
-        """(value, other's value): basis' L basis, where L has an (ant, ant) block for each component."""
-        inner = self.stations.T.astype(matrices.dtype) @ matrices @ other.stations.astype(matrices.dtype)
-        right, result = other.sky[:, other.pairs[:, 1]], np.empty((len(self.pairs), len(other.pairs)))
-        for mode in np.unique(self.pairs[:, 0]):
-            own = np.flatnonzero(self.pairs[:, 0] == mode)
-            result[own] = self.sky[:, self.pairs[own, 1]].T @ (inner[:, mode, other.pairs[:, 0]] * right)
+    def sandwich(self, links: Array, other: "Separable") -> Array:
+        """(value, other's value): basis' L basis, where L is a symmetric (ant, ant, component) array."""
+        (station, mode), (their_station, their_mode) = self.pairs.T, other.pairs.T
+        count, modes = len(links), (self.sky.shape[1], other.sky.shape[1])
+        if modes[0] * modes[1] < len(self.sky):  # the sum over the sky shrinks it, and so goes first
+            products = (self.sky[:, :, None] * other.sky[:, None]).reshape(len(self.sky), -1)
+            links = (links.reshape(count**2, -1) @ products).reshape(count, count, -1)
+        inner = self.stations.T @ (other.stations.T @ links.reshape(count, -1)).reshape(-1, *links.shape[1:])
+        if modes[0] * modes[1] < len(self.sky):
+            return inner[their_station, station[:, None], mode[:, None] * modes[1] + their_mode]
+        right, result = other.sky.T[their_mode], np.empty((len(station), len(their_mode)))
+        for index in np.unique(station):
+            own = np.flatnonzero(station == index)
+            result[own] = self.sky.T[mode[own]] @ (inner[their_station, index] * right).T
         return result
 
 

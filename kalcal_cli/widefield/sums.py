@@ -25,15 +25,17 @@ from kalcal_cli.widefield.components import Components
 T = TypeVar("T")
 _KNOT = 600.0  # s between evaluations of the beam: the sky turns by 2.5 degrees, and a chord errs by 2e-4
 _CLOSURE = 3e-3  # rad: UVW that are not differences of the stations' to this are used baseline by baseline
+_EXTREME = 18.0  # log gain: the square of a product of two such still fits single precision
 _CACHED = 150_000  # voltages that are worked on at once, so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
 class LogGains:
-    """log gain (ant, component, sample) = i sum(phases x phase_spectra) + sum(logs x log_spectra)."""
+    """log gain (ant, component, sample) = i sum(phases x phase_spectra) + level + sum(logs x log_spectra)."""
 
     phases: Array  # (spectrum, ant, component)
     phase_spectra: Array  # (spectrum, sample) rad per unit
+    level: Array  # (ant, component)
     logs: Array
     log_spectra: Array
 
@@ -107,13 +109,26 @@ class FieldSum:
     def close(self) -> None:
         self._pool.shutdown()
 
+    def in_parallel(self, work: Callable[[int], T], count: int) -> list[T]:
+        """The results for 0 to count - 1, from whichever thread is free."""
+        jobs, results = iter(range(count)), dict[int, T]()
+
+        def drain() -> None:
+            for job in jobs:
+                results[job] = work(job)
+
+        with serial_blas():
+            others = [self._pool.submit(drain) for _ in range(min(self._threads, count) - 1)]
+            drain()
+            for other in others:
+                other.result()
+        return [results[job] for job in range(count)]
+
     def _split(self, work: Callable[[list[slice]], T]) -> list[T]:
         """Each thread's result for its share of the samples, which it gets in small pieces."""
         size = max(1, min(_CACHED // (2 * self._stations * self._count), -(-self.samples // self._threads)))
         pieces = [slice(first, first + size) for first in range(0, self.samples, size)]
-        with serial_blas():
-            others = [self._pool.submit(work, pieces[k :: self._threads]) for k in range(1, self._threads)]
-            return [work(pieces[:: self._threads]), *(other.result() for other in others)]
+        return self.in_parallel(lambda thread: work(pieces[thread :: self._threads]), self._threads)
 
     def _knot(self, index: int) -> Array:
         if index not in self._knots:
@@ -157,6 +172,7 @@ class FieldSum:
             np.ascontiguousarray(p, np.float32) for p in (gains.logs, gains.log_spectra.T / np.log(2))
         )
         voltages, vis = np.empty_like(sky.base), np.empty((self.samples, len(sky.ant1)), np.complex64)
+        scale = np.exp(np.clip(gains.level, -_EXTREME, _EXTREME)).astype(np.float32)
         points = self._count - sky.cells.shape[-1]
 
         def work(pieces: list[slice]) -> None:
@@ -165,7 +181,7 @@ class FieldSum:
                 if factor is not None:
                     turned = (base[:, 0] + np.complex64(1j) * base[:, 1]) * factor[own]
                     base = np.stack([turned.real, turned.imag], axis=1)
-                kernels.modulate(base, turns, turn_spectra[own], logs, log_spectra[own], voltages[own])
+                kernels.modulate(base, turns, turn_spectra[own], scale, logs, log_spectra[own], voltages[own])
                 flat = voltages[own].reshape(-1, 2 * self._stations, self._count)[..., :points]
                 kernels.correlate(
                     flat @ flat.swapaxes(1, 2), voltages[own], sky.cells[own], sky.ant1, sky.ant2, vis[own]
@@ -225,18 +241,12 @@ class FieldSum:
         return cross.transpose(1, 2, 0), (energy * power[:, stations]).transpose(1, 2, 0)
 
     def energies(self, sky: Snapshot, voltages: Array, weight: Array, spectra: Array) -> Array:
-        """(spectrum, component, baseline) sums of (sample, baseline) weight x |model|^2 x spectra."""
-        power = np.ascontiguousarray(
-            np.square(voltages).sum(axis=1).transpose(1, 0, 2)
-        )  # (ant, sample, component)
+        """(spectrum, baseline, component) sums of (sample, baseline) weight x |model|^2 x spectra."""
+        power = np.einsum("skac,skac->asc", voltages, voltages, order="C")
         scale = np.abs(spectra).max(axis=1, keepdims=True) + 1e-300
-        table, cells = (spectra / scale).astype(np.float32), sky.cells.shape[-1]
-        sums = np.empty((len(sky.ant1), len(spectra), self._count), np.float32)
-        for station in np.unique(sky.ant1):
-            own = np.flatnonzero(sky.ant1 == station)
-            both = power[sky.ant2[own]]
-            both *= power[station]
-            if cells:
-                both[..., -cells:] *= np.square(sky.cells[:, own]).sum(axis=2).swapaxes(0, 1)
-            sums[own] = (weight.T[own, None] * table) @ both
-        return sums.transpose(1, 2, 0) * scale[..., None]
+        table = np.ascontiguousarray((spectra / scale).T, np.float32)
+        sums = np.zeros((len(sky.ant1), len(spectra), self._count), np.float32)
+        edges = np.linspace(0, len(sums), self._threads + 1).astype(int)
+        given = power, sky.cells, sky.ant1, sky.ant2, weight, table
+        self.in_parallel(lambda k: kernels.energies(*given, edges[k], edges[k + 1], sums), self._threads)
+        return sums.swapaxes(0, 1) * scale[..., None]
