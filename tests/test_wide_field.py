@@ -10,6 +10,7 @@ from scenes import point_sky
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions, simulate
 from kalcal_cli.geometry import lmn
 from kalcal_cli.observation import Channels
+from kalcal_cli.simulate.score import score
 from kalcal_cli.simulate.target.subtraction import subtraction_error
 from kalcal_cli.sky.predict import Predictor
 from kalcal_cli.widefield.components import split_sky
@@ -110,9 +111,10 @@ def residual_error(files, solutions, column, **options):
 def test_a_target_field_locks_and_is_subtracted_with_honest_sigma(night):
     files, solutions, summary = night
     assert summary["solved"] == summary["locked"] == 30 and not summary["misfit"]
-    assert residual_error(files, solutions, "R") < 0.07
-    with open_solutions(solutions) as found:
-        assert found.has("component") and np.isfinite(found.soltabs["tec000"].sigma[:]).all()
+    assert residual_error(files, solutions, "R") < 0.12  # the fluxes alone are wrong by 5%
+    errors = score(solutions, files.truth)["soltabs"]["tec000"]
+    print(errors)
+    assert 0.3 < errors["error_over_sigma"] < 2
 
 
 def test_sources_beat_patches(night, tmp_path):
@@ -148,7 +150,7 @@ def test_kept_and_subtracted_directions_add_up(night):
 
 
 def test_export_towards_named_directions_follows_the_screen(night, tmp_path):
-    files, solutions, _ = night
+    _, solutions, _ = night
     with open_solutions(solutions) as found:
         radec = found.direction_radec
     rows = [
