@@ -1,7 +1,7 @@
 """What the rest of kalcal knows of an observation: plain, picklable records."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from kalcal_cli.arrays import Array
@@ -93,6 +93,13 @@ class Observation:
     pointing: tuple[float, float] | None = None  # J2000, rad, where dishes point away from the phase centre
     applied_beam: AppliedBeam | None = None
     schedule: Schedule | None = None  # of a run on several fields, whose `phase_centre` is one of theirs
+
+    def of_step(self, step: int) -> "Observation":
+        """As if only the field of this step had been observed."""
+        if self.schedule is None:
+            return self
+        name, centre = self.schedule.names[self.schedule.field[step]], self.centre_at(self.times[step])
+        return replace(self, field=name, phase_centre=centre, schedule=None)
 
     def centre_at(self, time: float) -> tuple[float, float]:
         """The phase centre of the field that is observed at a step's time."""

@@ -1,11 +1,13 @@
 """Whole dish observations, from `init` to corrected data."""
 
 from dataclasses import replace
+from functools import partial
 
 import dishes
 import ms_samples
 import numpy as np
 import pytest
+from casacore.tables import makearrcoldesc, table
 from dishes import PRIMARY, SECONDARY, TARGET
 
 from kalcal_cli.api import InputError, apply, calibrate, open_solutions
@@ -60,6 +62,7 @@ def test_every_field_comes_out_at_its_flux(whole):
     assert_secondary(summary)
     assert_fluxes(seen)
     assert np.sqrt(np.mean(np.abs(seen.corrected() - seen.sky[..., None]) ** 2) / 2) < 0.06
+    assert summary["verification"]["growth"] == pytest.approx(1, abs=0.1)
     assert not [warning for warning in summary["warnings"] if "locked" in warning]
 
 
@@ -83,6 +86,50 @@ def test_the_flux_calibrator_may_come_last(tmp_path):
     seen = dishes.observe(tmp_path / "obs.ms", scans=((2, 4), (1, 3), (2, 10), (1, 3), (0, 6)))
     assert_secondary(three_commands(seen))
     assert_fluxes(seen)
+
+
+def test_a_calibrator_may_have_a_sky_model_or_a_model_column(tmp_path):
+    seen = dishes.observe(tmp_path / "obs.ms", scans=((2, 3), (0, 2), (1, 3)))
+    with ms_samples.writable(seen.path) as main:
+        main.addcols(makearrcoldesc("MODEL_DATA", 0j, shape=[24, 2], valuetype="complex"))
+        main.putcol("MODEL_DATA", np.repeat(seen.sky.reshape(-1, 24, 1), 2, axis=2))
+    (tmp_path / "sky").write_text(
+        "format = Name, Type, Ra, Dec, I, ReferenceFrequency, SpectralIndex\n"
+        "s, POINT, 3.7rad, 0.4rad, 2, 1.25e9, [-0.7]"
+    )
+    fields = {"galaxy": {"column": "MODEL_DATA"}, "nearby": {"model": tmp_path / "sky"}, 0: {"flux": "solve"}}
+    summary = three_commands(seen, suggested(seen) | {"sky": {"fields": fields}})
+    assert summary["fields"][0]["flux_jy"] == pytest.approx(dishes.flux_of_3c286(1.25), rel=0.01)
+    apply(seen.path.with_suffix(".h5"), seen.path, subtract=True, correct=True, column="LEFT")
+    assert np.sqrt(np.mean(np.abs(seen.corrected("LEFT")) ** 2, axis=(1, 2, 3)) / 2).max() < 0.08
+
+
+def test_each_field_may_be_a_file_of_its_own(whole, tmp_path):
+    paths = [tmp_path / f"{field}.ms" for field in (2, 1, 0)]
+    with table(str(whole[0].path), ack=False) as main:
+        for path in paths:
+            main.selectrows(np.flatnonzero(main.getcol("FIELD_ID") == int(path.stem))).copy(
+                str(path), True
+            ).close()
+    summary = calibrate(parse_yaml(suggest_config(paths), "init"), paths, tmp_path / "a.h5", threads=1)
+    assert_secondary(summary)
+    assert summary["steps"] == whole[1]["steps"]
+
+
+def test_an_interrupted_run_on_several_fields_resumes(whole, tmp_path):
+    def interrupt(done, total):
+        if done == 27:
+            raise KeyboardInterrupt
+
+    run = partial(calibrate, suggested(whole[0]), whole[0].path, tmp_path / "a.h5", threads=1)
+    often = ["output.checkpoint_every=1e-9 s"]
+    with pytest.raises(KeyboardInterrupt):
+        run(overrides=often, progress=interrupt)
+    steps = []
+    run(resume=True, progress=lambda done, total: steps.append(done))
+    assert steps[0] > 20
+    with open_solutions(tmp_path / "a.h5") as one, open_solutions(whole[0].path.with_suffix(".h5")) as other:
+        np.testing.assert_allclose(*(file.soltabs["phase000"].val[:] for file in (one, other)), atol=1e-4)
 
 
 def test_many_windows_with_phases_of_their_own_go_into_the_bandpass(tmp_path):

@@ -26,6 +26,7 @@ from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.noise.thermal import Noise
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
+_POWER_BASELINES = 200  # they give a channel's power to some 5%
 _CHUNK = 1 << 18  # predictions of the full transform at a time
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
@@ -370,6 +371,17 @@ class Band:
         )  # what the model misses turns with it
         weight = unpack_real(self.frame.weight[:, baselines], self._count)
         self.noise.refine(residual.reshape(-1, self._count), weight.reshape(-1, self._count))
+
+    def data_power(self, step: int) -> Array:
+        """(chan,) the mean of |data|^2 in a step, over some of its baselines; NaN without data."""
+        self.load(step)
+        rows = slice(None, None, max(1, len(self.frame.present) // _POWER_BASELINES))
+        vis, weight = (
+            unpack(self.frame.vis[:, rows], self._count),
+            unpack_real(self.frame.weight[:, rows], self._count),
+        )
+        with np.errstate(invalid="ignore"):
+            return (np.abs(vis) ** 2).sum(axis=(0, 1), dtype=float) / np.count_nonzero(weight, axis=(0, 1))
 
     def variance(self) -> Array:
         """(chan,) the noise's."""

@@ -14,10 +14,11 @@ _FIRST_COUNT = 4  # steps: fewer say no more than the rehearsal did
 class BandpassSolver:
     """It starts from a guess. `estimate` is what the bands predict with."""
 
-    def __init__(self, bandpass: Bandpass, model: Model, bands: Bands, variance: Array) -> None:
-        """`variance` (chan,) is the noise's, before any fit."""
+    def __init__(self, bandpass: Bandpass, model: Model, bands: Bands, step: int) -> None:
+        """The guess comes from the data of a `step`."""
         self.bandpass, self.model, self.bands = bandpass, model, bands
-        self.restart(bandpass.guess(variance))
+        self._power = bands.join(Band.data_power, step)
+        self.restart_from_guess()
         schedule, steps = model.observation.schedule, len(model.observation.times)
         has_data = np.ones(steps, bool) if schedule is None else ~schedule.steps_of("target")
         known = has_data if schedule is None else schedule.steps_of("standard", "given")
@@ -31,6 +32,9 @@ class BandpassSolver:
         """Takes an estimate, and forgets the data so far."""
         self.estimate = estimate
         self.bands.each(Band.set_bandpass, estimate.gain, True)
+
+    def restart_from_guess(self) -> None:
+        self.restart(self.bandpass.guess(self._power))
 
     def restart_directly(self, step: int, point: Point) -> None:
         """From one step's data, before any station is locked."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,14 +70,16 @@ def compare(file: Solutions, source: Source, bands: Bands) -> Iterator[Compariso
     """The sampled steps of a run's own file. Only the bands need see the data."""
     observation, run = source.observation, StoredRun(file)
     steps = sampled_steps(file.dataset("lock")[:])
-    if not steps or observation.schedule:
+    if not steps:
         return
     channels = sampled_channels(np.isfinite(file.dataset("channel_noise")[:]), len(observation.ant1))
-    subtractions = _subtractions(run, source)
+    by_field: dict[tuple[float, float], list[Subtraction]] = {}
     for step in steps:
-        sample = take_sample(bands, step, channels)
+        sample, centre = take_sample(bands, step, channels), observation.centre_at(observation.times[step])
+        if centre not in by_field:
+            by_field[centre] = _subtractions(run, replace(source, observation=observation.of_step(step)))
         parts = [
-            subtractions[window].model(rows, observation.ant1, observation.ant2)
+            by_field[centre][window].model(rows, observation.ant1, observation.ant2)
             for window, rows in _windows(sample, source)
         ]
         yield Comparison(sample, _planes(np.concatenate(parts, axis=-1), source))

@@ -66,7 +66,6 @@ class Session:
         self.half_width = field.image_half_width()
         self.images: dict[int, Array] = {}  # by step
         self.notes: list[str] = []
-        self._first_variance = bands.join(Band.variance)
         self._status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
         self._dropped_earlier: dict[str, int] = {}
         self._resumed_at = 0
@@ -85,14 +84,12 @@ class Session:
         self._start = starting_values(model)
         self.bands.each(Band.use, model)
         self._rehearsed = bool(model.bandpass) or not survey.opens_well
-        self.bandpass = model.bandpass and BandpassSolver(
-            model.bandpass, model, self.bands, self._first_variance
-        )
+        self.bandpass = model.bandpass and BandpassSolver(model.bandpass, model, self.bands, survey.best)
         step = survey.best if self._rehearsed else survey.first
         self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), step)
         self._start = on_scale(model, self._start, self.scale)
         if self.bandpass:
-            self.bandpass.restart(self.bandpass.bandpass.guess(self._first_variance))
+            self.bandpass.restart_from_guess()
             if self.bandpass.bandpass.options.direct and not scale:
                 point = Point(np.nan_to_num(self._start), *np.zeros((2, model.stations)))
                 self.bandpass.restart_directly(step, point)

@@ -19,7 +19,7 @@ from kalcal_cli.terms.options import BaseOptions
 from kalcal_cli.terms.shrinkage import shrunk
 
 _WEAK = 1e-3  # a channel with less of the typical information does not define the gauge
-_QUIET = 0.5  # of its window's noise variance: a channel with less lies on an edge
+_QUIET = 0.5  # of its window's power: a channel with less lies on an edge
 _ROUGH = 0.2  # the sigma of a log gain beyond which it does the filter more harm than good
 _CLEAR = 4.0  # sigma: so large a change is taken, however rough its value
 
@@ -78,16 +78,17 @@ class Bandpass(Effect):
         """Its starting values."""
         return Estimate(np.exp(self.start), np.full(self.start.shape, np.nan))
 
-    def guess(self, variance: Array) -> Estimate:
-        """Before any fit, from the (chan,) noise. A band's edges attenuate the noise along with the signal.
+    def guess(self, power: Array) -> Estimate:
+        """Before any fit, from the data's (chan,) power, which shows where a window's edges fall away.
 
-        Under a flat bandpass those quiet channels would outweigh all others, although they hold the least.
+        Under a flat bandpass those channels would outweigh all others, or else pass for interference.
         """
         gain, sigma = self.flat()
         window = self.setting.observation.channels.window
         for own in (window == index for index in np.unique(window) if not self.options.start):
-            share = variance[own] / np.median(variance[own])
-            gain[..., own] *= np.where(share < _QUIET, share**0.25, 1)
+            if (own := own & (power > 0)).any():
+                share = power[own] / np.median(power[own])
+                gain[..., own] *= np.where(share < _QUIET, share**0.25, 1)
         return Estimate(gain, sigma)
 
     def first_estimate(
@@ -193,10 +194,12 @@ class Bandpass(Effect):
         for own in (window == index for index in np.unique(window)):
             part, weight = offset[..., own], information[..., own]
             centre = np.angle((weight * np.exp(1j * part.imag)).sum(axis=-1, keepdims=True))
-            (level, first), (phase, second) = (
-                shrunk(part.real, weight),
-                shrunk(wrap(part.imag - centre), weight),
-            )
+            # Phases count from the array's mean here, or all stations would share the reference's noise.
+            ripple = wrap(part.imag - centre)
+            common = np.angle((weight * np.exp(1j * ripple)).sum(axis=0)) * (not self.setting.mixes_hands)
+            level, first = shrunk(part.real, weight)
+            phase, second = shrunk(wrap(ripple - common), weight)
+            phase -= phase[self.setting.reference] * (not self.setting.mixes_hands)
             fit[..., own], variance[..., own] = level + 1j * wrap(phase + centre), (first + second) / 2
         return fit, variance
 

@@ -5,6 +5,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 
 _OUTSTANDING = 9.0  # variances: a detail so large is real, however smooth the rest is
+_UNDERSTATED = 2.0  # the most by which a variance is taken to be too small
 _HANNING = 2 / 3  # the correlation that it leaves between neighbours, and the most in use
 _MEDIAN_SQUARE = 0.455  # of a unit normal variable; that of n samples scatters by 2.3 / sqrt(n) of this
 _MARGIN = 2.0  # sigma by which the details of one block must exceed their noise
@@ -19,7 +20,7 @@ def shrunk(values: Array, weight: Array) -> tuple[Array, Array]:
     shape, count = values.shape, values.shape[-1]
     values, weight = values.reshape(-1, count), weight.reshape(-1, count)
     fit, variance, coarser = np.zeros((3, len(values), 1))
-    correlation = _neighbours_correlation(values, weight)
+    finest, coarse = _noise_factors(values, weight)
     top = int(np.ceil(np.log2(count)))
     for level in range(top, -1, -1):
         starts = np.arange(0, count, 2**level)
@@ -30,20 +31,27 @@ def shrunk(values: Array, weight: Array) -> tuple[Array, Array]:
         fit, variance = fit[:, parent], variance[:, parent]
         detail = (np.add.reduceat(weight * values, starts, axis=1) * own - fit) * known
         noise = np.maximum(own - coarser[:, parent], 0) * known
-        noise *= 1 + 2.5 * correlation if level else 1 - correlation  # exact for Hanning's, in long blocks
+        noise *= coarse if level else finest
         kept = 1.0 if level == top else _kept_share(detail, noise)
         fit, variance, coarser = fit + kept * detail, variance + kept * noise, own
     return fit.reshape(shape), np.where(weight > 0, variance, np.inf).reshape(shape)
 
 
-def _neighbours_correlation(values: Array, weight: Array) -> float:
-    """Of the noise in adjacent channels, which differ less than they should after a smoothing."""
+def _noise_factors(values: Array, weight: Array) -> tuple[float, float]:
+    """On the stated noise of the finest details and of the others, from how adjacent channels differ.
+
+    They differ less than they should after a correlator's smoothing, and then blocks average less noise away.
+    If they differ a little more, the noise is understated, since bandpasses are seldom so rough.
+    """
     joint = weight[:, 1:] * weight[:, :-1] / np.maximum(weight[:, 1:] + weight[:, :-1], 1e-300)
     power = (np.diff(values) ** 2 * joint)[joint > 0]
     if not power.size:
-        return 0.0
-    shortfall = 1 - np.median(power) / _MEDIAN_SQUARE - _MARGIN * 2.3 / np.sqrt(power.size)
-    return float(np.clip(shortfall, 0, _HANNING))
+        return 1.0, 1.0
+    ratio = float(np.median(power)) / _MEDIAN_SQUARE
+    if ratio > 1:
+        return min(ratio, _UNDERSTATED), min(ratio, _UNDERSTATED)
+    correlation = float(np.clip(1 - ratio - _MARGIN * 2.3 / np.sqrt(power.size), 0, _HANNING))
+    return 1 - correlation, 1 + 2.5 * correlation  # exact for Hanning's, in long blocks
 
 
 def _kept_share(detail: Array, noise: Array) -> Array:
