@@ -50,7 +50,7 @@ def main(ms: Path) -> None:
         raise click.ClickException("WSClean is not installed. Install it, for example with apt-get.")
     solvers = {
         "kalcal": recipes.three_commands,
-        "kalcal, apply --update-weights": lambda copy: recipes.three_commands(copy, "--update-weights"),
+        "kalcal, raw weights": lambda copy: recipes.three_commands(copy, "--no-update-weights"),
         "CASA": lambda copy: recipes.casa(recipes.NGC5921, copy),
     }
     table = Table("NGC 5921, in mJy/beam", "solver", "continuum peak", "continuum rms", "rms of a channel")

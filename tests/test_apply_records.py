@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from casacore.tables import makearrcoldesc, table
 from ms_samples import changed, column, column_names, writable
-from observed import ANTENNAS, BAND, miss, observe, random_gains, solved
+from observed import ANTENNAS, BAND, miss, observe, random_gains, solved, with_fields
 
 from kalcal_cli.api import InputError, apply
 from kalcal_cli.ms.tables import open_table
@@ -118,6 +118,17 @@ def test_weights_for_imagers_are_updated_once(solutions, ms, caplog, spectrum):
         np.testing.assert_allclose(column(ms, "WEIGHT_SPECTRUM") / power(ms), 5, rtol=0.02)
         assert (column(ms, "ORIGINAL_WEIGHT_SPECTRUM") == 5).all()
     assert not caplog.records
+
+
+def test_a_run_on_several_fields_leaves_the_weights_ready_to_image(ms, tmp_path):
+    with_fields(ms, [("cal", 1.0, 0.9), ("target", 1.02, 0.91)], [0, 0, 1, 1, 0, 0])
+    solutions = solved(ms, tmp_path, sky={"fields": {"cal": {"flux": "1 Jy"}}})
+    apply(solutions, ms, column="OTHER")
+    apply(solutions, ms, update_weights=False)
+    assert (column(ms, "WEIGHT_SPECTRUM") == 1).all()
+    apply(solutions, ms, overwrite=True)
+    assert miss(ms) < 0.03
+    np.testing.assert_allclose(column(ms, "WEIGHT_SPECTRUM") / power(ms), 1, rtol=0.02)
 
 
 @pytest.mark.parametrize("casa", [True, False])

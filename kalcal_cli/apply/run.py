@@ -18,6 +18,7 @@ from kalcal_cli.ms.history import add_history
 from kalcal_cli.ms.rows import Rows, Scaling, Transform
 from kalcal_cli.ms.scan import Scan, merged_notes
 from kalcal_cli.ms.selection import SpwSelection
+from kalcal_cli.ms.weights import ORIGINAL
 from kalcal_cli.solutions.reader import open_solutions
 from kalcal_cli.solutions.sampler import Interpolation
 from kalcal_cli.solutions.stored import StoredRun
@@ -40,7 +41,7 @@ def apply(
     spw: SpwSelection = None,
     interpolation: Interpolation = "linear",
     overwrite: bool = False,
-    update_weights: bool = False,
+    update_weights: bool | None = None,
     again: bool = False,
     dry_run: bool = False,
     workers: int | None = None,
@@ -53,9 +54,10 @@ def apply(
     Those residuals are corrected only if `correct` is set or a direction is given. `soltabs` limits the
     terms. `input_column`, `field` and `spw` default to the run's. Every MS is checked before any is written.
 
-    `update_weights` puts the corrected data's weights into WEIGHT_SPECTRUM, where imagers look. `again` lets
-    solutions be applied to a column whose record says that it has had them. `dry_run` only checks.
-    `workers` and `scheduler` share out the MSs as in a run.
+    `update_weights` puts the corrected data's weights into WEIGHT_SPECTRUM, where imagers look. That is
+    the default when a run on several fields corrects into CORRECTED_DATA, which is then ready to image.
+    `again` lets solutions be applied to a column whose record says that it has had them.
+    `dry_run` only checks. `workers` and `scheduler` share out the MSs as in a run.
     """
     options = dict(locals())
     paths = [ms] if isinstance(ms, str | Path) else ms
@@ -66,6 +68,8 @@ def apply(
     with open_solutions(solutions) as file:
         run = StoredRun(file, soltabs)
         plan = make_plan(run, direction, subtract, keep, correct, interpolation)
+        if update_weights is None:
+            update_weights = file.has("field_name") and bool(plan.corrected) and column == "CORRECTED_DATA"
         found = (target_scans(run, path, subtract, input_column, field, spw) for path in paths)
         by_ms = list({scans[0].folder: scans for scans in found}.values())
         for one in chain(*by_ms):
@@ -100,6 +104,8 @@ def apply(
                 keywords={KEYWORD: record},
             )
             add_history(path, f"kalcal apply wrote {column}", history_lines(column, own))
+    if update_weights:
+        log.info("WEIGHT_SPECTRUM now suits %s; %s holds it as it first was.", column, ORIGINAL)
     if stale := [done.weight_column for done in written.values() if done.stale_weights]:
         log.warning(
             "WEIGHT_SPECTRUM, which imagers read, does not suit %s%s. Give --update-weights to mend that.",

@@ -26,7 +26,11 @@ import click
     help="Between the solutions' times.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the column if it exists.")
-@click.option("--update-weights", is_flag=True, help="Put the new weights into WEIGHT_SPECTRUM, for imagers.")
+@click.option(
+    "--update-weights/--no-update-weights",
+    default=None,
+    help="Put the new weights into WEIGHT_SPECTRUM, for imagers. Default: after a run on several fields.",
+)
 @click.option("--again", is_flag=True, help="Apply although the input column has had these solutions.")
 @click.option("--workers", type=click.IntRange(1), help="Share the MSs among local Dask workers.")
 @click.option("--scheduler", metavar="ADDRESS", help="Share the MSs among a Dask cluster's workers.")

@@ -118,7 +118,7 @@ def _solution_rows(file: Summary) -> Rows:
     for key in ("telescope", "field", "reference", "steps"):
         if file.get(key):
             yield key.capitalize(), file[key]
-    yield "Antennas", _counted(file["antennas"])
+    yield "Antennas", _counted(file["antenna_labels"])
     yield "Directions", _counted(file["directions"])
     for name, soltab in file["soltabs"].items():
         unit = f" in {soltab['unit']}" if soltab["unit"] else ""

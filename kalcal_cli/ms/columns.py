@@ -54,7 +54,7 @@ def check_writable(
         if update_weights and _shares_dysco(main, "WEIGHT_SPECTRUM"):
             raise InputError(
                 f"{path}: WEIGHT_SPECTRUM shares its Dysco file with other columns, so it cannot be "
-                "replaced. Copy the MS with DP3, or leave out --update-weights."
+                "replaced. Copy the MS with DP3, or give --no-update-weights."
             )
         if column not in main.colnames():
             return

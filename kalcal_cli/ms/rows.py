@@ -135,7 +135,7 @@ def _scale(
 
 def _to_hands(cells: Array, window: Window, dtype: type = np.complex64) -> Array:
     """(row, all chan, correlation) to (4, row, chan)."""
-    hands = np.zeros((4, len(cells), len(window.channels)), dtype)
+    hands: Array = np.zeros((4, len(cells), len(window.channels)), dtype)
     for hand, correlation in enumerate(window.setup.hands):
         if correlation >= 0:
             hands[hand] = cells[:, _channels(window), correlation]

@@ -115,7 +115,8 @@ def finish(
         log.warning("%s", warning)
     log.info(
         "Solved %d of %d stations against %s, %d with their phase wrap, in %.1f s. Median chi-square: %s.",
-        *(summary[key] for key in ("solved", "stations", "reference", "locked", "seconds")),
+        *(summary["solved"], summary["stations"], model.observation.antennas.labels[model.setting.reference]),
+        *(summary["locked"], summary["seconds"]),
         "none" if summary["chi2"] is None else f"{summary['chi2']:.3f}",
     )
     log.info("Wrote %s%s.", workspace.output, f" and {workspace.refined_sky}" * changed)

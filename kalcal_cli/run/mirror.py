@@ -47,7 +47,8 @@ def _agreements(scan: Scan, sky: Sky) -> Iterator[list[float]]:
     with StepReader(observation, [scan], planes="diagonal") as reader:
         size = 2 * len(observation.ant1) * len(observation.channels.freq)
         count = int(np.clip(_MOST_SAMPLES // size, 1, _MOST_STEPS))
-        for index in np.unique(((np.arange(count) + 0.5) / count * len(observation.times)).astype(int)):
+        steps = ((np.arange(count) + 0.5) / count * len(observation.times)).astype(int)
+        for index in np.unique(steps).tolist():
             step = reader.read(index)
             models = predict(step.uvw, observation.intervals[index])[0, 0].T
             yield [

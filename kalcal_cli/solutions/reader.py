@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
+from kalcal_cli.observation import station_label
 from kalcal_cli.solutions.writer import CACHE_BYTES, FORMAT_VERSION, SOLSET
 
 # Peers state no units: these are H5parm's.
@@ -59,6 +61,12 @@ class Solutions:
         }
         self.antennas, self.positions = self._table("antenna", "position", 3, "ant")
         self.directions, self.direction_radec = self._table("source", "dir", 2, "dir")
+
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """How to show each antenna to people, by its name: `3 (EF)` for one that is a mere number."""
+        stations = self.dataset("antenna_station") if self.has("antenna_station") else self.antennas
+        return {name: station_label(name, own) for name, own in zip(self.antennas, stations, strict=False)}
 
     def has(self, name: str) -> bool:
         """Whether the solset holds a plain dataset of this name."""
@@ -139,6 +147,7 @@ def summarise(path: str | Path) -> dict[str, Any]:
         return {
             **{key: attrs[key] for key in known if key in attrs},
             "antennas": list(solutions.antennas),
+            "antenna_labels": list(solutions.labels.values()),
             "directions": list(solutions.directions),
             "steps": max((len(tab.axes.get("time", ())) for tab in solutions.soltabs.values()), default=0),
             "soltabs": {name: _describe(soltab) for name, soltab in solutions.soltabs.items()},
