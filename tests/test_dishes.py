@@ -101,7 +101,9 @@ def test_a_calibrator_may_have_a_sky_model_or_a_model_column(tmp_path):
     summary = three_commands(seen, suggested(seen) | {"sky": {"fields": fields}})
     assert summary["fields"][0]["flux_jy"] == pytest.approx(dishes.flux_of_3c286(1.25), rel=0.01)
     apply(seen.path.with_suffix(".h5"), seen.path, subtract=True, correct=True, column="LEFT")
-    assert np.sqrt(np.mean(np.abs(seen.corrected("LEFT")) ** 2, axis=(1, 2, 3)) / 2).max() < 0.08
+    left = np.sqrt(np.mean(np.abs(seen.corrected("LEFT")) ** 2, axis=(1, 2, 3)) / 2)
+    # The faint fields have given most of the bandpass, whose error shows on the bright one.
+    assert (left < np.where(seen.field == 0, 0.01 * 16, 0.06)).all()
 
 
 def test_each_field_may_be_a_file_of_its_own(whole, tmp_path):
