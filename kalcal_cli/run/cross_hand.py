@@ -39,6 +39,6 @@ def cross_hand_prior(dynamics: Dynamics, bands: Bands) -> tuple[Array, Belief] |
     weight = 1 / (_ACCURACY**2 * len(phase))
     information = Information(values, weight * phase @ design, weight * design.T @ design)
     found = Prior(Belief(values, covariance), model.size).update(information)
-    index = np.flatnonzero(model.values_where(lambda term: design[:, model.parts[term]].any()))
+    index = np.flatnonzero(model.values_where(lambda term: bool(design[:, model.parts[term]].any())))
     index = np.union1d(index, dynamics.known[0]) if dynamics.known else index
     return index, Belief(found.values[index], found.belief.covariance[np.ix_(index, index)])
