@@ -1,6 +1,6 @@
 """Where the update of one time step stands. Every change makes a new value."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +13,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model, Point
+from kalcal_cli.tracking.effort import Effort
 from kalcal_cli.tracking.inflation import inflated
 from kalcal_cli.tracking.lock import LockState
 
@@ -28,6 +29,7 @@ class Step:
     ranking: Array  # (ant,) stations, from the best anchor down
     tikhonov: tuple[Array, Array]  # (value,) expected values and precisions
     lock: LockState  # as the previous step left it
+    effort: Effort = field(default_factory=Effort)  # the one thing that changes
 
     @property
     def time(self) -> float:
@@ -155,4 +157,5 @@ class Fit:
 
     def measure(self, baselines: Array, slopes: bool = False, turn: Array | None = None) -> Totals:
         """The totals at the point. The bands keep the residuals and any slopes for later calls."""
+        self.step.effort.passes += 1
         return Totals.of(self.step.bands.sum(Band.measure, self.point, baselines, slopes, turn))

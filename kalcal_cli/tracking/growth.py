@@ -15,9 +15,11 @@ from kalcal_cli.tracking.review import MISFIT, fold_aliases, review
 
 ADMIT = 0.25  # rad^2: a baseline serves once its phase differences between directions are known so well
 _SEEDS, _REVIEWS = 4, 3  # these bound the cost of a start that cannot succeed
+_REMNANT = 3  # with fewer than one in so many stations placed, the search starts anew
 _NEIGHBOURS = 3  # a seed with so many near ones is as good as any
 _SHELL = 4.0  # stations within this factor of the least variance are searched together
 _PLAIN, _PLAIN_MARGIN = 0.5, 20.0  # of the expected power, and times the threshold: no sidelobe is so strong
+_BY_ITSELF = 5.0  # S/N in one step, from which a direction's own phase is worth a search
 _MODEL_ERROR = 0.01  # of the power explained: the misfit that a right lock may leave
 
 
@@ -30,12 +32,21 @@ class Growth:
     hard: Array  # its directions' phases must be searched for
     plain: Array  # its fringe was too strong to be any other
     refused: Array  # a review has dropped it before
+    faint: Array  # none of its directions can be found by itself, so all are taken together
     searcher: Searcher
 
     @classmethod
     def of(cls, fit: Fit, wanted: Array, sweep: bool) -> "Growth":
         nobody = np.zeros_like(wanted)
-        return cls(fit, wanted, nobody, nobody, nobody, Searcher(fit.model, sweep, nobody))
+        return cls(fit, wanted, nobody, nobody, nobody, _faint(fit), Searcher(fit.model, sweep, nobody))
+
+
+def _faint(fit: Fit) -> Array:
+    """(ant,) bool: the stations whose brightest direction would be lost in the noise, on all baselines."""
+    model = fit.model
+    if not model.directional:
+        return np.zeros(model.stations, bool)
+    return model.of_stations(fit.measure(fit.step.present).energy) * model.flux.max() < _BY_ITSELF**2
 
 
 def acquire(fit: Fit, wanted: Array, sweep: bool) -> Fit:
@@ -43,16 +54,23 @@ def acquire(fit: Fit, wanted: Array, sweep: bool) -> Fit:
 
     Without `sweep` only constant phases are looked for.
     """
-    if fit.baselines.any():
-        return _confirmed(_grown(Growth.of(fit, wanted, sweep))).fit
-    return _started(fit, wanted | fit.active, sweep)
+    everyone = wanted | fit.active
+    if not fit.baselines.any():
+        return _started(fit, everyone, sweep)
+    grown = _confirmed(_grown(Growth.of(fit, wanted, sweep))).fit
+    if _REMNANT * grown.active.sum() >= everyone.sum() or not fit.model.directional:
+        return grown
+    # A few stations that nobody can join may hold a false screen.
+    blank = replace(Fit.blank(fit.step, fit.prior), inflation=fit.inflation)
+    anew = _started(blank, everyone, sweep)
+    return anew if anew.active.sum() > grown.active.sum() else converge(grown)
 
 
 def visible_anywhere(fit: Fit, stations: Array, sweep: bool) -> Array:
     """Which of the (ant,) bool stations show a fringe if nothing is assumed of them any more."""
-    size, growth = fit.model.size, Growth.of(fit, stations, sweep)
+    size, searcher = fit.model.size, Searcher(fit.model, sweep, np.zeros_like(stations))
     wide = inflated(fit.posterior.belief, fit.model, stations * np.int8(RESET)).covariance[:size, :size]
-    seen = growth.searcher.look(fit, stations, frontier(fit, stations), wide, rotate=True)
+    seen = searcher.look(fit, stations, frontier(fit, stations), wide, rotate=True)
     return stations_of(fit.model, [one for one in seen if one.found])
 
 
@@ -77,6 +95,10 @@ def _started(blank: Fit, wanted: Array, sweep: bool) -> Fit:
     """Any seed may be dead, or lead astray. If none gathers most stations, all together still may."""
     best, most = blank, -np.inf
     for stations in [*(np.arange(len(wanted)) == seed for seed in seeds(blank, wanted)), wanted]:
+        if stations is wanted:
+            blank.step.effort.allow_last_resort()
+        elif blank.step.effort.exhausted:
+            continue
         growth = _grown(
             Growth.of(blank.anchored(active=stations, fixed=np.zeros_like(wanted)), wanted, sweep)
         )
@@ -103,7 +125,9 @@ def _confirmed(growth: Growth) -> Growth:
         if (folded := fold_aliases(fit)) is not fit:
             fit = converge(folded)
         new = fit.active & growth.wanted & ~growth.plain
-        searcher, doubtful, misfit = review(fit, growth.searcher, new, growth.hard, growth.refused)
+        searcher, doubtful, misfit = review(
+            fit, growth.searcher, new, growth.hard, growth.refused, growth.faint
+        )
         # The second time that a station's directions are searched apart, each gets its own delay.
         searcher = replace(searcher, own_delays=searcher.own_delays ^ (growth.hard & misfit))
         growth = replace(
@@ -139,11 +163,11 @@ def _searched(growth: Growth) -> tuple[Growth, list[Detection], Array]:
     fit, model = growth.fit, growth.fit.model
     waiting = growth.wanted & ~fit.active
     links = frontier(fit, waiting)
-    if not links.any():
+    if not links.any() or fit.step.effort.exhausted:
         return growth, [], links
     covariance, outer = fit.posterior.covariance, np.where(waiting[model.ends[:, 0]], *model.ends.T)
     variance, searcher = model.direction_variance(covariance, fit.step.time), growth.searcher
-    admitted = variance <= ADMIT
+    admitted = (variance <= ADMIT) | (growth.faint[model.ends].any(axis=1) & (links | fit.baselines))
     easy = links & admitted & ~growth.hard[outer]
     if easy.any():
         fit = align_hands(fit, waiting, easy) if searcher.sweep else fit
@@ -152,7 +176,7 @@ def _searched(growth: Growth) -> tuple[Growth, list[Detection], Array]:
             return replace(growth, fit=fit, searcher=searcher), found, admitted
     # Beyond what the screen foresees, each direction is searched by itself, nearest stations first.
     hard = links & ~easy
-    while hard.any():
+    while hard.any() and not fit.step.effort.exhausted:
         nearest = np.isin(
             np.arange(model.stations), outer[hard & (variance <= _SHELL * variance[hard].min())]
         )

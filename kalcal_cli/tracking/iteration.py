@@ -14,7 +14,7 @@ from kalcal_cli.tracking.relaxation import LOG_STEP, relax
 from kalcal_cli.tracking.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
-_PATIENCE, _PROGRESS = 4, 2e-3  # iterations, after which each must remove such a share of the misfit
+_PATIENCE, _PROGRESS = 4, 2e-3  # iterations, after which each must change so much of the misfit
 _LINEAR = 0.25  # rad: the longest step after which the linearisation still serves
 _FINEST = 0.01  # rad: a step so short is linear to single precision
 _MEASURED = 10.0  # information on a log gain below which its change is noise, and need not settle
@@ -46,7 +46,8 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
             return relax(fit, baselines, totals, loose)[0]
         before, fit = fit, advanced(fit)
         earlier, misfit = misfit, totals.misfit.sum()
-        stalled = iteration >= _PATIENCE and misfit > (1 - _PROGRESS) * earlier
+        at_stake = min(misfit, totals.energy.sum() / 2)  # on a faint sky, the misfit is nearly all noise
+        stalled = iteration >= _PATIENCE and abs(earlier - misfit) < _PROGRESS * at_stake
         if stalled or is_short(before, fit, totals, loose):
             break
     return _restrained(fit)

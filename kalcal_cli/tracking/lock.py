@@ -7,7 +7,7 @@
 Any state goes to NO_DATA without data, and to UNLOCKED when the fringes fade or after a gap.
 """
 
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +23,6 @@ _FADED = 1.8  # running S/N below which a lock means nothing
 _FADING = 0.2  # a step's share in the running S/N, so that one bad step does not end a lock
 _LEAST_GAIN = 0.05  # of a phase: a station that needs more than 20 steps is no use
 _LEVEL_STEPS = 10  # over which a station's free amplitude is averaged
-_RETRY = 3  # steps between searches for a station that seems dead
 
 
 def next_status(heard: Array, coherent: Array, wrap_fixed: Array) -> Array:
@@ -59,6 +58,7 @@ class LockState:
     chi2: Array  # (baseline,)
     coherence: Coherence  # of the residuals across channels
     persistence: Persistence  # and over steps
+    debt: Array = field(default_factory=lambda: np.zeros(()))  # () passes that searches have drawn
 
     @classmethod
     def blank(cls, model: Model, level: float) -> Self:
@@ -77,10 +77,6 @@ class LockState:
     @property
     def tracked(self) -> Array:
         return self.status >= FLOATING
-
-    @property
-    def due_for_search(self) -> Array:
-        return (self.failures <= _RETRY) | (self.failures % _RETRY == 0)
 
     @property
     def interrupted(self) -> Array:

@@ -18,6 +18,7 @@ from kalcal_cli.tracking.inflation import may_jump
 UNKNOWN = 0.25  # rad^2: a phase that is known no better must be searched for
 _EXACT, _UNSEEN = 1e12, 1e-3  # the weights of a rotation that was found, and of a part without a fringe
 _MAX_DEPTH = 16  # steps that a search may add up; over more, the phases have moved
+_VIEWS_IN_A_PASS = 8  # directions that are correlated by themselves for the cost of one measure
 _FAINT = 3.0  # times the threshold: a fringe that is expected no stronger can be missed by chance
 
 
@@ -64,7 +65,9 @@ class Searcher:
         """One that adds up more steps, if there are any and a working station might have been missed."""
         more = self.depth < _MAX_DEPTH and fit.step.index + self.depth < len(self.model.observation.times)
         faint = any(one.energy.sum() / 2 < _FAINT * one.threshold for one in missed)
-        return replace(self, depth=2 * self.depth) if more and faint else None
+        return (
+            replace(self, depth=2 * self.depth) if more and faint and not fit.step.effort.exhausted else None
+        )
 
     def find(
         self, fit: Fit, wanted: Array, baselines: Array, apart: bool
@@ -104,6 +107,7 @@ class Searcher:
         table = model.tabulate(np.eye(len(model.flux))) if apart else self.table
 
         def correlate(turned: bool) -> Array:
+            fit.step.effort.passes += len(steps) * (1 + apart * len(model.flux) / _VIEWS_IN_A_PASS)
             return fit.step.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
 
         sums = correlate(False)

@@ -19,12 +19,12 @@ def _leeway(one: Detection, depth: int) -> float:
 
 
 def review(
-    fit: Fit, searcher: Searcher, new: Array, hard: Array, refused: Array
+    fit: Fit, searcher: Searcher, new: Array, hard: Array, refused: Array, faint: Array
 ) -> tuple[Searcher, Array, Array]:
     """Which `new` stations have no fringe or a better one, and which of those only misfit some direction.
 
     `hard` stations were found direction by direction, and those `refused` have failed a review before.
-    All are (ant,) bool.
+    The directions of `faint` ones cannot be told apart. All are (ant,) bool.
     """
     model, misfits = fit.model, np.zeros_like(new)
     if not new.any():
@@ -37,11 +37,11 @@ def review(
         searcher = deeper
     sound = {one.station: one for one in seen if one.found and one.offset < _leeway(one, searcher.depth)}
     passed = stations_of(model, list(sound.values()))
-    if model.directional and sound:
+    if model.directional and (passed & ~faint).any():
         totals = fit.measure(fit.baselines)
         misfit, count = model.of_stations(totals.misfit), model.of_stations(totals.count)
         chi2, usual = misfit / np.maximum(count, 1), np.median(totals.chi2[fit.baselines])
-        suspect = passed & (hard | (chi2 > _SUSPECT * usual))
+        suspect = passed & ~faint & (hard | (chi2 > _SUSPECT * usual))
         baselines = fit.baselines & ~model.among(~suspect)
         for one in searcher.look(fit, suspect, baselines, covariance, rotate=False, apart=True):
             own = one.station

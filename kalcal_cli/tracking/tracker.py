@@ -12,6 +12,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.model.layout import Model
+from kalcal_cli.tracking import effort, gaps
 from kalcal_cli.tracking.ambiguity import fix_wraps, phase_variance, released, well_known
 from kalcal_cli.tracking.field_growth import acquire_field
 from kalcal_cli.tracking.fit import Fit, Step
@@ -66,7 +67,10 @@ class Tracker:
     def load(self, index: int, lock: LockState) -> Step:
         """Moves the bands to a step."""
         present = self.bands.sum(Band.load, index) > 0
-        return Step(self.model, self.bands, index, present, self.ranking, self.tikhonov, lock)
+        tikhonov = (
+            gaps.after_gap(self.model, self.tikhonov) if index and self.after_gap[index] else self.tikhonov
+        )
+        return Step(self.model, self.bands, index, present, self.ranking, tikhonov, lock)
 
     def update(self, step: Step, belief: Belief, adaptable: list[list[slice]]) -> Outcome:
         """`adaptable` lists, as `Process.parts` does, the parts of the state whose noise is only a guess."""
@@ -90,7 +94,11 @@ class Tracker:
         fit = released(replace(fit, active=active, fixed=active & (lock.status == LOCKED)), self.blind)
         if fit.baselines.any():
             fit = converge(fit, watch=sweep)
-        wanted = step.heard & ~fit.active & lock.due_for_search
+        afresh, tracking = self.after_gap[step.index], step.effort.passes
+        if afresh and step.index:
+            fit = fit.moved(values=fit.posterior.values)
+        due = effort.due_for_search(lock.failures, float(lock.debt)) | afresh
+        wanted = step.heard & ~fit.active & due
         if wanted.any() and self.model.wide:
             fit = acquire_field(fit, wanted)
         elif wanted.any():
@@ -101,7 +109,8 @@ class Tracker:
                 missing = visible_anywhere(fit, missing, sweep)
             if missing.any():
                 fit = acquire(fit.inflated(missing, RESET), missing, sweep)
-        return fit, replace(lock, failures=np.where(fit.active, 0, lock.failures + step.heard))
+        debt = effort.debt_after(self.model, lock.debt, 0 if afresh else step.effort.passes - tracking)
+        return fit, replace(lock, failures=np.where(fit.active, 0, lock.failures + step.heard), debt=debt)
 
     def _settled(
         self, fit: Fit, lock: LockState, adaptable: list[list[slice]]
