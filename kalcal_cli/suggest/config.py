@@ -11,6 +11,7 @@ from kalcal_cli.sky.read import read_sky
 from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.suggest import aperture_arrays, dishes
 from kalcal_cli.suggest.data import data_lines, likely_field
+from kalcal_cli.suggest.refraction import refraction_lines
 from kalcal_cli.suggest.sample import sample_stations, take_sample
 from kalcal_cli.suggest.sky import model_lines, point_lines
 from kalcal_cli.suggest.station_beam import beam_lines
@@ -54,6 +55,7 @@ def suggest_config(
         process = dishes.process_lines(
             traits, directions, lambda: take_sample(observation, scans, stations).signal
         )
+        process += refraction_lines(observation, traits, model, directions) if model else []
     else:
         process = aperture_arrays.process_lines(traits, directions)
     return document(observation, {"sky": sky_lines, "data": data, "process": process})
