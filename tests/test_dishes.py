@@ -184,6 +184,18 @@ def test_amplitudes_from_a_file_give_another_source_its_flux(tmp_path):
         assert file.soltabs["flux000"].val[-1, 0] == pytest.approx(2, rel=0.01)
 
 
+def test_a_station_that_shows_only_in_a_whole_scan_stays_solved(tmp_path):
+    """Its S/N is 1.6 in a step and 8.8 in a scan, so a solve for each scan would find it."""
+    weak = np.where(np.arange(8) == 6, 1.6 * 0.5 / (2 * np.sqrt(7 * 2 * 8)), 1)
+    flat = replace(SECONDARY, flux=lambda ghz: 2 + 0 * ghz)
+    windows = [np.linspace(1.4e9, 1.4005e9, 10)]
+    seen = dishes.observe(tmp_path / "a.ms", [flat], [(0, 30)] * 2, windows, 0.5, lambda step: weak)
+    three_commands(seen, None, "data.spw=0:1~8")
+    own = seen.corrected()[:, np.any(np.array(np.triu_indices(8, 1)) == 6, axis=0), 1:9]
+    assert np.isfinite(own).mean() > 0.95
+    assert abs(np.angle(np.nanmean(own))) < 0.3
+
+
 def test_intents_outrank_the_data(tmp_path):
     bright = replace(TARGET, offsets=((0.0, 0.0),), intent="OBSERVE_TARGET#ON_SOURCE")
     sources = [

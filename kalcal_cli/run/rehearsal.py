@@ -20,6 +20,7 @@ from kalcal_cli.tracking.tracker import Outcome
 # The share of the rehearsal's information that the run starts with. The run sees those data again, so this
 # much of them counts twice, which makes sigma 1% too small at worst.
 _CARRIED = 0.02
+_CHEAP = 50_000  # baselines x channels, up to which a run can afford to search patiently for dead stations
 
 
 def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | None = None) -> Outcome:
@@ -28,6 +29,7 @@ def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | Non
     It starts from the values and the locks of a `previous` rehearsal, which spares the search for fringes.
     """
     tracker, belief, lock, times = estimator.tracker, estimator.belief, estimator.lock, estimator.times
+    cheap = len(tracker.model.ends) * len(tracker.model.observation.channels.freq) <= _CHEAP
     if previous is not None:
         belief = Belief(previous.posterior.belief.mean, belief.covariance)
         lock = replace(
@@ -36,10 +38,9 @@ def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | Non
     for earlier, index in zip([None, *steps], steps, strict=False):
         if earlier is not None:
             belief = predict(belief, estimator.processes, float(times[index] - times[earlier]))
-        outcome = tracker.update(tracker.load(index, lock), belief, [])
+        step = replace(tracker.load(index, lock), patient=cheap and previous is None and earlier is None)
+        outcome = tracker.update(step, belief, [])
         belief, lock = outcome.posterior.belief, outcome.lock
-        if earlier is None and outcome.baselines.any():
-            tracker.bands.each(Band.refine_thermal, outcome.baselines)
     return outcome
 
 

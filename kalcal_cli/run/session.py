@@ -161,6 +161,8 @@ class Session:
 
     def _start_from(self, rehearsal: Outcome) -> None:
         """Goes to the first step, with what the rehearsal found of the constants if they need it."""
+        if rehearsal.baselines.any():
+            self.bands.each(Band.refine_thermal, rehearsal.baselines)
         known = (
             None if self.survey.opens_well else carried_constants(self.dynamics, rehearsal.posterior.belief)
         )

@@ -29,6 +29,7 @@ class Step:
     ranking: Array  # (ant,) stations, from the best anchor down
     tikhonov: tuple[Array, Array]  # (value,) expected values and precisions
     lock: LockState  # as the previous step left it
+    patient: bool = False  # a station without fringes is taken for faint, and not for dead
     effort: Effort = field(default_factory=Effort)  # the one thing that changes
 
     @property

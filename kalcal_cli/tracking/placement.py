@@ -19,6 +19,7 @@ UNKNOWN = 0.25  # rad^2: a phase that is known no better must be searched for
 _EXACT, _UNSEEN = 1e12, 1e-3  # the weights of a rotation that was found, and of a part without a fringe
 _MAX_DEPTH = 16  # steps that a search may add up; over more, the phases have moved
 _VIEWS_IN_A_PASS = 8  # directions that are correlated by themselves for the cost of one measure
+_PATIENT_DEPTH = 64  # the same in the one search that allows for a station far fainter than its peers
 _FAINT = 3.0  # times the threshold: a fringe that is expected no stronger can be missed by chance
 
 
@@ -63,8 +64,9 @@ class Searcher:
 
     def deeper(self, fit: Fit, missed: list[Detection]) -> "Searcher | None":
         """One that adds up more steps, if there are any and a working station might have been missed."""
-        more = self.depth < _MAX_DEPTH and fit.step.index + self.depth < len(self.model.observation.times)
-        faint = any(one.energy.sum() / 2 < _FAINT * one.threshold for one in missed)
+        deepest = _PATIENT_DEPTH if fit.step.patient else _MAX_DEPTH
+        more = self.depth < deepest and fit.step.index + self.depth < len(self.model.observation.times)
+        faint = any(fit.step.patient or one.energy.sum() / 2 < _FAINT * one.threshold for one in missed)
         return (
             replace(self, depth=2 * self.depth) if more and faint and not fit.step.effort.exhausted else None
         )
