@@ -41,7 +41,7 @@ class FeedRotation:
         if self._turning.any():
             positions = antennas.positions[self._turning]
             centres = self._schedule.radec if self._schedule else [observation.phase_centre]
-            pairs = [radec_from_lm([[0, 0], [0, _NORTH_STEP]], centre) for centre in centres]
+            pairs = [radec_from_lm([[0.0, 0.0], [0.0, _NORTH_STEP]], centre) for centre in centres]
             self._track = track(np.concatenate(pairs), observation.times, positions)
             axes, mirrors = zip(*(_MOUNTS[m] for m in antennas.mounts if m in _MOUNTS), strict=True)
             horizon = horizon_axes(positions)
