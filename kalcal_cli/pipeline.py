@@ -67,7 +67,7 @@ def calibrate(
                 int(first_look.ranking[0]) if named is None else named, first_look.best_window
             )
             written = workspace.journal.stat().st_size if workspace.journal.exists() else 0
-            plan = report.announce(settings, model, workspace.output, written)
+            plan = report.announce(settings, model, workspace.output, bands.threads, written)
             if dry_run:
                 starting_values(model)
                 return plan

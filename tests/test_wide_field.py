@@ -4,15 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 from casacore.tables import table
 from scenes import point_sky
 
+from kalcal_cli.acquisition.field import difference_covariance, map_phases
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions, simulate
+from kalcal_cli.beams.load import load_beam
 from kalcal_cli.geometry import lmn
+from kalcal_cli.ms.scan import observe
 from kalcal_cli.observation import Channels
 from kalcal_cli.simulate.score import score
 from kalcal_cli.simulate.target.subtraction import subtraction_error
 from kalcal_cli.sky.predict import Predictor
+from kalcal_cli.sky.read import read_sky
+from kalcal_cli.sky.write import format_sky
+from kalcal_cli.suggest.config import suggest_config
 from kalcal_cli.widefield.components import split_sky
 from kalcal_cli.widefield.modes import Separable, kriging_weights
 from kalcal_cli.widefield.sums import FieldSum, LogGains
@@ -215,3 +222,44 @@ def test_sources_are_refused_by_name_where_they_cannot_serve(night, tmp_path):
     with pytest.raises(InputError, match=r"process\.tec does not allow it"):
         overrides = ["sky.evaluate=sources", "process.tec.screen=legendre"]
         calibrate(files.config, files.ms, tmp_path / "s.h5", overrides=overrides)
+
+
+def suggested(files, sky):
+    return yaml.safe_load(suggest_config([files.ms], sky))
+
+
+def test_init_chooses_a_target_s_terms_by_trial(night, tmp_path):
+    files, solutions, _ = night
+    config = suggested(files, files.skymodel)
+    assert config["sky"]["beam"] == "lofar" and config["process"]["tec"]["screen"] == "kolmogorov"
+    calibrate(config, files.ms, tmp_path / "s.h5")
+    assert residual_error(files, tmp_path / "s.h5", "I") < 1.2 * residual_error(files, solutions, "R")
+
+
+def test_init_leaves_the_beam_out_for_apparent_fluxes(night, tmp_path):
+    files = night[0]
+    sky, (observation, _) = read_sky(files.skymodel), observe([files.ms])
+    gain = load_beam("lofar", observation, sky.radec, files.ms).gain(observation.times[6], np.array([144e6]))
+    apparent = replace(sky, stokes=sky.stokes * np.mean(np.abs(gain) ** 2, axis=(0, 2)))
+    (tmp_path / "apparent.txt").write_text(format_sky(apparent))
+    assert "beam" not in suggested(files, tmp_path / "apparent.txt")["sky"]
+
+
+def test_init_takes_a_field_with_one_dominant_source_as_a_calibrator(night, tmp_path):
+    sky = read_sky(night[0].skymodel)
+    stokes = sky.stokes * np.where(np.arange(len(sky.names)) == 0, 1e4, 1)[:, None]
+    (tmp_path / "bright.txt").write_text(format_sky(replace(sky, stokes=stokes)))
+    assert not suggested(night[0], tmp_path / "bright.txt")["process"]["tec"]
+
+
+def test_a_map_of_phases_finds_whole_turns_across_a_gap_in_the_sky():
+    rng, freq = np.random.default_rng(4), np.linspace(120e6, 168e6, 24)
+    places = np.concatenate([rng.normal(0, 0.1, (20, 2)), rng.normal(0, 0.1, (20, 2)) + 3])
+    covariance = 9 * difference_covariance(((places[:, None] - places) ** 2).sum(-1), 5.0, 5 / 3)
+    truth = np.repeat([0, 2 * np.pi + 0.3], 20) + rng.normal(0, 0.1, 40)
+    energy = np.geomspace(3e3, 30, 40)[rng.permutation(40), None] * np.ones(24)
+    noise = np.sqrt(energy) * (rng.normal(size=energy.shape) + 1j * rng.normal(size=energy.shape))
+    cross = energy * np.exp(1j * truth[:, None] / (freq * np.mean(1 / freq))) + noise
+    table = freq[None] * 2e-9 * np.pi
+    found = map_phases(cross, energy, freq, table, np.eye(1), np.zeros(40), covariance, False)
+    assert np.std(found.phase - truth) < 0.2

@@ -11,6 +11,7 @@ from kalcal_cli.arrays import Array
 _SEARCHED = 12  # the brightest sources, whose powers add in the search for the delay
 _UNWRAPPED, _WORTH = 100, 0.5  # at most so many sources are unwrapped, and only those known to so many rad^2
 _ROUGH = 0.05  # rad^2: how far a source's phase may be from any smooth screen
+_RIPPLE = 0.003  # rad^2: what a model's errors add across the band, however bright the source
 _FREE = 100.0  # rad^2: the phase that all sources share
 
 
@@ -28,6 +29,18 @@ def difference_covariance(squared: Array, distance: float, slope: float) -> Arra
     It is averaged over the difference's direction, and is 1 for one place and a unit distance.
     """
     return (squared + distance**2) ** (slope / 2) - squared ** (slope / 2)
+
+
+def _dispersive_phase(spectra: Array, energy: Array, freq: Array) -> tuple[Array, Array]:
+    """(component,) mid-band phases from the slopes of (component, sample) spectra whose mean phase is zero.
+
+    Also returns the factors by which their variances exceed those of the mean phases.
+    """
+    weight = energy / energy.sum(axis=1, keepdims=True)
+    shape = 1 / (freq * np.mean(1 / freq))
+    shape = shape - (weight @ shape)[:, None]
+    spread = 1 / ((weight * shape**2).sum(axis=1) + 1e-12)
+    return (spectra.imag * shape).sum(axis=1) * spread / (spectra.real.sum(axis=1) + 1e-30), spread
 
 
 def map_phases(
@@ -62,11 +75,20 @@ def map_phases(
     across = np.zeros(len(freq))
     across[used] = fringe.phase[: used.sum()]
 
-    variance = noise / strength + _ROUGH
+    variance = noise / strength
     chosen = order[:_UNWRAPPED][: max(1, np.count_nonzero(variance < _WORTH))]
-    measured = known[chosen] + np.angle(cross[chosen] @ np.exp(-1j * across))
-    whole = covariance[np.ix_(chosen, chosen)] + np.diag(variance[chosen]) + _FREE
-    phase = (covariance[:, chosen] + _FREE) @ np.linalg.solve(whole, unwrap(measured - measured[0], whole))
-    return PhaseMap(
-        Fringe(across, fringe.power, fringe.threshold, fringe.jumped), phase + measured[0] - known
+    spectra, variance, prior = (
+        cross[chosen] * np.exp(-1j * across),
+        variance[chosen],
+        covariance[np.ix_(chosen, chosen)],
     )
+    left = np.angle(spectra.sum(axis=1))
+    # The ionosphere's slope along the band tells each source's phase too: coarsely, but with its whole turns.
+    coarse, spread = _dispersive_phase(spectra * np.exp(-1j * left)[:, None], energy[chosen], freq)
+    gain = np.linalg.solve(prior + np.diag((variance + _RIPPLE) * spread) + _FREE, prior).T
+    expected, measured = gain @ (known[chosen] + coarse), known[chosen] + left
+    own = np.diag(variance + _ROUGH) + _FREE
+    origin = (measured - expected)[0]
+    phases = expected + unwrap(measured - expected - origin, prior - gain @ prior + own)
+    phase = (covariance[:, chosen] + _FREE) @ np.linalg.solve(prior + own, phases) + origin
+    return PhaseMap(Fringe(across, fringe.power, fringe.threshold, fringe.jumped), phase - known)

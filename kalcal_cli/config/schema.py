@@ -254,7 +254,7 @@ class OutputConfig(Section):
     covariance_every: int | None = Field(
         default=None,
         ge=1,
-        description="Store the covariance at every k-th step. Default: about 100 MB in all.",
+        description="Store the covariance at every k-th step. Default: what fits in 20 MB, or 30 kB a step.",
     )
     checkpoint_every: Seconds = Field(
         default=5.0, description="The least wall-clock time between checkpoints."

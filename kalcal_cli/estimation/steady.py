@@ -20,6 +20,7 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import predict_mean, step_back_vector
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.model.dynamics import Dynamics
+from kalcal_cli.tracking.fit import Fit
 from kalcal_cli.tracking.inflation import after_surprise
 from kalcal_cli.tracking.steady import steady_fit
 from kalcal_cli.tracking.tracker import Outcome, Tracker
@@ -51,9 +52,8 @@ class SteadyEstimator(Estimator):
         super().__init__(config, dynamics, tracker, journal, level)
         self._config, self._adapt_after = config, ()
         self.refreshed: list[int] = []  # steps
-        self._held: tuple[Outcome, Array] | None = (
-            None  # the latest step, and the (ant,) energies in its matrix
-        )
+        # The latest fit, and the weights and energies that its matrices hold.
+        self._held: tuple[Fit, Array, Array] | None = None
 
     @property
     def settled(self) -> bool:
@@ -64,9 +64,9 @@ class SteadyEstimator(Estimator):
         index, tracker = self.done, self.tracker
         step, outcome = tracker.load(index, self.lock), None
         if self._held is not None and not tracker.after_gap[index]:
-            previous, energy = self._held
+            previous, weight, energy = self._held
             mean = predict_mean(self.belief.mean, self.processes, self._dt(index))
-            if (fit := steady_fit(step, mean, previous.fit, energy)) is not None:
+            if (fit := steady_fit(step, mean, previous, weight, energy)) is not None:
                 outcome = tracker.judged(fit, fit.posterior, self.lock, np.zeros(self.model.size, bool))
         if outcome is None:
             self._held = None  # its matrices go before the new ones are made
@@ -76,10 +76,11 @@ class SteadyEstimator(Estimator):
                 outcome = replace(
                     outcome, surprised=after_surprise(outcome.posterior, adaptable, self._dt(index))[1]
                 )
-            energy = self.model.of_stations(outcome.totals.energy * outcome.fit.weight)
+            weight = outcome.fit.weight
+            energy = self.model.of_stations(outcome.totals.energy * weight)
             self.refreshed.append(index)
         lasts = outcome.baselines.any() and index + 1 < _next_refresh(self._config, self.refreshed[-1])
-        self._held = (outcome, energy) if lasts else None
+        self._held = (outcome.fit, weight, energy) if lasts else None
         return outcome
 
     def _record(self, index: int, outcome: Outcome) -> None:

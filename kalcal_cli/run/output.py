@@ -19,13 +19,14 @@ from kalcal_cli.solutions.writer import SolutionWriter
 from kalcal_cli.terms.base import Table, Term
 from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
 
-_COVARIANCE_BYTES = 100e6
+_COVARIANCE_BYTES, _PER_STEP_BYTES = 20e6, 30e3  # for all stored covariances: at least, and as the run grows
 _BLOCK_VALUES, _BLOCK_STEPS = 1 << 19, 64
 
 
 def covariance_every(config: Config, values: int, steps: int) -> int:
     """The covariance is stored at every so many steps."""
-    return config.output.covariance_every or max(1, int(np.ceil(8 * values**2 * steps / _COVARIANCE_BYTES)))
+    count = max(1, int(max(_COVARIANCE_BYTES, _PER_STEP_BYTES * steps) / (8 * values**2)))
+    return config.output.covariance_every or -(-steps // count)
 
 
 class Output:

@@ -3,7 +3,6 @@
 import logging
 import os
 import shutil
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,52 +11,24 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
-from kalcal_cli.estimation.journal import record_type
-from kalcal_cli.likelihood.kernels.plan import HANDS
-from kalcal_cli.model.dynamics import derivatives
 from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.selection import listing
+from kalcal_cli.run.cost import estimate
 from kalcal_cli.tracking.lock import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
 
 log = logging.getLogger(__name__)
 
-_BASE_MEMORY = 350e6  # bytes: Python, the libraries and the compiled kernels
 _NOISY = 3.0  # a window with so many times the usual rms is named
 _POOR_FIT = 1.6  # times the usual chi-square
 _SCALE_MISMATCH = 2.0
 _UNCONSTRAINED = 0.1  # of the prior variance
 
 
-@dataclass(frozen=True)
-class Cost:
-    """Estimates, in bytes."""
-
-    memory: float
-    disk: float
-
-
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (int(count) != 1)}"
 
 
-def estimate(config: Config, model: Model) -> Cost:
-    """What the run will need."""
-    observation, values = model.observation, model.size
-    state = sum(term.size * (1 + derivatives(term, config.evolution)) for term in model.terms)
-    channels, planes, groups = len(observation.channels.freq), len(HANDS[model.planes]), len(model.flux)
-    samples = planes * len(model.ends) * channels
-    mapped = [term for term in model.terms if term.basis(observation.times[0]) is not None]
-    bases = sum(term.slots.size for term in mapped) * sum(term.size for term in mapped)
-    columns = 1 + sum(min(len(term.supports), term.size) for term in model.terms)
-    memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + 4 * bases + len(model.ends) * columns**2)
-    if not config.factored:
-        memory += 16 * (2 * values + 1) * model.stations * groups * planes * channels + 100 * values**2
-    # NumPy makes no type of 2 GB, so the record's two matrices are counted apart.
-    record = record_type(0, 0, model.stations).itemsize + 8 * values * (3 + values + state)
-    return Cost(_BASE_MEMORY + memory, len(observation.times) * record)
-
-
-def announce(config: Config, model: Model, output: Path, written: int = 0) -> dict[str, Any]:
+def announce(config: Config, model: Model, output: Path, threads: int, written: int = 0) -> dict[str, Any]:
     """Logs the start-up summary, and refuses a run that cannot fit. `written` bytes are on disk already."""
     observation, directions = model.observation, model.setting.direction_names
     freq, names = observation.channels.freq / 1e6, observation.antennas.names
@@ -85,9 +56,11 @@ def announce(config: Config, model: Model, output: Path, written: int = 0) -> di
             f"process: the state has {model.size} parameters, above the limit of "
             f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
         )
-    cost = estimate(config, model)
+    cost = estimate(config, model, threads)
     log.info(
-        "Estimated: %.2f GB of memory, and %.2f GB of temporary disk.", cost.memory / 1e9, cost.disk / 1e9
+        "Estimated: %.2f GB of memory, %.2f GB of temporary disk, a file of %.2f GB, and %s.",
+        *(size / 1e9 for size in (cost.memory, cost.disk, cost.file)),
+        f"{cost.seconds:.0f} s" if cost.seconds < 600 else f"{cost.seconds / 60:.0f} min",
     )
     if cost.memory > (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
         raise InputError(
@@ -99,7 +72,13 @@ def announce(config: Config, model: Model, output: Path, written: int = 0) -> di
             f"{free / 1e9:.1f} GB are free. Free some, or give -o a file on another disk."
         )
     plan = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
-    return plan | {"directions": len(directions), "memory_bytes": cost.memory, "disk_bytes": cost.disk}
+    return plan | {
+        "directions": len(directions),
+        "memory_bytes": cost.memory,
+        "disk_bytes": cost.disk,
+        "file_bytes": cost.file,
+        "estimated_seconds": cost.seconds,
+    }
 
 
 class Tally:

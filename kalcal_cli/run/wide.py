@@ -18,6 +18,7 @@ from kalcal_cli.terms.registry import term_type
 from kalcal_cli.widefield.components import Components, centroids, split_sky
 
 _COMPACT = np.radians(2 / 60)  # across so small a patch, a quiet ionosphere differs by under 0.05 rad
+_FEW_PATCHES = 25  # the work on patches grows as the square of their number, so more go source by source
 _ALIKE = 0.01  # the rms difference of the beam's two hands, below which their mean serves for both
 
 
@@ -45,7 +46,8 @@ def at_sources(config: Config, sky: Sky | None, matrices: bool) -> bool:
     if config.sky.evaluate != "auto" or obstacle or sky is None:
         return config.sky.evaluate == "sources"
     smooth = any(term_type(options.type).needs_directions(options) for options in config.process.values())
-    return smooth and separation(sky.radec, patch_centres(sky)[sky.patch]).max() > _COMPACT
+    extent = separation(sky.radec, patch_centres(sky)[sky.patch]).max()
+    return smooth and (extent > _COMPACT or len(sky.patch_names) > _FEW_PATCHES)
 
 
 def wide_sky(

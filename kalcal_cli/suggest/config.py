@@ -56,6 +56,8 @@ def suggest_config(
             traits, directions, lambda: take_sample(observation, scans, stations).signal
         )
         process += refraction_lines(observation, traits, model, directions) if model else []
+    elif model is not None and directions > 1:
+        sky_lines, process = aperture_arrays.wide_field_lines(observation, scans, model, sky_lines, traits)
     else:
         process = aperture_arrays.process_lines(traits, directions)
     return document(observation, {"sky": sky_lines, "data": data, "process": process})

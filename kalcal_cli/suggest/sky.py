@@ -19,7 +19,7 @@ from kalcal_cli.suggest.text import Line, scalar
 from kalcal_cli.suggest.traits import Traits
 
 _IN_BEAM = math.radians(10)
-_ISOPLANATIC = math.radians(0.25)
+ISOPLANATIC = math.radians(0.25)
 _SIGHT_LINES = 600  # stations x directions that a screen solves briskly
 
 
@@ -52,20 +52,25 @@ def point_lines(
     return [Line("flux: 1 Jy", "a point at the phase centre: give its flux, or  model: FILE")]
 
 
+def in_beam(model: Sky, centre: tuple[float, float]) -> Sky:
+    """Without the patches that lie far outside any primary beam."""
+    near = separation(patch_centres(model), centre) < _IN_BEAM
+    if (model.patch < 0).any() or near.all() or not near.any():
+        return model
+    return select_patches(model, [model.patch_names[index] for index in np.flatnonzero(near)])
+
+
 def model_lines(path: Path, model: Sky, observation: Observation, traits: Traits) -> tuple[list[Line], int]:
     """The `sky` section, and how many directions see different parts of the ionosphere and the beam."""
     centre = observation.phase_centre
     check_near(model, centre, str(path))
     lines = [Line(f"model: {scalar(str(path))}", "")]
-    if (model.patch >= 0).all():
-        near = separation(patch_centres(model), centre) < _IN_BEAM
-        if near.any() and not near.all():
-            model = select_patches(model, [model.patch_names[index] for index in np.flatnonzero(near)])
-            why = f"the others lie over {math.degrees(_IN_BEAM):.0f} degrees from the phase centre"
-            lines.append(Line(f"patches: [{', '.join(map(scalar, model.patch_names))}]", why))
+    if (near := in_beam(model, centre)) is not model:
+        model, why = near, f"the others lie over {math.degrees(_IN_BEAM):.0f} degrees from the phase centre"
+        lines.append(Line(f"patches: [{', '.join(map(scalar, model.patch_names))}]", why))
     loose = model.radec[model.patch < 0]
     places = np.vstack([patch_centres(model), loose])
-    if separation(places, places[0]).max() < _ISOPLANATIC:
+    if separation(places, places[0]).max() < ISOPLANATIC:
         return lines, 1
     groups = int(np.clip(_SIGHT_LINES // traits.stations, 3, 25))
     if len(loose) > groups:

@@ -21,10 +21,7 @@ def phase_lines(traits: Traits, directions: int) -> list[Line]:
             clock = Line("clock: {constant: true}", "in so narrow a band, the phase follows its changes")
         return [clock, Line("phase: {}", "the atmosphere and the electronics")]
     lines = [Line("clock: {}", "a delay for each station")]
-    if directions * traits.stations > MAX_PARAMETERS:
-        why = "`kolmogorov` follows turbulence better, but is slow in so many directions"
-        lines.append(Line("tec: {screen: legendre, degree: 7}", why))
-    elif directions > 1:
+    if directions > 1:
         lines.append(Line("tec: {screen: kolmogorov}", "a turbulent layer over all stations and directions"))
     else:
         lines.append(Line("tec: {}", "the ionosphere over each station"))

@@ -12,12 +12,14 @@ from kalcal_cli.tracking.relaxation import regraded, relax
 from kalcal_cli.tracking.weighting import baseline_weights
 
 _DRIFT = 1.5  # the factor by which a station's information may differ from that in the held matrix
+_SPOILT = 4.0  # a baseline keeps its weight until it deserves so many times less, as under interference
 
 
-def steady_fit(step: Step, mean: Array, previous: Fit, energy: Array) -> Fit | None:
+def steady_fit(step: Step, mean: Array, previous: Fit, weight: Array, energy: Array) -> Fit | None:
     """The fit about a predicted (state,) mean, with the matrices of the previous step's fit.
 
-    They hold (ant,) weighted energies. None says that flags, lock or innovations call for a refresh.
+    Those hold (baseline,) weights and (ant,) weighted energies. None says that flags, lock or innovations
+    call for a refresh.
     """
     model = step.model
     if not (
@@ -25,10 +27,12 @@ def steady_fit(step: Step, mean: Array, previous: Fit, energy: Array) -> Fit | N
     ):
         return None
     update = Update(step, previous.prior.shifted(mean), previous.phases, previous.posterior)
-    fit = replace(previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2)
+    fit = replace(
+        previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2, weight=weight
+    )
     fit = fit.moved(values=mean[: model.size], level=step.lock.level)
     totals = fit.measure(fit.baselines)
-    fit = replace(fit, weight=np.minimum(fit.weight, _DRIFT * baseline_weights(step, totals, fit.chi2)))
+    fit = replace(fit, weight=np.minimum(fit.weight, _SPOILT * baseline_weights(step, totals, fit.chi2)))
     ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
     if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():
         return None
