@@ -34,7 +34,7 @@ from kalcal_cli.run.survey import Survey, flux_scale, on_scale, stretch
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.terms.bandpass import Estimate
-from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
+from kalcal_cli.tracking.lock import FLOATING, UNLOCKED, UNLOCKED
 from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 log = logging.getLogger(__name__)
@@ -42,6 +42,7 @@ log = logging.getLogger(__name__)
 _PROBES = 10
 _SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
 _NEAR_NOISE = 0.7  # the same for a rehearsal, whose fit is not kept
+_OVERRATED = 2.0  # times the data's flux scale: a fringe then has a quarter of the power expected of it
 _SNAPSHOTS = 3
 _MOVED = np.radians(1 / 3600)
 
@@ -136,12 +137,29 @@ class Session:
                 self._use(better, survey)
             elif self._follow_sources(outcome.posterior.belief):
                 self._use(reference, survey)
+            elif scale := self._lower_scale(outcome):
+                self._use(reference, survey, scale)
             elif self._noise_settled(before) and had_bandpass == self._has_bandpass():
                 break
         if self._rehearsed and outcome is not None:
             self._start_from(outcome)
         if known := cross_hand_prior(self.dynamics, self.bands):
             self._rewind(known)
+
+    def _lower_scale(self, outcome: Outcome) -> float | None:
+        """The flux scale of the stations that locked, if the others were sought with far too bright a model.
+
+        The first guess counts the power of unmodelled sources too. A faint fringe then passes for a dead one.
+        """
+        model, lock = self.model, outcome.lock
+        if self.scale <= 1 or model.bandpass or not (lock.tracked.any() and (lock.status == UNLOCKED).any()):
+            return None
+        level = (lock.level - 0.5 * np.log(self.scale)) * model.free_level
+        if term := model.amplitude:
+            moved = (outcome.posterior.values - np.nan_to_num(self._start))[model.parts[term]]
+            level = term.traits.amplitude * term.quantities(moved, outcome.fit.step.time).mean(axis=1)
+        factor = float(np.exp(2 * np.median(level[lock.tracked])))
+        return self.scale * factor if factor < 1 / _OVERRATED else None
 
     def _has_bandpass(self) -> bool:
         return self.bandpass is not None and bool(np.isfinite(self.bandpass.estimate.sigma).any())
