@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 _NOISY = 3.0  # a window with so many times the usual rms is named
 _POOR_FIT = 1.6  # times the usual chi-square
+_EXCESS = 1.5  # times the thermal noise: residuals so high hold more than noise
+_FAILING = 0.1  # of the stations: more do not fail by faults of their own
 _SCALE_MISMATCH = 2.0
 _UNCONSTRAINED = 0.1  # of the prior variance
 
@@ -142,6 +144,7 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
         for key, text in texts.items()
         if summary[key]
     ]
+    warnings += _screen_warnings(model, summary)
     if summary["floating"] and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
     if model.free_level and (lock.age > 0).any():
@@ -151,12 +154,27 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
                 f"The data are {scale:.3g} times the sky model. Phases do not depend on that, but corrected "
                 "fluxes and subtraction do: add `amplitude: {}`."
             )
-    if (summary["residual_over_noise"] or 0) > 1.5:
+    if (summary["residual_over_noise"] or 0) > _EXCESS:
         warnings.append(
             f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise, and sigma "
             f"takes the excess as noise. {_what_may_lack(config, model)}"
         )
     return warnings
+
+
+def _screen_warnings(model: Model, summary: dict[str, Any]) -> list[str]:
+    """A polynomial screen is the first suspect when stations fail and much is left in the data."""
+    failing = {name for key in ("unlocked", "lapsed", "poor") for name in summary[key]}
+    screens = [term for term in model.terms if term.traits.screen and term.options.screen == "legendre"]
+    if (
+        not (screens and len(failing) > _FAILING * model.stations)
+        or (summary["residual_over_noise"] or 0) < _EXCESS
+    ):
+        return []
+    return [
+        f"The screen of `{screens[0].name}` does not hold {_counted(len(failing), 'station')}. A polynomial "
+        "cannot follow a turbulent ionosphere, nor one at another height: try `screen: kolmogorov`."
+    ]
 
 
 def _what_may_lack(config: Config, model: Model) -> str:

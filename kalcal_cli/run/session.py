@@ -34,7 +34,7 @@ from kalcal_cli.run.survey import Survey, flux_scale, on_scale, stretch
 from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.terms.bandpass import Estimate
-from kalcal_cli.tracking.lock import FLOATING, UNLOCKED, UNLOCKED
+from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
 from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 log = logging.getLogger(__name__)
