@@ -178,7 +178,7 @@ def _toward(run: StoredRun, soltab: Soltab, names: Sequence[str], radec: Array) 
     if has_modes(run.solutions, soltab):
         nearest = separation(radec[:, None], run.solutions.direction_radec).argmin(axis=1)
         field = Between(run.solutions, soltab, axes["ant"], radec, nearest)
-        val = _Computed(lambda index: field.values(axes["time"][index[0]]))
+        val = _Computed(lambda index: field.values(soltab.axes["time"][index[0]]))
         return replace(soltab, axes=axes, attrs={}, val=val, weight=_Computed(lambda index: 1))
     if "screen" in soltab.attrs:
         from kalcal_cli.solutions.screens import evaluate_screen

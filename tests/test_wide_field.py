@@ -18,6 +18,7 @@ from kalcal_cli.simulate.score import score
 from kalcal_cli.simulate.target.subtraction import subtraction_error
 from kalcal_cli.sky.predict import Predictor
 from kalcal_cli.sky.read import read_sky
+from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.write import format_sky
 from kalcal_cli.suggest.config import suggest_config
 from kalcal_cli.widefield.components import split_sky
@@ -225,7 +226,8 @@ def test_sources_are_refused_by_name_where_they_cannot_serve(night, tmp_path):
 
 
 def suggested(files, sky):
-    return yaml.safe_load(suggest_config([files.ms], sky))
+    print(text := suggest_config([files.ms], sky))
+    return yaml.safe_load(text)
 
 
 def test_init_chooses_a_target_s_terms_by_trial(night, tmp_path):
@@ -239,8 +241,12 @@ def test_init_chooses_a_target_s_terms_by_trial(night, tmp_path):
 def test_init_leaves_the_beam_out_for_apparent_fluxes(night, tmp_path):
     files = night[0]
     sky, (observation, _) = read_sky(files.skymodel), observe([files.ms])
-    gain = load_beam("lofar", observation, sky.radec, files.ms).gain(observation.times[6], np.array([144e6]))
-    apparent = replace(sky, stokes=sky.stokes * np.mean(np.abs(gain) ** 2, axis=(0, 2)))
+    freq = np.array([130e6, 160e6])
+    gain = load_beam("lofar", observation, sky.radec, files.ms).gain(observation.times[6], freq)
+    seen = stokes_i(sky, freq) * np.mean(np.abs(gain) ** 2, axis=(0, 2))
+    index = np.log(seen[:, 1:] / seen[:, :1]) / np.log(freq[1] / freq[0])
+    stokes, reference = np.outer(seen[:, 0], [1, 0, 0, 0]), np.full(len(seen), freq[0])
+    apparent = replace(sky, stokes=stokes, spectrum=index, reference_freq=reference)
     (tmp_path / "apparent.txt").write_text(format_sky(apparent))
     assert "beam" not in suggested(files, tmp_path / "apparent.txt")["sky"]
 

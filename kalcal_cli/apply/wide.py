@@ -65,7 +65,7 @@ class WideModel:
         )
         for field in self._fields:
             fields[int(field.is_amplitude)] += field.at(rows.time)
-        unsolved = np.isnan(fields[..., self._absent == 0]).any(axis=(0, 2))
+        unsolved = np.isnan(fields[..., self._absent == 0]).sum(axis=(0, 2)) > 0
         tec, level = np.nan_to_num(fields)[:, None]
         spectrum = np.tile(Tec.spectrum(rows.freq).imag, self._pols)[None]
         ant1, ant2 = (

@@ -76,11 +76,8 @@ class Frames:
             by_field = {k: predictor(sky, schedule.radec[k], None) for k, sky in source.field_skies.items()}
             self._predictors = [by_field.get(index) for index in schedule.field.tolist()]
         else:
-            only = (
-                None
-                if source.wide
-                else source.sky and predictor(source.sky, observation.phase_centre, source.groups)
-            )
+            sky = None if source.wide else source.sky
+            only = None if sky is None else predictor(sky, observation.phase_centre, source.groups)
             self._predictors = [only] * len(observation.times)
         self._wide = source.wide
         self._unchanging: tuple[Predictor, Array] | None = None

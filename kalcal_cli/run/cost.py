@@ -54,7 +54,7 @@ def _at_patches(config: Config, model: Model, state: int, samples: int) -> tuple
     work += 4 * len(model.ends) * columns**2 * sum(term.size for term in mapped)
     if not config.factored:
         memory += (
-            16 * (2 * values + 1) * samples * groups * model.stations / len(model.ends) + 100 * values**2
+            16 * (2 * values + 1) * samples * groups * model.stations // len(model.ends) + 100 * values**2
         )
         work += samples * values * (300 * groups + 8 * values)
     return memory, work

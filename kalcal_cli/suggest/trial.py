@@ -116,9 +116,10 @@ class Trial:
         field = replace(field, setting=replace(field.setting, process=config.process))
         model = replace(field, source=replace(field.source, planes="scalar")).model(int(ranking[0]), 0)
         bands.each(Band.use, model)
-        if start is None:
-            self._scale = flux_scale(bands, model, np.zeros(model.size), index)
-        dynamics = Dynamics(model, config.evolution, on_scale(model, np.zeros(model.size), self._scale))
+        # The amplitudes that suit one beam are far from those of another.
+        afresh = start is None or start.fit.model.setting.beam is not model.setting.beam
+        scale = flux_scale(bands, model, np.zeros(model.size), index) if afresh else 1.0
+        dynamics = Dynamics(model, config.evolution, on_scale(model, np.zeros(model.size), scale))
         present = bands.sum(Band.load, index) > 0
         step = Step(
             model,
@@ -135,7 +136,8 @@ class Trial:
             if 2 * fit.active.sum() <= step.heard.sum():
                 return None
         else:
-            fit = fit.moved(values=_carried(start.fit, model), phase=start.fit.point.phase)
+            values = np.where(model.logarithms & afresh, fit.point.values, _carried(start.fit, model))
+            fit = fit.moved(values=values, phase=start.fit.point.phase)
             fit = converge(fit.anchored(active=start.fit.active, fixed=start.fit.fixed))
         # One more iteration, so that no choice wins by having started nearer.
         totals = fit.measure(fit.baselines)

@@ -115,8 +115,10 @@ class Turbulence(FieldTerm):
         merit[:, 0] = np.inf
         order = np.argsort(merit, axis=None)
         negligible = np.cumsum(merit.ravel()[order]) < self.options.tolerance**2 * len(variance)
-        count = self.options.modes or min(np.count_nonzero(~negligible), _MAX_MODES)
-        return np.column_stack(np.unravel_index(np.sort(order[-max(count, len(variance)) :]), variance.shape))
+        count = self.options.modes or min(int((~negligible).sum()), _MAX_MODES)
+        return np.column_stack(
+            np.unravel_index(np.sort(order[-max(int(count), len(variance)) :]), variance.shape)
+        )
 
     @property
     def unmodelled(self) -> Array:

@@ -116,7 +116,7 @@ def _search_near(fit: Fit, near: Array, distance: Array, depth: int) -> tuple[Fi
     steps = range(step.index, min(step.index + depth, len(fit.model.observation.times)))
     sums = step.bands.join(Band.correlate, steps, fit.point, _links(fit, near, fit.active), near, False)
     freq = np.tile(fit.model.observation.channels.freq, sums.shape[2])
-    for station in np.flatnonzero(near & (sums[1].real.sum(axis=(1, 2)) > 0)):
+    for station in np.flatnonzero(near & (sums[1].real.sum(axis=(1, 2)) > 0)).tolist():
         own, (table, variance) = sums[:, station].reshape(4, -1), _spectra(fit, station, distance[station])
         used, phase = own[1].real > 0, np.zeros(len(freq))
         cell = np.zeros(used.sum(), int)
@@ -140,7 +140,7 @@ def _map_far(fit: Fit, far: Array, partners: Array, fitted: bool) -> tuple[Fit, 
     cross, energy = fit.step.bands.join(Band.fringes, fit.point, _links(fit, far, partners), far, fitted)
     freq, scale = np.tile(fit.model.observation.channels.freq, cross.shape[2]), _radians_per_tec(fit)
     tec, squared, found = _tec(fit), screen.separations() / SCALE**2, {}
-    for station, *own in zip(np.flatnonzero(far), cross, energy, strict=True):
+    for station, *own in zip(np.flatnonzero(far).tolist(), cross, energy, strict=True):
         sums, weight = (part.reshape(len(part), -1) for part in own)
         if not weight.any():
             continue
@@ -180,7 +180,7 @@ def _grown(fit: Fit, wanted: Array) -> Fit:
                     break
         if not new.any():
             break
-        fit = converge(replace(trial, active=fit.active | new), loose=(waiting & ~new).any())
+        fit = converge(replace(trial, active=fit.active | new), loose=bool((waiting & ~new).any()))
     return replace(fit, latest=None)
 
 
