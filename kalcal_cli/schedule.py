@@ -23,7 +23,7 @@ class Schedule:
 
     def field_at(self, time: float) -> int:
         """The field of the first step that is not before this time."""
-        return int(self.field[min(np.searchsorted(self.times, time), len(self.times) - 1)])
+        return int(self.field[min(int(np.searchsorted(self.times, time)), len(self.times) - 1)])
 
     def steps_of(self, *roles: Role) -> Array:
         """(time,) bool."""

@@ -53,7 +53,8 @@ def observed_fields(paths: Sequence[PathLike]) -> list[ObservedField]:
 def _fields_of(path: PathLike) -> list[ObservedField]:
     with open_table(path) as main:
         metadata.check_main_table(path, main)
-        modes, times, intents = _observing_modes(path, main), defaultdict(list), defaultdict(set)
+        modes, times = _observing_modes(path, main), defaultdict(list)
+        intents: dict[int, set[str]] = defaultdict(set)
         for start, count in chunks(main.nrows()):
             field, time = (main.getcol(name, start, count) for name in ("FIELD_ID", "TIME"))
             state = main.getcol("STATE_ID", start, count) if modes else np.full(count, -1)
@@ -78,7 +79,7 @@ def _fields_of(path: PathLike) -> list[ObservedField]:
 
 def _observing_modes(path: PathLike, main: Table) -> dict[int, set[str]]:
     """By row of STATE, the intents without their sub-intents. Many files have no such table."""
-    modes = []
+    modes: list[str] = []
     if "STATE_ID" in main.colnames():
         with suppress(InputError), open_subtable(path, main, "STATE") as state:
             modes = state.getcol("OBS_MODE") if "OBS_MODE" in state.colnames() else []

@@ -85,7 +85,9 @@ class Session:
         self._start = starting_values(model)
         self.bands.each(Band.use, model)
         self._rehearsed = bool(model.bandpass) or not survey.opens_well
-        self.bandpass = model.bandpass and BandpassSolver(model.bandpass, model, self.bands, survey.best)
+        self.bandpass = (
+            BandpassSolver(model.bandpass, model, self.bands, survey.best) if model.bandpass else None
+        )
         step = survey.best if self._rehearsed else survey.first
         self.scale = scale or flux_scale(self.bands, model, np.nan_to_num(self._start), step)
         self._start = on_scale(model, self._start, self.scale)

@@ -58,7 +58,7 @@ class Standard:
 
 def _from_mhz(*coefficients: float) -> tuple[float, ...]:
     """A polynomial in log10(freq / MHz), as one in log10(freq / GHz)."""
-    return tuple(Polynomial(coefficients)(Polynomial([3, 1])).coef.tolist())
+    return tuple(map(float, Polynomial(coefficients)(Polynomial([3, 1])).coef.real))
 
 
 # For the two southern sources, the limit is a little beyond the arrays that take them as points.

@@ -1,6 +1,6 @@
 """Which fields of a dish observation are calibrators, and which of them sets the flux scale."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +46,7 @@ def assign_roles(
     if not reasons:
         reasons = {index: "it lies at a flux standard" for index in standards}
         reasons = _point_sources(fields, sample, list(standards)) | reasons
-    usable = {index: one for index in reasons if (one := sample(index)) is not None and one.weight.any()}
+    usable = _samples(reasons, sample)
     if not usable:
         return None
 
@@ -62,6 +62,11 @@ def assign_roles(
     )
 
 
+def _samples(fields: Iterable[int], sample: Callable[[int], Sample | None]) -> dict[int, Sample]:
+    """Of those fields that have data."""
+    return {index: one for index in fields if (one := sample(index)) is not None and one.weight.any()}
+
+
 def _point_sources(
     fields: list[ObservedField], sample: Callable[[int], Sample | None], standards: list[int]
 ) -> dict[int, str]:
@@ -70,9 +75,7 @@ def _point_sources(
     most_visited = np.argsort(-np.bincount(visits, minlength=len(fields)), kind="stable")[
         :_LOOKED_AT
     ].tolist()
-    samples = {
-        i: one for i in (*standards, *most_visited) if (one := sample(i)) is not None and one.weight.any()
-    }
+    samples = _samples([*standards, *most_visited], sample)
 
     def worth(index: int) -> float:
         """Beyond an S/N of 1 in each sample, only more steps make a field a better template."""

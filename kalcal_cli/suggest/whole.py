@@ -33,7 +33,7 @@ class Whole:
 
 def whole_observation(ms: Sequence[PathLike], column: str, longest: float) -> Whole | None:
     """None if there is one field, or no calibrator among several. The `longest` baseline is in m."""
-    paths = list(map(os.fspath, ms))
+    paths = [os.fspath(path) for path in ms]
     if len(fields := observed_fields(paths)) < 2:
         return None
     stations: list[str] = []
