@@ -44,7 +44,8 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
         log.warning("%s", note)
     if not data.flip_uvw and (mirrored := mirror_warning(scans, sky)):
         log.warning("%s", mirrored)
-    if observation.feeds == "circular" and any(one.type == "faraday" for one in config.process.values()):
+    rotates = any(term_type(one.type).traits.rotation for one in config.process.values())
+    if observation.feeds == "circular" and rotates:
         log.warning(
             "DP3 applies a rotation measure as if the feeds were linear, and these are circular. "
             "Use `kalcal apply`, or give DP3 the gains that `kalcal export` writes."

@@ -51,7 +51,7 @@ class Polarization:
         if self._leaks or self._rotates_into_cross_hands or (turned and (linear or self.mixes_hands)):
             return "full"
         per_hand = any(
-            "polarization" in getattr(one, "per", ()) or one.type in ("faraday", "bandpass")
+            "polarization" in getattr(one, "per", ()) or term_type(one.type).traits.splits_hands
             for one in self.process.values()
         )
         polarised = self.sky is None or is_polarised(self.sky)

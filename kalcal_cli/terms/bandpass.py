@@ -17,6 +17,7 @@ from kalcal_cli.options.base import shown
 from kalcal_cli.terms.base import ALL, Effect, Setting, Table, Term
 from kalcal_cli.terms.options import BaseOptions
 from kalcal_cli.terms.shrinkage import shrunk
+from kalcal_cli.terms.traits import Traits
 
 _WEAK = 1e-3  # a channel with less of the typical information does not define the gauge
 _QUIET = 0.5  # of its window's power: a channel with less lies on an edge
@@ -61,6 +62,7 @@ class Bandpass(Effect):
     """A complex gain for each station, polarization and channel. Arrays are (ant, pol, chan)."""
 
     unit = ""
+    traits = Traits(splits_hands=True)
     Options: ClassVar[Any] = BandpassOptions
 
     @classmethod

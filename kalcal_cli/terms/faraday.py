@@ -18,7 +18,7 @@ class Faraday(StationTerm):
 
     title, unit, file_unit = "rotationmeasure", "rad/m2", "rad/m^2"
     defaults = Defaults(sigma=0.1, rate=1e-4, process_noise=1e-3)
-    traits = Traits(per_station=True, rotation=True, place=Place.IONOSPHERE)
+    traits = Traits(per_station=True, rotation=True, splits_hands=True, place=Place.IONOSPHERE)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         hands = setting.observation.hands

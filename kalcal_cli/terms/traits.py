@@ -27,6 +27,7 @@ class Traits:
     moves_sources: bool = False
     steers_beam: bool = False  # its gain is the beam
     rotation: bool = False  # it rotates the polarization
+    splits_hands: bool = False  # whatever its options, the two polarizations get different gains
     place: Place = Place.GAIN  # in the Jones chain; anywhere else, the term defines `matrix`
 
 

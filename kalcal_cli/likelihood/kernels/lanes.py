@@ -158,10 +158,8 @@ def total(_: Any, value: Any) -> Any:
     """The complex sum of all lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = context.make_complex(builder, types.complex128)
-        for name, half in zip(("real", "imag"), _halves(builder, arguments[0]), strict=True):
-            setattr(result, name, builder.fpext(_lane_sum(builder, half), ir.DoubleType()))
-        return result._getvalue()
+        sums = [_lane_sum(builder, half) for half in _halves(builder, arguments[0])]
+        return cgutils.pack_struct(builder, [builder.fpext(one, ir.DoubleType()) for one in sums])
 
     return types.complex128(value), generate
 
