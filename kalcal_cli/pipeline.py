@@ -15,7 +15,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.model.start import starting_values
-from kalcal_cli.run import inputs, report
+from kalcal_cli.run import inputs, migration, report
 from kalcal_cli.run.finish import finish
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
@@ -51,6 +51,7 @@ def calibrate(
     workspace = Workspace(Path(output))
     workspace.check(overwrite or dry_run, resume)
     inputs.check_outputs(settings, paths, workspace, overwrite or resume or dry_run)
+    settings, inherited = migration.continued(settings, workspace.begun() if resume else {})
     resources, taken = Resources(threads, workers, scheduler), False
 
     def attempt(lost: WorkerLost | None, progress: Progress) -> dict[str, Any]:
@@ -71,8 +72,11 @@ def calibrate(
             if dry_run:
                 starting_values(model)
                 return plan
-            identity = inputs.identity(settings, field)
-            if resume and not taken and (summary := workspace.finished(identity)):
+            identity = inputs.identity(settings, field) | inherited
+            alike = (
+                [identity, identity | migration.format_1_identity(settings)] if resume and not taken else []
+            )
+            if alike and (summary := workspace.finished(*alike)):
                 log.info("%s is complete already.", output)
                 return summary
             stack.enter_context(linalg.use_threads(bands.threads, model.size))
@@ -80,7 +84,7 @@ def calibrate(
             saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
             session = stack.enter_context(closing(Session(settings, field, model, bands, workspace)))
             if saved:
-                session.resume(saved)
+                session.resume(migration.completed(saved, len(observation.times)))
             else:
                 session.begin(first_look, named)
             done, total = count(session.estimator.done + 1), 2 * len(observation.times)

@@ -73,8 +73,8 @@ class _Transform:
             )
         if "pointing" in titles:
             attrs = run.solutions.attrs
-            solved_at = attrs.get("pointing_centre", attrs["phase_centre"])
-            if separation(observation.pointing_centre, solved_at) < SAME_FIELD:
+            centre = "pointing_centre" if "pointing_centre" in attrs else "phase_centre"  # as in format 1
+            if separation(getattr(observation, centre), attrs[centre]) < SAME_FIELD:
                 beam = run.beam(observation, run.radec(plan.toward), path)
             else:
                 self.notes.append("The pointing errors are left out: they were solved on another field.")

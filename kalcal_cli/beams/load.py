@@ -1,5 +1,6 @@
 """Choose a beam by name."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
@@ -37,13 +38,19 @@ def load_beam(
     *,
     fwhm: float | None = None,
     diameter: float | None = None,
+    from_ms: bool = True,
 ) -> Beam | None:
-    """The beam toward (dir, 2) J2000 directions: none, lofar, wsrt, gaussian or airy."""
+    """The beam toward (dir, 2) J2000 directions: none, lofar, wsrt, gaussian or airy.
+
+    Unless it is `from_ms`, it is centred on the phase centre, and the data are taken to hold all of it.
+    """
+    if not from_ms:
+        observation = replace(observation, pointing=None, applied_beam=None)
     if kind in ("none", "everybeam"):  # a full beam is no gain, but a Response
         return None
     if kind == "lofar":
         return ArrayFactor(read_layout(ms_path, observation), observation, directions)
-    if ms_path and (offset := largest_beam_offset(ms_path)) > _ON_AXIS:
+    if from_ms and ms_path and (offset := largest_beam_offset(ms_path)) > _ON_AXIS:
         raise InputError(
             f"{ms_path}: its feeds look up to {np.degrees(offset) * 60:.3g} arcmin off axis "
             f"(FEED/BEAM_OFFSET), and the {kind} beam is centred on the axis. "

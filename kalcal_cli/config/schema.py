@@ -150,6 +150,11 @@ class SkyConfig(Section):
         description="Whether the data still hold the feeds' parallactic rotation. `auto` asks the data.",
     )
     beam_fwhm: Radians | None = Field(default=None, description="Dishes: the power FWHM at the band centre.")
+    beam_from_ms: bool = Field(
+        default=True,
+        description="Whether a dish's beam is centred where the MS says it points, and `lofar` allows for a "
+        "beam that was applied already.",
+    )
     dish_diameter: Metres | None = Field(default=None, description="Dishes: replaces the MS's diameter.")
 
     @model_validator(mode="after")

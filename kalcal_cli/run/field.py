@@ -160,9 +160,8 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
 
 def _beam(config: Config, observation: Observation, radec: Array, scans: Sequence[Scan]) -> Beam | None:
     sky = config.sky
-    return load_beam(
-        sky.beam, observation, radec, scans[0].folder, fwhm=sky.beam_fwhm, diameter=sky.dish_diameter
-    )
+    size = {"fwhm": sky.beam_fwhm, "diameter": sky.dish_diameter}
+    return load_beam(sky.beam, observation, radec, scans[0].folder, from_ms=sky.beam_from_ms, **size)
 
 
 def _solved_sources(config: Config, sky: Sky | None, freq: Array) -> Sources:

@@ -15,7 +15,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.solutions.reader import open_solutions
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _ANEW = "Give --overwrite without --resume to start anew."
 _OWN_FILES = {
     "lock",
@@ -79,12 +79,16 @@ class Workspace:
                 "Move that away, or give another name with -o."
             )
 
-    def finished(self, identity: dict[str, str]) -> dict[str, Any] | None:
-        """The summary, if the output is that of this very run and no other is under way."""
+    def begun(self) -> dict[str, str]:
+        """The identity of the run that is under way; empty if there is none."""
+        return dict(json.loads(str(self._load().get("identity", "{}"))))
+
+    def finished(self, *identities: dict[str, str]) -> dict[str, Any] | None:
+        """The summary, if the output is that of a run of such an identity and no other is under way."""
         if self._checkpoint.exists() or not self.output.exists():
             return None
         with suppress(InputError), open_solutions(self.output) as file:
-            if json.loads(file.attrs.get("inputs", "{}")) == identity:
+            if json.loads(file.attrs.get("inputs", "{}")) in identities:
                 shutil.rmtree(self.folder, ignore_errors=True)
                 return dict(json.loads(file.attrs["summary"]))
         return None

@@ -136,6 +136,7 @@ class StoredRun:
             ms_path,
             fwhm=fwhm and parse_quantity(fwhm, "rad"),
             diameter=diameter and parse_quantity(diameter, "m"),
+            from_ms=self.setting("sky", "beam_from_ms", False),  # format 1 has no such key, and did not
         )
 
     def dish_beam(self, radec: Array) -> Beam | None:
