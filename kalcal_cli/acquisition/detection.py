@@ -10,6 +10,8 @@ from kalcal_cli.arrays import Array
 
 MAX_WEIGHT = 100.0  # a search is believed to 0.1 rad at best
 _FREE = 100.0  # rad^2: the phase that all cells share
+_LOST = 0.2  # of a fringe's power: to lose more to one common phase is worth a phase for each cell
+_CLEARLY = 2  # times the power that noise may reach, which that loss must exceed too
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Detection:
         """Whether the cells' phases differ so much that one phase for all loses a good part of the fringe."""
         means, energy = by_cell(self.cross, self.cell), by_cell(self.energy, self.cell)
         together = abs(means.sum()) ** 2 / energy.sum() / (np.abs(means) ** 2 / energy).sum()
-        return bool((1 - together) * self.power > max(0.2 * self.power, 2 * self.threshold))
+        return bool((1 - together) * self.power > max(_LOST * self.power, _CLEARLY * self.threshold))
 
     @property
     def weight(self) -> Array:

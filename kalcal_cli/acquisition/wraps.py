@@ -15,8 +15,14 @@ from kalcal_cli.filter.update import Belief, Information
 
 _ODDS = 12.0  # log of the odds against the next best wrap
 _FIRST_SIGMA, _KEPT_SIGMA = 0.6, 1.2  # rad: the most with which a wrap is chosen, and kept
-_BEAM = 100
-_SLIP = 1.0  # rad
+_BEAM = 100  # candidates that the search for turns keeps; it bounds the time
+_SLIP = 1.0  # rad beyond its noise, by which a locked phase may stray before it has slipped
+_RIDGE = 1e-12  # of a phase's own information: just above rounding
+_WEAK_PRIOR = 1e-9  # 1 / rad^2, for a phase without any
+_FITS = 4  # sigma, within which a phase agrees with a whole number of turns
+_MODEL_ERROR = 0.05  # rad that even a sound model may leave, at any S/N
+_MANY = 0.3  # of the well measured phases: more misfits than this are no accident
+_SETTLED = 1e-4  # rad^2: a phase that the values give so well is not moved
 
 
 class FreePhases:
@@ -32,12 +38,12 @@ class FreePhases:
         if rows.size:
             own = whole.matrix[np.ix_(rows, rows)]
             # A part of the array with no link to the rest has no zero of phase.
-            self._root = linalg.cholesky(own + np.diag(1e-12 * np.diag(own) + 1e-9))
+            self._root = linalg.cholesky(own + np.diag(_RIDGE * np.diag(own) + _WEAK_PRIOR))
             self._link = linalg.over_upper(whole.matrix[:size, rows], self._root)
-            self._pull = linalg.over_upper(gradient[None, rows], self._root)[0]
+            self._whitened_gradient = linalg.over_upper(gradient[None, rows], self._root)[0]
             matrix = self.information.matrix - linalg.square(self._link)
             self.information = Information(
-                self._about[:size], gradient[:size] - self._link @ self._pull, matrix
+                self._about[:size], gradient[:size] - self._link @ self._whitened_gradient, matrix
             )
 
     def regraded(self, point: Array, gradient: Array) -> "FreePhases":
@@ -50,8 +56,8 @@ class FreePhases:
         )
         own = gradient[:size]
         if self.free.any():
-            other._pull = linalg.over_upper(gradient[None, size:][:, self.free], self._root)[0]
-            own = own - self._link @ other._pull
+            other._whitened_gradient = linalg.over_upper(gradient[None, size:][:, self.free], self._root)[0]
+            own = own - self._link @ other._whitened_gradient
         other.information = Information(point[:size], own, self.information.matrix)
         return other
 
@@ -59,9 +65,9 @@ class FreePhases:
         """(ant,) the best phases for these values."""
         phase = self._phase.copy()
         if self.free.any():
-            pull = self._pull - (values - self.information.point) @ self._link
+            gradient = self._whitened_gradient - (values - self.information.point) @ self._link
             phase[self.free] = (
-                self._about[len(values) :][self.free] + linalg.over_lower(pull[None], self._root)[0]
+                self._about[len(values) :][self.free] + linalg.over_lower(gradient[None], self._root)[0]
             )
         return phase
 
@@ -87,14 +93,14 @@ def choose_wraps(mean: Array, covariance: Array, forced: Array, was_locked: Arra
     fixed, slipped, done = np.zeros((3, len(mean)), bool)
     sigma = np.sqrt(np.diag(covariance))
     testable = ~forced & ~was_locked & (sigma < _FIRST_SIGMA)
-    misfit = testable & (np.abs(wrap(mean)) > 4 * sigma + 0.05)
+    misfit = testable & (np.abs(wrap(mean)) > _FITS * sigma + _MODEL_ERROR)
     # If many miss, the model lacks a phase, and those that fit do so by chance.
-    doubtful = misfit.sum() > 0.3 * testable.sum()
+    doubtful = misfit.sum() > _MANY * testable.sum()
     for _ in range(len(mean)):
         i = int(np.argmin(np.where(done, np.inf, np.diag(covariance))))
         done[i] = True
         variance, miss = max(covariance[i, i], 1e-300), float(wrap(mean[i]))
-        fits = abs(miss) < 4 * np.sqrt(variance) + (_SLIP if was_locked[i] else 0.05)
+        fits = abs(miss) < _FITS * np.sqrt(variance) + (_SLIP if was_locked[i] else _MODEL_ERROR)
         clear = 2 * np.pi * (np.pi - abs(miss)) / variance > _ODDS
         sharp = variance < _KEPT_SIGMA**2 if was_locked[i] else variance < _FIRST_SIGMA**2 and not doubtful
         slipped[i] = was_locked[i] and not (fits or forced[i])
@@ -138,10 +144,10 @@ def nearest_wraps(belief: Belief, rows: Array, measured: Array) -> Belief:
     """
     reach = rows @ belief.covariance
     spread, miss = reach @ rows.T, measured - rows @ belief.mean
-    allowed = 4 * np.sqrt(np.maximum(np.diag(spread), 0))
+    allowed = _FITS * np.sqrt(np.maximum(np.diag(spread), 0))
     moves = np.zeros_like(rows)
     for i in np.argsort(allowed):
-        if spread[i, i] > 1e-4 and abs(wrap(miss[i])) < allowed[i]:
+        if spread[i, i] > _SETTLED and abs(wrap(miss[i])) < allowed[i]:
             gain, step = spread[i] / spread[i, i], wrap(miss[i])
             moves[i] = reach[i] * (step / spread[i, i])
             miss -= gain * step

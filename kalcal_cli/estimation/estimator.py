@@ -131,8 +131,8 @@ class Estimator:
                 belief.covariance[part, part] = self.belief.covariance[part, part]
             yield index, record, belief
             if index > first:
-                for push in statistics or []:
-                    push.add(adjoint, self._dt(index))
+                for evidence in statistics or []:
+                    evidence.add(adjoint, self._dt(index))
                 adjoint.step_back(self.processes, self._dt(index))
 
     def filtered(self, first: int = 0) -> Iterator[tuple[int, Array, Belief]]:
@@ -150,8 +150,8 @@ class Estimator:
                     start = np.nan_to_num(self.dynamics.start[part])
                     own = Belief(belief.mean[part] - start, belief.covariance[part, part])
                     term.strengths = prior_strengths(shapes, term.strengths, term.sigma**2 / len(shapes), own)
-        for push in statistics:
-            push.process.set_levels(push.levels())
+        for evidence in statistics:
+            evidence.process.set_levels(evidence.levels())
 
     def reweigh(self, factor: float) -> None:
         """Multiplies the information of the only step that has had data so far."""

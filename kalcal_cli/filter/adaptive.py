@@ -1,6 +1,6 @@
 """Noise levels learned from the data.
 
-Both rules compare how far the smoothed state was pushed with how far the model expects, and scale the noise
+Both rules compare how far the smoothed state was driven with how far the model expects, and scale the noise
 by the ratio. Their fixed point maximises the evidence (MacKay's rule), and they reach it far sooner than
 expectation-maximisation does.
 """
@@ -15,11 +15,13 @@ from kalcal_cli.filter.update import Belief
 
 _POOLING = 2.0  # the rest of its block counts as so many observations of a driver
 _HASTE = 1.5  # falling levels converge slowest, so they take longer strides
-_MAX_CHANGE = 1e3
+_MAX_CHANGE = 1e3  # the factor on a level in one round, which keeps a few odd steps from ruining it
 _SCEPTICISM = 3.0  # degrees of freedom that a shape after the first must explain before it counts
-_LEAST = 1e-8
+_LEAST = 1e-8  # of the first strength: a shape that is not needed stays able to return
 _TELLING = 10.0  # information, in units of the prior's
-_KAPPA_RANGE = (1e-4, 1e4)
+_KAPPA_RANGE = (1e-4, 1e4)  # so that it recovers from a long calm or a long storm
+_WILD = 10  # times the median ratio of seen to expected noise: the most that one driver counts
+_MAX_SURPRISE = 10.0  # times the expected innovation: the most that one step counts
 
 
 class NoiseStatistics:
@@ -44,7 +46,7 @@ class NoiseStatistics:
         seen = levels * self.seen
         count = np.maximum(levels * np.einsum("vd,vd->d", linalg.product(self.expected, drivers), drivers), 0)
         own = (seen + 1) / (count + 1)
-        calm = np.minimum(seen, 10 * np.median(own) * (count + 1e-3))  # one wild driver must not sway all
+        calm = np.minimum(seen, _WILD * np.median(own) * (count + 1e-3))  # one wild driver must not sway all
         shared = (calm.sum() + 1) / (count.sum() + 1)
         typical = np.exp(np.average(np.log(levels), weights=np.minimum(count, 1) + 1e-9)) * shared
         # Pooling towards the smaller of the two would starve a weak driver; towards the larger, flood it.
@@ -83,4 +85,4 @@ def prior_strengths(
 def next_kappa(kappa: float, surprise: float, dt: float, memory: float) -> float:
     """The paper's single factor on Q: a normalised, exponentially weighted mean that stays positive."""
     share = 1 - np.exp(-dt / memory)
-    return float(np.clip(kappa * (1 - share + share * min(surprise, 10.0)), *_KAPPA_RANGE))
+    return float(np.clip(kappa * (1 - share + share * min(surprise, _MAX_SURPRISE)), *_KAPPA_RANGE))

@@ -11,8 +11,12 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.update import Belief
 
 _MEMORIES = 8  # older estimates have no weight to speak of
-_ROBUST_ROUNDS = 3
-_MAX_HISTORY = 1000
+_ROBUST_ROUNDS = 3  # of reweighting a trend's fit
+_MAX_HISTORY = 1000  # steps; it bounds the memory
+_MIN_HISTORY = 8  # steps, so that a trend can be fitted even where they lie far apart
+_FADED = 1e-3  # the weight below which an estimate does not count towards a fit
+_SPARE = 3  # estimates beyond the order: one fixes the polynomial, and two show its scatter
+_OUTLYING = 9  # sigma^2 off the trend, at which an estimate keeps a quarter of its weight
 
 
 @lru_cache(16)
@@ -122,7 +126,9 @@ class Trend:
 def history_length(trends: list[Trend], times: Array) -> int:
     """How many of the latest times matter to `extrapolate`."""
     memory = max((trend.memory for trend in trends), default=0.0)
-    return min(_MAX_HISTORY, max(8, int(np.count_nonzero(times >= times[-1] - _MEMORIES * memory))))
+    return min(
+        _MAX_HISTORY, max(_MIN_HISTORY, int(np.count_nonzero(times >= times[-1] - _MEMORIES * memory)))
+    )
 
 
 def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, variances: Array) -> Belief:
@@ -134,7 +140,7 @@ def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, 
     mean, covariance = belief.mean.copy(), belief.covariance.copy()
     for trend in trends:
         own, taper = trend.values, np.exp(-(ages - ages.min()) / trend.memory)
-        if np.count_nonzero(taper > 1e-3) < trend.order + 3 or ages.min() > trend.memory:
+        if np.count_nonzero(taper > _FADED) < trend.order + _SPARE or ages.min() > trend.memory:
             continue  # too little to fit, or too long a gap to bridge
         powers = (ages[:, None] / trend.memory) ** np.arange(trend.order + 1)
         past, spread = means[:, own], variances[:, own]
@@ -142,7 +148,7 @@ def extrapolate(belief: Belief, trends: list[Trend], ages: Array, means: Array, 
         precision, off = taper * np.exp(-np.log(spread).mean(axis=1)), past - past[-1]
         for _ in range(_ROBUST_ROUNDS):
             # Estimates from before the filter converged are far more wrong than their variance says.
-            weight = precision / (1 + (off**2 / spread).mean(axis=1) / 9) ** 2
+            weight = precision / (1 + (off**2 / spread).mean(axis=1) / _OUTLYING) ** 2
             root = np.sqrt(weight / weight.sum())[:, None]
             fit = np.linalg.lstsq(root * powers, root * past, rcond=None)[0]
             off = past - powers @ fit

@@ -21,6 +21,8 @@ _WORTH_A_BLOCK = 128  # values: a smaller part saves less than its copies cost
 _WORTH_A_THREAD = 6_000_000  # multiplications
 _HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
 
+_LIFTS = (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # of the diagonal; the least that works is taken
+
 
 @cache
 def _libraries() -> ThreadpoolController:
@@ -87,7 +89,7 @@ def by_blocks(work: Callable[..., Array], blocks: list[slice], *matrices: Array)
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix. Rounding may make one indefinite: it is then lifted."""
-    for lift in (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
+    for lift in _LIFTS:
         lifted = matrix + np.diag(lift * np.abs(np.diag(matrix))) if lift else matrix
         factor, failed = lapack.dpotrf(lifted.T, lower=False)
         if not failed:

@@ -11,7 +11,8 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import Process, step_back
 from kalcal_cli.filter.update import Belief, Information
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # the relative error of a long sum in double precision
+_NOTICEABLE = 0.1  # of a variance: a smaller rounding error changes sigma by under 5%
 
 
 class Adjoint:
@@ -48,7 +49,7 @@ class Adjoint:
         self._steepest[:size] = np.maximum(self._steepest[:size], np.diag(matrix))
         variance = np.diag(smoothed.covariance)
         np.fill_diagonal(
-            smoothed.covariance, np.where(doubt > 0.1 * variance, abs(variance) + doubt, variance)
+            smoothed.covariance, np.where(doubt > _NOTICEABLE * variance, abs(variance) + doubt, variance)
         )
         return smoothed
 

@@ -203,31 +203,37 @@ class Band:
         rows = np.column_stack([self._gram[:, -2, :-1], self._gram[:, -1, -2]])
         return rows * self._counted[:, None]
 
-    def inform(self, trust: Array, free_rows: Array | None = None) -> tuple[Array, Array]:
+    def inform(self, baseline_weight: Array, free_rows: Array | None = None) -> tuple[Array, Array]:
         """The gradient and the matrix over the values and the free phases, from the latest slopes.
 
         With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
         """
         if self._wide:
-            return self.gradient(trust), self._wide.matrix(self._weighted(trust)[0])
+            return self.gradient(baseline_weight), self._wide.matrix(self._weighted(baseline_weight)[0])
         gram = self._gram
         if free_rows is None:
-            trust = trust * self._counted
+            baseline_weight = baseline_weight * self._counted
         else:
             gram = gram * self._counted[:, None, None]
             gram -= (
                 free_rows[:, :, None] * free_rows[:, None] / np.maximum(free_rows[:, -2, None, None], 1e-300)
             )
-        return self._assemble(gram, trust, self.frame.time)
+        return self._assemble(gram, baseline_weight, self.frame.time)
 
     def sigma_sums(
-        self, sigma: SigmaPoints, points: Point, trust: Array, free: Array, representation: str, robust: bool
+        self,
+        sigma: SigmaPoints,
+        points: Point,
+        baseline_weight: Array,
+        free: Array,
+        representation: str,
+        robust: bool,
     ) -> Array:
         """The full transform's sums. `robust` takes the latest measure's weights, which spare outliers."""
         frame, count = self.frame, len(points.values)
         vis, weight = self._samples(frame)
         weight = unpack_real(self._used, self._count) if robust else weight / self.noise.variance
-        weight = (weight * trust[:, None]).astype(np.float32)
+        weight = (weight * baseline_weight[:, None]).astype(np.float32)
         few = (
             Point(part, points.phase, points.level) for part in np.array_split(points.values, -(-count // 8))
         )
@@ -235,7 +241,8 @@ class Band:
             [pack(self.chain.jones(self.chain.gains(p, frame.time), p, frame.time)) for p in few]
         )
         tables = products(self.model.planes, frame.coherency.shape[1])
-        unturned, rows = np.ones(len(trust), complex), max(1, _CHUNK // (count * self._used[:, 0].size))
+        unturned = np.ones(len(baseline_weight), complex)
+        rows = max(1, _CHUNK // (count * self._used[:, 0].size))
 
         def work(thread: int, first: int, last: int) -> Array:
             sums = np.zeros((count + 1, count + 1))
@@ -298,7 +305,7 @@ class Band:
                 sums[0, own, hands[end]] += part.conj() if end else part
                 sums[1:, own, hands[end]] += np.add.reduceat(rest[:, plane, order], starts, axis=1)
 
-    def learn(self, baselines: Array, trust: Array, level: float, boost: float) -> Array:
+    def learn(self, baselines: Array, baseline_weight: Array, level: float, boost: float) -> Array:
         """Learns the noise and the bandpass from the latest residuals, on some baselines.
 
         Returns their summed weight, and their summed weight x variance of the thermal noise.
@@ -306,7 +313,7 @@ class Band:
         width = self._used.shape[-2] * WIDTH
         used = self._used if baselines.all() else self._used * baselines[:, None, None]
         if self.sums is not None:
-            self.add_to_bandpass(trust * baselines)
+            self.add_to_bandpass(baseline_weight * baselines)
         power, used = (part.reshape(-1, width)[:, : self._count] for part in (self._power, used))
         present, ones = used > 0, np.ones(len(used), np.float32)
         sums = np.array([(ones @ used).sum(), (ones @ present) @ self.noise.thermal_share()])
@@ -341,10 +348,10 @@ class Band:
             self.frame.uvw, self.channels.freq, residual / np.maximum(weight, 1e-30), weight, half_width
         )
 
-    def add_to_bandpass(self, trust: Array) -> None:
+    def add_to_bandpass(self, baseline_weight: Array) -> None:
         """Adds the latest measure to the bandpass's sums, with a (baseline,) factor on its weights."""
         assert self.sums is not None
-        self.sums.add(self.frame.vis, self._model, self._used, trust)
+        self.sums.add(self.frame.vis, self._model, self._used, baseline_weight)
 
     def solve_bandpass(self) -> tuple[Array, Array]:
         """(ant, pol, chan) free gains, and the inverse variance of their logarithms."""

@@ -48,19 +48,21 @@ class BandpassSums:
     def energy(self, value: Array) -> None:
         self._energy = _by_block(value)
 
-    def add(self, vis: Array, predicted: Array, weight: Array, trust: Array) -> None:
+    def add(self, vis: Array, predicted: Array, weight: Array, baseline_weight: Array) -> None:
         """Takes packed (plane, baseline, chan) samples, and a (baseline,) factor on their weights."""
-        kernels.accumulate(vis, predicted, weight, trust.astype(np.float32), self._cross, self._energy)
+        kernels.accumulate(
+            vis, predicted, weight, baseline_weight.astype(np.float32), self._cross, self._energy
+        )
 
     def solve(self) -> tuple[Array, Array]:
         """(ant, pol, chan) factors on the current bandpass, and the inverse variance of their logarithms."""
         shape, channels = (len(self._cross), self._node_count), self._shape[2]
         both, weight = np.zeros((2, *shape, 2, WIDTH), np.float32), np.zeros((*shape, WIDTH), np.float32)
         kernels.stefcal(self._cross, self._energy, self._nodes, both[0], weight, both[1])
-        gain, pull = unpack(both.swapaxes(1, 2), channels).reshape(2, -1, 2, channels).astype(complex)
+        gain, correlation = unpack(both.swapaxes(1, 2), channels).reshape(2, -1, 2, channels).astype(complex)
         weight = unpack_real(weight.swapaxes(0, 1), channels).reshape(gain.shape)
         # The damping is undone to first order in the logarithm, so that faint channels average without bias.
-        step = np.divide(pull, weight * gain, out=np.ones_like(gain), where=weight * gain != 0) - 1
+        step = np.divide(correlation, weight * gain, out=np.ones_like(gain), where=weight * gain != 0) - 1
         step /= np.maximum(np.abs(step) / _LONGEST_STEP, 1)
         return gain * np.exp(step), weight * np.abs(gain) ** 2
 

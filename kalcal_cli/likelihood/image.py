@@ -4,8 +4,8 @@ import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 
-PIXELS = 96
-_GRID = 2 * PIXELS
+PIXELS = 96  # on a side: enough for a panel of the report
+_GRID = 2 * PIXELS  # padded, so that few aliases fall into the image
 
 
 def grid(uvw: Array, freq: Array, vis: Array, weight: Array, half_width: float) -> tuple[Array, float]:

@@ -13,6 +13,7 @@ from kalcal_cli.jit import kernel
 
 WHOLE_BAND = ("auto", "float", "image", "image_real", "image_abs")  # these cannot be summed over sub-bands
 _TABLE_STEP, _TABLE_END = 0.02, 40.0  # in S/N
+_WIDEST_GAP = 8  # channels: a wider one would only lengthen the transform
 
 
 def represent(name: str, predictions: Array, data: Array, weight: Array, freq: Array) -> tuple[Array, Array]:
@@ -50,7 +51,7 @@ def _lattice(freq: Array) -> tuple[Array, Array]:
     """The channels' order, and their places on an even grid on which wide gaps are shortened."""
     order = np.argsort(freq)
     gaps = np.diff(freq[order])
-    steps = np.clip(np.rint(gaps / (np.median(gaps) or 1.0)), 1, 8) if gaps.size else gaps
+    steps = np.clip(np.rint(gaps / (np.median(gaps) or 1.0)), 1, _WIDEST_GAP) if gaps.size else gaps
     return order, np.append(0, np.cumsum(steps)).astype(int)
 
 

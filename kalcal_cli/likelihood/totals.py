@@ -11,10 +11,9 @@ from kalcal_cli.model.layout import Model
 _ROUNDS = 30  # of the amplitudes' fixed point, each of which halves their error
 _SCATTER = 4.0  # sigma: by so much a baseline's chi-square may exceed 1 before it loses weight
 _LOST, _SURELY = 0.3, 10.0  # of the expected power, and sigma below it: a station that has lost its fringes
-_NONLINEAR, _CLEARLY = (
-    0.4,
-    3.0,
-)  # a gain's relative error, and sigma beyond it, that a linear step cannot mend
+# A gain's relative error, and sigma beyond it, that a linear step cannot mend.
+_NONLINEAR, _CLEARLY = 0.4, 3.0
+_MAX_STRIDE = 4  # the factor on a station's power in one round, which keeps the rounds stable
 
 
 @dataclass(frozen=True)
@@ -87,5 +86,5 @@ def direct_gains(model: Model, totals: Totals) -> tuple[Array, Array]:
         both = amplitude[first] * amplitude[second]
         seen, expected = model.of_stations(aligned * both), model.of_stations(totals.energy * both**2)
         # The added one keeps a station with next to no signal where it is.
-        amplitude *= np.clip((seen + 1) / (expected + 1), 0.25, 4) ** 0.5
+        amplitude *= np.clip((seen + 1) / (expected + 1), 1 / _MAX_STRIDE, _MAX_STRIDE) ** 0.5
     return phase, np.log(amplitude)

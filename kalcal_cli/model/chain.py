@@ -12,6 +12,7 @@ from kalcal_cli.terms.base import Term
 
 _SPREAD = 0.02  # of a term's prior sigma: where the sigma points of a single Jones factor lie
 _NULL = 1e-6  # a gain nearer zero than this has no logarithmic slope
+_MAX_LOG_GAIN = 18  # a baseline's power, the fourth power of a gain, then fits in single precision
 
 
 def _phasors(phase: Array) -> Array:
@@ -86,7 +87,7 @@ class Chain:
     def gains(self, point: Point, time: float) -> Array:
         """(..., ant, group, pol, chan) complex64: the diagonal factors."""
         gains = _phasors(self._log_gain(0, point, point.phase, time))
-        level = np.clip(self._log_gain(1, point, point.level, time), -18, 18)
+        level = np.clip(self._log_gain(1, point, point.level, time), -_MAX_LOG_GAIN, _MAX_LOG_GAIN)
         gains = gains * np.exp(level.astype(np.float32))
         if gains.shape[-3:] != self._shape:
             gains = np.broadcast_to(gains, (*gains.shape[:-3], *self._shape)).copy()

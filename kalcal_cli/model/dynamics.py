@@ -9,7 +9,7 @@ from kalcal_cli.filter.update import Belief
 from kalcal_cli.model.layout import Model
 from kalcal_cli.terms.base import Term
 
-_MINUTE = 60.0
+_MINUTE = 60.0  # s: the time over which `process_noise` is stated
 
 
 def _order(term: Term) -> int:

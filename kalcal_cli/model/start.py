@@ -16,6 +16,7 @@ from kalcal_cli.terms.base import ALL, Table, Term
 log = logging.getLogger(__name__)
 
 _TRIES = 20  # of the file's times, nearest first, for a station that is unsolved at the nearest
+_RANK = 1e-6  # of the largest singular value: weaker modes would only amplify a file's errors
 
 
 def starting_values(model: Model) -> Array:
@@ -94,7 +95,7 @@ def _screen(term: Term, slant: Array) -> Array:
     known = np.isfinite(slant)[..., None]
     both = np.where(known, np.concatenate([basis[term.slots], slant[..., None]], axis=-1), 0)
     both = (both - both.sum(axis=0) / np.maximum(known.sum(axis=0), 1))[known[..., 0]]
-    return np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=1e-6)[0]
+    return np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=_RANK)[0]
 
 
 def _parameters(term: Term, tables: list[Array]) -> Array:
@@ -118,7 +119,7 @@ def _parameters(term: Term, tables: list[Array]) -> Array:
     known = np.isfinite(quantities) & (term.slots >= 0)
     basis = term.basis(observation.times[0])
     if basis is not None:
-        return np.linalg.lstsq(basis[term.slots[known]], quantities[known], rcond=1e-6)[0]
+        return np.linalg.lstsq(basis[term.slots[known]], quantities[known], rcond=_RANK)[0]
     parameters = np.full(term.size, np.nan)
     parameters[term.slots[known]] = quantities[known]
     return parameters

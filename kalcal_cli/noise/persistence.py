@@ -13,17 +13,17 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
 from kalcal_cli.noise.closure import Closure
 
-_SPANS = np.array([4.0, 16.0, 64.0, 512.0, np.inf])  # steps: the memories of the averages that are tried
+_SPANS = np.array([4.0, 16.0, 64.0, 512.0, np.inf])  # steps: the lengths of the averages that are tried
 _CLEARLY = 4.0  # sigma, by which an average must vary more than one of independent steps does
 
 
 @dataclass(frozen=True)
 class Persistence:
-    """The autocorrelation of the baselines' pulls on the phases, summed under exponential windows."""
+    """The autocorrelation of the baselines' normalised phase errors, summed under exponential windows."""
 
-    past: Array  # (span, baseline) fading sums of the pulls
-    products: Array  # (span,) sums of each pull times the `past`
-    power: Array  # (baseline,) sums of the squared pulls
+    past: Array  # (span, baseline) fading sums of the errors
+    products: Array  # (span,) sums of each error times the `past`
+    power: Array  # (baseline,) sums of the squared errors
     steps: Array  # () with data
 
     @classmethod
@@ -32,12 +32,12 @@ class Persistence:
         return cls(np.zeros((spans, baselines)), np.zeros(spans), np.zeros(baselines), np.zeros(()))
 
     def after(self, closure: Closure) -> Self:
-        pull = closure.error * np.sqrt(closure.information)
+        error = closure.error * np.sqrt(closure.information)
         return replace(
             self,
-            past=(self.past + pull) * (1 - 1 / _SPANS[:, None]),
-            products=self.products + self.past @ pull,
-            power=self.power + pull**2,
+            past=(self.past + error) * (1 - 1 / _SPANS[:, None]),
+            products=self.products + self.past @ error,
+            power=self.power + error**2,
             steps=np.asarray(self.steps + closure.freedom.any()),
         )
 

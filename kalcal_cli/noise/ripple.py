@@ -18,6 +18,7 @@ _MODES = 4  # the next smoothest shapes that stand in for those taken
 _DEGREES = 12  # of the polynomials among which they are sought
 _NEW = 1e-4  # of a shape's norm: less than this outside the earlier shapes is nothing new
 _NOISY = 3.0  # times a station's median sigma: such a channel shows noise, not ripple
+_RANK = 1e-9  # the singular value of unit shapes, below which they only repeat each other
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _next_modes(taken: Array, freq: Array) -> Array:
     """(chan, mode) the smoothest orthonormal curves that the (chan, shape) `taken` ones cannot describe."""
     scaled = taken / np.maximum(np.linalg.norm(taken, axis=0), 1e-300)
     basis, strength, _ = np.linalg.svd(scaled, full_matrices=False)
-    basis = basis[:, strength > 1e-9]
+    basis = basis[:, strength > _RANK]
     first = basis.shape[1]
     for curve in legvander(np.interp(freq, [freq.min(), freq.max()], [-1, 1]), _DEGREES).T:
         rest = curve - basis @ (curve @ basis)

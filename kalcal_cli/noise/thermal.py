@@ -12,6 +12,13 @@ _KEEP = 0.9  # of the past, at each step
 _CUT = 8.0  # |residual|^2 / 2 sigma^2 beyond which a sample is no noise
 _SHARED = 8.0  # times the median: the most of the model's error that a window shares
 _FLOOR = 1e-8  # of the data's power: single precision, and any model, end near here
+_CLEARLY = 5  # sigma of a measured variance, beyond which it has changed
+_LOWER = 0.8  # of a variance: a level nearer to it than this counts as the same
+_MOSTLY = 0.7  # of a channel's samples: if fewer pass the cut, the variance was too low
+_DRIFT = 0.2  # in log variance: the running mean follows a smaller change, and restarts at a larger
+_FORGOTTEN = 1e-3  # samples: a running count that has faded below this tells nothing
+_AGREES = 4  # sigma, within which a channel's variance is that of its neighbours
+_ROUNDS = 3  # of leaving loud channels out of the shared mean
 
 
 def _median_power(power: Array, valid: Array) -> tuple[Array, Array]:
@@ -81,7 +88,7 @@ class Noise:
         total, count = (
             np.add.reduceat(part, self._starts)[self._block] for part in (np.nan_to_num(level) * count, count)
         )
-        lower = (total > 0) & (total * np.exp(5 / np.sqrt(count + 1)) < 0.8 * count * self.thermal)
+        lower = (total > 0) & (total * np.exp(_CLEARLY / np.sqrt(count + 1)) < _LOWER * count * self.thermal)
         if self.measured:
             self.thermal = np.where(lower, total / np.maximum(count, 1), self.thermal)
 
@@ -96,7 +103,7 @@ class Noise:
     def thermal_share(self) -> Array:
         """(chan,) the part of the variance that is thermal, and not the model's error."""
         share = self.thermal / self.variance
-        return np.where(share < 0.8, share, 1.0)
+        return np.where(share < _LOWER, share, 1.0)
 
     def learn(self, power: Array, present: Array, level: float, boost: float) -> None:
         """From (sample, chan) residual powers in units of the variance, which are typically `level`.
@@ -110,24 +117,23 @@ class Noise:
         count, everything = ones @ calm.astype(np.float32), ones @ present.astype(np.float32)
         total = ones @ (power * calm)
         # Where outliers are the rule, they are the noise.
-        wild = count < 0.7 * everything
+        wild = count < _MOSTLY * everything
         if wild.any():
             total[wild], count[wild] = (power[:, wild] * present[:, wild]).sum(axis=0), everything[wild]
         total = total.astype(float) * boost / (1 - _CUT * np.exp(-_CUT))
-        stale = np.abs(np.log(np.maximum(total, 1e-30) / np.maximum(count, 1))) > 0.2 + 5 / np.sqrt(
-            count + 1e-9
-        )
+        change = np.abs(np.log(np.maximum(total, 1e-30) / np.maximum(count, 1)))
+        stale = change > _DRIFT + _CLEARLY / np.sqrt(count + 1e-9)
         keep = np.where(stale, 0, _KEEP)
         self.total, self.count = keep * self.total + total * self.variance, keep * self.count + count
         self._pool(self.total, self.count)
 
     def _pool(self, total: Array, count: Array) -> None:
         """Channels that agree with their neighbours share the mean; the others keep their own."""
-        known = count > 1e-3
-        own = np.where(known, total / np.maximum(count, 1e-3), self.variance)
-        tolerance = np.exp(4 / np.sqrt(np.maximum(count, 1)))
+        known = count > _FORGOTTEN
+        own = np.where(known, total / np.maximum(count, _FORGOTTEN), self.variance)
+        tolerance = np.exp(_AGREES / np.sqrt(np.maximum(count, 1)))
         member = known
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             weight = np.add.reduceat(count * member, self._starts)[self._block]
             shared = np.add.reduceat(total * member, self._starts)[self._block] / np.maximum(weight, 1e-30)
             member = known & (own <= shared * tolerance)

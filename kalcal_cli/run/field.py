@@ -41,6 +41,9 @@ from kalcal_cli.terms.station import matching
 log = logging.getLogger(__name__)
 
 _DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
+_MARGIN = 1.25  # an image's half-width over that of the sources
+_BEAMS = 8  # synthesised beams: an image's least half-width
+_DIPOLES_END = 3e8  # Hz: above this, a small antenna is a dish
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Field:
         positions = observation.antennas.positions
         length = np.median(np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1))
         beam = 3e8 / observation.channels.freq.max() / max(length, 1.0)
-        return float(min(max(1.25 * reach, 8 * beam), 1.0))
+        return float(min(max(_MARGIN * reach, _BEAMS * beam), 1.0))
 
 
 def read_model(config: Config) -> Sky | None:
@@ -105,7 +108,7 @@ def make_field(config: Config, sky: Sky | None, observation: Observation, scans:
     """`sky` is what `read_model` gave."""
     centre, freq = observation.phase_centre, observation.channels.freq
     if sky is not None:
-        wide = 0 < observation.antennas.diameters.max() < _DIPOLE and freq.max() < 3e8
+        wide = 0 < observation.antennas.diameters.max() < _DIPOLE and freq.max() < _DIPOLES_END
         check_near(sky, centre, str(config.sky.model), np.pi / 2 if wide else TOO_FAR)
     elif config.sky.flux == "standard":
         sky = standard_sky(observation)

@@ -15,6 +15,7 @@ from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.terms.field_spectra import reference_frequency
 
 _UNKNOWN = 0.3  # the sigma of a log flux beyond which the data did not measure it
+_STEP = 0.01  # in log frequency, over which a spectral index is differenced
 
 
 def _spectra(model: Model, belief: Belief) -> dict[int, tuple[Array, Array]]:
@@ -46,9 +47,9 @@ def flux_table(model: Model, skies: Mapping[int, Sky], belief: Belief) -> list[d
         for name, role, count in zip(schedule.names, schedule.roles, steps, strict=True)
     ]
     for field, sky in skies.items():
-        low, flux, high = np.abs(stokes_i(sky, reference * np.exp([-0.01, 0, 0.01])).sum(axis=0)) + 1e-30
+        low, flux, high = np.abs(stokes_i(sky, reference * np.exp([-_STEP, 0, _STEP])).sum(axis=0)) + 1e-30
         rows[field] |= {"flux_jy": flux, "reference_freq_hz": reference}
-        rows[field]["spectral_index"] = float(np.log(high / low) / 0.02)
+        rows[field]["spectral_index"] = float(np.log(high / low) / (2 * _STEP))
         if schedule.roles[field] == "standard" and (standard := standard_at(schedule.radec[field])):
             rows[field]["standard"] = f"{standard.name}, {standard.origin}"
     worth = {field: steps[field] * rows[field]["flux_jy"] ** 2 for field in skies}

@@ -19,7 +19,7 @@ from kalcal_cli.sky.predict import Predictor
 _MOST_STEPS, _MOST_SAMPLES, _CHANNELS = 100, 2e7, 16  # looked at, unless the answer comes sooner
 _LEAST_LOOKS = 12  # for a scatter to be believed
 _SURE = 4.0  # standard errors
-_AT_CENTRE = np.radians(1e-7)
+_AT_CENTRE = np.radians(1e-7)  # a sky so near the phase centre is its own mirror image
 
 
 def closure_agreement(vis: Array, model: Array, ant1: Array, ant2: Array) -> float:

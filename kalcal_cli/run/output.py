@@ -20,7 +20,7 @@ from kalcal_cli.terms.base import Table, Term
 from kalcal_cli.tracking.lock import FLOATING, UNLOCKED
 
 _COVARIANCE_BYTES, _PER_STEP_BYTES = 20e6, 30e3  # for all stored covariances: at least, and as the run grows
-_BLOCK_VALUES, _BLOCK_STEPS = 1 << 19, 64
+_BLOCK_VALUES, _BLOCK_STEPS = 1 << 19, 64  # the most that are written at once; they bound the memory
 
 
 def covariance_every(config: Config, values: int, steps: int) -> int:

@@ -21,6 +21,7 @@ from kalcal_cli.tracking.tracker import Outcome
 # much of them counts twice, which makes sigma 1% too small at worst.
 _CARRIED = 0.02
 _CHEAP = 50_000  # baselines x channels, up to which a run can afford to search patiently for dead stations
+_ROUNDING = 1e-14  # of a prior variance: a smaller share is lost in double precision
 
 
 def rehearse(estimator: Estimator, steps: Sequence[int], previous: Outcome | None = None) -> Outcome:
@@ -66,7 +67,7 @@ def tempered(prior: Belief, posterior: Belief, share: float) -> Belief:
     root = np.tril(linalg.cholesky(prior.covariance))
     whitened = np.linalg.solve(root, np.linalg.solve(root, posterior.covariance).T)
     left, modes = np.linalg.eigh(whitened)  # the share of each mode's prior variance
-    left = np.clip(left, 1e-14, 1)
+    left = np.clip(left, _ROUNDING, 1)
     gain = 1 / (left + share * (1 - left))
     axes = root @ modes
     moved = modes.T @ np.linalg.solve(root, posterior.mean - prior.mean)

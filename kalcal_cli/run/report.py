@@ -22,8 +22,11 @@ _NOISY = 3.0  # a window with so many times the usual rms is named
 _POOR_FIT = 1.6  # times the usual chi-square
 _EXCESS = 1.5  # times the thermal noise: residuals so high hold more than noise
 _FAILING = 0.1  # of the stations: more do not fail by faults of their own
-_SCALE_MISMATCH = 2.0
+_SCALE_MISMATCH = 2.0  # the factor between data and model beyond which the flux scale is surely wrong
 _UNCONSTRAINED = 0.1  # of the prior variance
+_FULLER = 1.2  # times the information of the best step so far, with which a step takes its place
+_USUAL = 25  # the percentile of the windows' noise that holds even if most of them are bad
+_INVOLVED = 0.002  # a term's share of the unconstrained modes, from which it is named
 
 
 def _counted(count: int, noun: str) -> str:
@@ -76,9 +79,9 @@ def announce(config: Config, model: Model, output: Path, threads: int, written: 
     plan = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
     return plan | {
         "directions": len(directions),
-        "memory_bytes": cost.memory,
-        "disk_bytes": cost.disk,
-        "file_bytes": cost.file,
+        "memory_bytes": round(cost.memory),
+        "disk_bytes": round(cost.disk),
+        "file_bytes": round(cost.file),
         "estimated_seconds": cost.seconds,
     }
 
@@ -103,7 +106,7 @@ class Tally:
         self.misfit += (record["lock"] >= FLOATING) & (
             record["chi2"] > _POOR_FIT * record["chi2_total"].clip(1)
         )
-        if (told := np.trace(record["matrix"])) > 1.2 * self._told:
+        if (told := np.trace(record["matrix"])) > _FULLER * self._told:
             self.covariance, self._told, self.seen = covariance, told, np.diag(record["matrix"]) > 0
 
     def _names(self, stations: Array) -> list[str]:
@@ -205,7 +208,7 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
         return []
     windows, own = np.unique(window, return_inverse=True)
     levels = np.array([np.median(rms[window == w]) for w in windows])
-    warnings, usual = [], np.percentile(levels, 25, method="lower")
+    warnings, usual = [], np.percentile(levels, _USUAL, method="lower")
     if (bad := levels > _NOISY * usual).any():
         names = ", ".join(observation.windows[w] for w in windows[bad])
         warnings.append(
@@ -232,7 +235,7 @@ def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[st
     power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
     share = np.zeros(model.size)
     share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
-    involved = [term for term, part in model.parts.items() if share[part].sum() > 0.002]
+    involved = [term for term, part in model.parts.items() if share[part].sum() > _INVOLVED]
     # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
     types = [term.options.type for term in involved]
     if all(term.traits.screen or types.count(term.options.type) > 1 for term in involved):

@@ -39,12 +39,15 @@ from kalcal_cli.tracking.tracker import Outcome, Tracker
 
 log = logging.getLogger(__name__)
 
-_PROBES = 10
+_PROBES = 10  # tries at the start, at most
 _SAME_NOISE, _RESCALE = 0.2, 0.6  # in log variance
 _NEAR_NOISE = 0.7  # the same for a rehearsal, whose fit is not kept
 _OVERRATED = 2.0  # times the data's flux scale: a fringe then has a quarter of the power expected of it
-_SNAPSHOTS = 3
-_MOVED = np.radians(1 / 3600)
+_SNAPSHOTS = 3  # residual images: the start, the middle and the end
+_MOVED = np.radians(1 / 3600)  # a smaller move changes neither a screen nor a beam
+_SIGNIFICANT = 9  # sigma^2: a smaller offset of a source may be noise
+_LONG_RUN = 10  # steps, in which the running mean of the noise forgets its start
+_MOST = 75  # the percentile of the channels whose noise must have settled; the rest may hold interference
 
 
 class Session:
@@ -200,7 +203,7 @@ class Session:
             return False
         for term in terms:
             mean, variance = belief.mean[model.parts[term]], np.diag(belief.covariance)[model.parts[term]]
-            sky = term.refined(sky, np.where(mean**2 > 9 * variance, mean, 0))
+            sky = term.refined(sky, np.where(mean**2 > _SIGNIFICANT * variance, mean, 0))
         radec = patch_centres(sky)
         if separation(radec, model.setting.direction_radec).max() < _MOVED:
             return False
@@ -222,8 +225,10 @@ class Session:
         common = float(np.median(change))
         rescale = abs(common) < _RESCALE and not (self._rehearsed or self.estimator.tracker.tikhonov[1].any())
         # A long run goes on learning; a short one has only these tries.
-        tolerance = (_NEAR_NOISE if self._rehearsed else _SAME_NOISE) * min(1, len(self.estimator.times) / 10)
-        if np.percentile(np.abs(change - common * rescale), 75) > tolerance:
+        tolerance = (_NEAR_NOISE if self._rehearsed else _SAME_NOISE) * min(
+            1, len(self.estimator.times) / _LONG_RUN
+        )
+        if np.percentile(np.abs(change - common * rescale), _MOST) > tolerance:
             return False
         if rescale:
             self.estimator.reweigh(np.exp(-common))

@@ -12,9 +12,16 @@ from kalcal_cli.model.layout import Model, Point
 from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import suggestion
 
-_LOOKS = 3
+_LOOKS = 3  # steps that are looked at: the first, the middle and the last
 _POOR = 0.5  # of the fullest step's samples: a first step with fewer is a poor start
 _AMPLE = 2_000_000  # samples in a step, from which one tells as much as two would
+_FULL = 0.9  # of the fullest step's samples: a step with so many is as good
+# Of the best station's samples: among stations with so many, the most central is the reference.
+_COVERED = 0.85
+_INTERFERENCE = 10  # times the median baseline's power
+_NOISE_ERROR = 0.1  # the relative error of the first estimate of the noise power
+_CLEARLY = 5  # sigma of the noise power, beyond which the data's excess is signal
+_SAME_SCALE = 0.2  # of the model's power: the filter takes up a smaller mismatch by itself
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,7 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     counts = bands.sum(Band.coverage, looks)
     samples = counts.sum(axis=1)
     # Among full steps the middle one is best, since dishes often start a scan before they are on source.
-    full = np.flatnonzero(samples >= 0.9 * samples.max())
+    full = np.flatnonzero(samples >= _FULL * samples.max())
     best = int(full[np.argmin(np.abs(full - (len(looks) - 1) / 2))])
     opens_well = observation.schedule is None and bool(samples[0] >= _POOR * samples.max())
     stations = len(observation.antennas.names)
@@ -65,7 +72,7 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     )
     positions = observation.antennas.positions
     distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
-    ranking = np.lexsort((distance, -np.minimum(share, 0.85)))
+    ranking = np.lexsort((distance, -np.minimum(share, _COVERED)))
     step, *following = stretch(observation, first if opens_well else looks[best])
     weight = bands.join(Band.prime, step, following[0] if following else None)
     return Survey(
@@ -129,9 +136,9 @@ def flux_scale(bands: Bands, model: Model, values: Array, step: int) -> float:
         return 1.0
     # A few baselines with interference must not count.
     power = data[used] / count[used]
-    used[used] = power < 10 * np.median(power)
+    used[used] = power < _INTERFERENCE * np.median(power)
     data, sky, count = data[used].sum(), sky[used].sum(), count[used].sum()
-    doubt = 0.1 * count + 5 * np.sqrt(count)
-    if abs(data - count - sky) < 0.2 * sky + doubt:
+    doubt = _NOISE_ERROR * count + _CLEARLY * np.sqrt(count)
+    if abs(data - count - sky) < _SAME_SCALE * sky + doubt:
         return 1.0
     return float(np.sqrt(max(data - count, doubt) / sky))

@@ -38,8 +38,8 @@ def digest(fit: Fit, totals: Totals, spent: float, guided: bool) -> dict[str, Ar
     boost = 1 / max(0.25, 1 - spent / max(2 * samples, 1))
     typical = max(1.0, np.sort(fitted.chi2[baselines])[baselines.sum() // 2]) if baselines.any() else 1.0
     learnt = baselines & (guided or fitted.chi2 < _CONVERGED)
-    trust = baseline_weights(fit.step, fitted, fitted.chi2)
-    weight, thermal = fit.step.bands.sum(Band.learn, learnt, trust, typical, boost)
+    baseline_weight = baseline_weights(fit.step, fitted, fitted.chi2)
+    weight, thermal = fit.step.bands.sum(Band.learn, learnt, baseline_weight, typical, boost)
     weight = weight or np.nan
     whole = weight * samples / max(fitted.count[learnt].sum(), 1)
     power = misfit + (fitted.cross.real - fitted.energy / 2).sum()

@@ -26,8 +26,8 @@ class Assembly:
             np.zeros((2, 2 * columns)),
         )
 
-    def __call__(self, gram: Array, trust: Array, time: float) -> tuple[Array, Array]:
-        """gram is (baseline, column + 1, column + 1), and trust (baseline,)."""
+    def __call__(self, gram: Array, baseline_weight: Array, time: float) -> tuple[Array, Array]:
+        """gram is (baseline, column + 1, column + 1), and baseline_weight (baseline,)."""
         plan, direct, values, first = self.plan, self._direct, self._values, 0
         for term, slots in plan.mapped.items():
             rows = slice(slots.start - direct, slots.stop - direct)
@@ -37,7 +37,7 @@ class Assembly:
         gradient, half = np.zeros(plan.slot_count), np.zeros((direct, direct))
         sums = gradient, half, self._cross
         kernels.scatter(
-            gram, trust, plan.model.ends, plan.slots, plan.signs, self._basis, sums, self._scratch
+            gram, baseline_weight, plan.model.ends, plan.slots, plan.signs, self._basis, sums, self._scratch
         )
         if values.size:
             basis, cross = self._basis[:, :first], self._cross[:, :first]

@@ -1,6 +1,6 @@
 """The two hot loops: the RIME, and the factored transform's sums. Spectra are packed (see `lanes`).
 
-Neither knows any term. `measurement.plan` writes the tables that tell them what to multiply.
+Neither knows any term. `plan` writes the tables that tell them what to multiply.
 """
 
 # mypy: disable-error-code="call-arg, var-annotated"
@@ -183,7 +183,7 @@ def reduce_baselines(
 @kernel
 def scatter(
     gram: Array,
-    trust: Array,
+    baseline_weight: Array,
     ends: Array,
     slots: Array,
     signs: Array,
@@ -191,7 +191,7 @@ def scatter(
     sums: tuple[Array, Array, Array],
     scratch: tuple[Array, Array, Array],
 ) -> None:
-    """Adds up the baselines' Gram matrices, each times its trust.
+    """Adds up the baselines' Gram matrices, each times its weight.
 
     Column c acts on slots[c, end, ant] with signs[c, end] at each end of a baseline; -1 is no slot. The first
     slots are direct, and the others are the rows of `basis`.
@@ -206,13 +206,13 @@ def scatter(
     size, direct, zero, one = np.uint64(len(slots)), len(half), np.uint64(0), np.uint64(1)
     last[0] = size
     for b in range(np.uint64(len(gram))):
-        if trust[b] == 0:
+        if baseline_weight[b] == 0:
             continue
         count, dense, own, stations = zero, zero, gram[b], (np.uint64(ends[b, 0]), np.uint64(ends[b, 1]))
         for c in range(size):
             found = zero
             for end in (zero, one):
-                slot, weight = slots[c, end, stations[end]], trust[b] * signs[c, end]
+                slot, weight = slots[c, end, stations[end]], baseline_weight[b] * signs[c, end]
                 if slot >= 0:
                     gradient[np.uint64(slot)] += weight * own[size, c]
                 if slot >= direct:
@@ -226,7 +226,7 @@ def scatter(
                 mapped[dense] = c
                 dense += one
         for i in range(count):
-            weight, row, products = trust[b] * sign[i], half[target[i]], own[column[i]]
+            weight, row, products = baseline_weight[b] * sign[i], half[target[i]], own[column[i]]
             row[target[i]] += 0.5 * weight * sign[i] * products[column[i]]
             for j in range(i):
                 row[target[j]] += weight * sign[j] * products[column[j]]
