@@ -18,4 +18,8 @@ use_venv() {
     PATH="$1/bin:$PATH"
 }
 
-pip_install() { python -m pip install --quiet --disable-pip-version-check "$@"; }
+pip_install() {
+    python -m pip install --quiet --disable-pip-version-check "$@"
+    # pip compiles no editable package, and Python may be set to keep no bytecode: each start would compile it.
+    python -m compileall -q kalcal_cli >/dev/null || true
+}

@@ -12,6 +12,7 @@ _SEARCHED = 12  # the brightest sources, whose powers add in the search for the 
 _UNWRAPPED, _WORTH = 100, 0.5  # at most so many sources are unwrapped, and only those known to so many rad^2
 _ROUGH = 0.05  # rad^2: how far a source's phase may be from any smooth screen
 _RIPPLE = 0.003  # rad^2: what a model's errors add across the band, however bright the source
+_CANDIDATES = 20  # that the unwrapping keeps; the slopes have settled most turns already
 _FREE = 100.0  # rad^2: the phase that all sources share
 
 
@@ -28,7 +29,8 @@ def difference_covariance(squared: Array, distance: float, slope: float) -> Arra
 
     It is averaged over the difference's direction, and is 1 for one place and a unit distance.
     """
-    return (squared + distance**2) ** (slope / 2) - squared ** (slope / 2)
+    squared, power = squared.astype(np.float32), np.float32(slope / 2)
+    return ((squared + np.float32(distance**2)) ** power - squared**power).astype(float)
 
 
 def _dispersive_phase(spectra: Array, energy: Array, freq: Array) -> tuple[Array, Array]:
@@ -89,6 +91,6 @@ def map_phases(
     expected, measured = gain @ (known[chosen] + coarse), known[chosen] + left
     own = np.diag(variance + _ROUGH) + _FREE
     origin = (measured - expected)[0]
-    phases = expected + unwrap(measured - expected - origin, prior - gain @ prior + own)
+    phases = expected + unwrap(measured - expected - origin, prior - gain @ prior + own, _CANDIDATES)
     phase = (covariance[:, chosen] + _FREE) @ np.linalg.solve(prior + own, phases) + origin
     return PhaseMap(Fringe(across, fringe.power, fringe.threshold, fringe.jumped), phase - known)

@@ -112,7 +112,7 @@ def choose_wraps(mean: Array, covariance: Array, forced: Array, was_locked: Arra
     return Wraps(fixed, mean - wrap(mean), slipped, misfit)
 
 
-def unwrap(phase: Array, covariance: Array) -> Array:
+def unwrap(phase: Array, covariance: Array, width: int = _BEAM) -> Array:
     """Phases with whole turns added, to be likeliest under a zero-mean Gaussian: a beam search."""
     covariance = covariance.copy()
     left, cost, done = (
@@ -126,7 +126,7 @@ def unwrap(phase: Array, covariance: Array) -> Array:
         # The first phase sets the zero, so its turns make no difference.
         miss = wrap(left[:, i, None]) + 2 * np.pi * np.array([0, -1, 1] if done.any() else [0])
         costs = cost[:, None] + miss**2 / covariance[i, i]
-        parent, choice = np.unravel_index(np.argsort(costs, axis=None)[:_BEAM], costs.shape)
+        parent, choice = np.unravel_index(np.argsort(costs, axis=None)[:width], costs.shape)
         miss, cost, gain = miss[parent, choice], costs[parent, choice], covariance[i] / covariance[i, i]
         found, left, done[i] = found[parent], left[parent], True
         found[:, i] += miss - left[:, i]

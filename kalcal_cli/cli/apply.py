@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from kalcal_cli.cli.startup import loading_library
+
 
 @click.command("apply")
 @click.argument("solutions", type=Path)
@@ -39,8 +41,9 @@ def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) 
 
     The Measurement Sets need not be those that were solved: antennas match by name.
     """
-    from kalcal_cli.apply import apply
-    from kalcal_cli.cli.bar import progress_bar
+    with loading_library():
+        from kalcal_cli.apply import apply
+        from kalcal_cli.cli.bar import progress_bar
 
     with progress_bar("Applying") as progress:
         written = apply(solutions, ms, column=column, progress=progress, **options)

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import click
 
+from kalcal_cli.cli.startup import loading_library
+
 
 @click.command("init")
 @click.argument("ms", type=Path, nargs=-1, required=True)
@@ -14,6 +16,7 @@ def command(ms: tuple[Path, ...], sky: Path | None, field: str | None) -> None:
 
     Give all the sub-bands that you will calibrate together, since the bandwidth decides the terms.
     """
-    from kalcal_cli.suggest import suggest_config
+    with loading_library():
+        from kalcal_cli.suggest import suggest_config
 
     click.echo(suggest_config(ms, sky, field).encode(), nl=False)  # UTF-8, whatever the locale

@@ -1,7 +1,6 @@
 """`kalcal run`."""
 
 import errno
-import gc
 import logging
 import os
 import signal
@@ -11,6 +10,7 @@ from typing import Any
 
 import click
 
+from kalcal_cli.cli.startup import loading_library
 from kalcal_cli.errors import InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -38,18 +38,9 @@ def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **opt
     """Calibrate a Measurement Set, or the sub-bands of one observation."""
     if output.resolve() == config.resolve():
         raise InputError(f"{output}: writing it would change the config. Give another name with -o.")
-    # Idle BLAS threads spin, and start-up makes many objects and no garbage.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
-    from kalcal_cli.allocator import keep_freed_memory
-
-    keep_freed_memory()
-    gc.disable()
-    try:
+    with loading_library():
         from kalcal_cli.cli.bar import progress_bar
         from kalcal_cli.pipeline import calibrate
-    finally:
-        gc.freeze()
-        gc.enable()
     if quiet:
         logging.getLogger("kalcal_cli").setLevel(logging.WARNING)
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)

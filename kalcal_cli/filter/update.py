@@ -90,14 +90,15 @@ class Gain:
     def covariance(self) -> Array:
         """(state, state)."""
         size = len(self._root)
-        covariance, rates = np.empty(self._before.shape), linalg.over_upper(self.rates, self.factor)
-        covariance[:size, :size] = linalg.by_blocks(linalg.square, self._blocks, self.root)
-        covariance[size:, :size] = cross = linalg.product(rates, self.root.T)
-        covariance[:size, size:] = cross.T
+        rates = linalg.over_upper(self.rates, self.factor)
+        if len(self._blocks) == 1:
+            covariance = linalg.square(np.vstack([self.root, rates]))
+        else:
+            cross = linalg.product(rates, self.root.T)
+            values = linalg.by_blocks(linalg.square, self._blocks, self.root)
+            covariance = np.block([[values, cross.T], [cross, linalg.square(rates)]])
         # What the values never told of the rates stays as it was.
-        covariance[size:, size:] = linalg.square(rates) + (
-            self._before[size:, size:] - linalg.square(self.rates)
-        )
+        covariance[size:, size:] += self._before[size:, size:] - linalg.square(self.rates)
         return covariance
 
     @cached_property

@@ -90,9 +90,8 @@ class Band:
 
     def use(self, model: Model) -> None:
         """Sets the terms."""
-        if self._wide:
-            self._wide.close()
-        self._wide = WideField(model, self._source, self.channels, self._threads) if model.wide else None
+        earlier, given = self._wide, (self._source, self.channels, self._threads)
+        self._wide = WideField(model, *given, earlier) if model.wide else None
         self.model, self.chain = model, Chain(without_terms(model) if model.wide else model, self.channels)
         self.plan = Plan(self.chain)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None

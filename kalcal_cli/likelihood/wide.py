@@ -68,21 +68,29 @@ def _crowding(model: Model) -> Array:
 class WideField:
     """It keeps the voltages of its latest prediction, for the calls that follow."""
 
-    def __init__(self, model: Model, source: Source, channels: Channels, threads: int) -> None:
+    def __init__(
+        self, model: Model, source: Source, channels: Channels, threads: int, earlier: "WideField | None"
+    ) -> None:
+        """An `earlier` one hands over the beam that it has evaluated, if that is the same."""
         setting, stations = model.setting, model.stations
         assert source.sky is not None and setting.components is not None
         self.model, self._pols = model, 1 if model.planes == "scalar" else 2
-        self._sum = FieldSum(
-            source.sky,
-            setting.components,
-            model.observation.phase_centre,
-            channels,
-            setting.beam,
-            stations=stations,
-            pols=self._pols,
-            smearing=source.smearing,
-            threads=threads,
-        )
+        if earlier and earlier.model.setting.components is setting.components:
+            self._sum: FieldSum = earlier._sum
+            self._crowding: Array = earlier._crowding
+        else:
+            self._crowding = _crowding(model)
+            self._sum = FieldSum(
+                source.sky,
+                setting.components,
+                model.observation.phase_centre,
+                channels,
+                setting.beam,
+                stations=stations,
+                pols=self._pols,
+                smearing=source.smearing,
+                threads=threads,
+            )
         self._flat = np.ones(self._sum.samples)
         self._count = len(setting.components.flux)
         each = Separable(np.eye(stations), np.ones((self._count, 1)), np.array(list(np.ndindex(stations, 1))))
@@ -98,7 +106,6 @@ class WideField:
             [distinct.index(key) for key in keys],
         )
         self._phases = sum(not key[0] for key in distinct)
-        self._crowding = _crowding(model)
         self._snapshot: tuple[float, Snapshot] | None = None
 
     def close(self) -> None:

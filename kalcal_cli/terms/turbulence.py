@@ -21,6 +21,7 @@ _WAVES, _WAVELENGTHS = 2048, (300.0, 3000e3)  # m: from under the Fresnel scale 
 _DEPTH = 1.6  # the layer reaches from height / this to height x this
 _WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a drift changes it in such a time
 _SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
+_SKY_MODES = 160  # no station is worth more within the limit on all modes
 _MAX_MODES = 1200  # the cost of a refresh grows as their cube
 
 
@@ -33,7 +34,7 @@ def _eigenmodes(points: Array, weight: Array) -> Array:
     covariance = -0.5 * centring @ variogram(points, points) @ centring.T
     root = np.sqrt(weight)
     power, vectors = np.linalg.eigh(root[:, None] * covariance * root)
-    kept = np.flatnonzero(power > 1e-12 * max(power[-1], 1e-300))[::-1]
+    kept = np.flatnonzero(power > 1e-12 * max(power[-1], 1e-300))[::-1][:_SKY_MODES]
     return np.column_stack(
         [np.ones(len(points)), covariance @ (root[:, None] * vectors[:, kept] / power[kept])]
     )
