@@ -109,13 +109,16 @@ class PairedPhase(Sampler):
         middles, rates = [], []
         for scan in np.split(np.arange(len(self.times)), np.flatnonzero(self.gaps) + 1):
             if len(scan) > 1:
-                pairs = [self._changes(index, self._centre) for index in _spread(scan[:-1])]
-                slopes = [
-                    _by_antenna(wrap(phases + laws) / (end - start)) for phases, laws, start, end in pairs
-                ]
+                slopes = [self._slope(index) for index in _spread(scan[:-1])]
                 middles.append(self.times[scan].mean())
                 rates.append(_mean(np.array(slopes), axis=0))
         return np.array(middles), np.array(rates)
+
+    def _slope(self, index: int) -> Array:
+        """(ant,) rad/s of the sum from this sample to the next; NaN unless both were measured."""
+        phases, laws, start, end = self._changes(index, self._centre)
+        measured = self.measured(index) & self.measured(index + 1)
+        return _by_antenna(np.where(measured, wrap(phases + laws) / (end - start), np.nan))
 
     def _rate(self, index: int) -> Array:
         """(ant, 1, 1, 1) rad/s between this sample and the next; 0 where it is unknown."""

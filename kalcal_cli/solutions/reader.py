@@ -1,7 +1,7 @@
 """Reads solution files lazily: kalcal's own, and the H5parms of DP3 and LoSoTo."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -36,6 +36,7 @@ class Soltab:
     sigma: Any  # None in a peer's file
     weight: Any
     band_centre: float | None = None  # Hz, of the channels that were solved, if the file tells
+    lock: Any = None  # (time, ant), 0 at steps without data; None where that cannot guide interpolation
     barred: Array | None = None  # (freq,) bool: samples that a look-up must pass over
 
 
@@ -59,6 +60,12 @@ class Solutions:
             for name, node in self._solset.items()
             if isinstance(node, h5py.Group)
         }
+        # A run on several fields has steps of its own on the targets, which have no data by design.
+        if self.has("lock") and not self.has("field_name"):
+            lock = self._solset["lock"]
+            for name, soltab in self.soltabs.items():
+                if tuple(len(soltab.axes.get(axis, ())) for axis in ("time", "ant")) == lock.shape:
+                    self.soltabs[name] = replace(soltab, lock=lock)
         self.antennas, self.positions = self._table("antenna", "position", 3, "ant")
         self.directions, self.direction_radec = self._table("source", "dir", 2, "dir")
 

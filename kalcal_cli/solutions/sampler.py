@@ -108,17 +108,26 @@ class Sampler:
             self._span = index, Span(first, last, change, start, end)
         return self._span[1]
 
+    def measured(self, index: int) -> Array:
+        """(ant, 1, 1, 1) bool: False where the run had no data, and at most carried a value there."""
+        lock = np.ones(1) if self.soltab.lock is None else self.soltab.lock[index][self._ant]
+        return (lock > 0)[:, None, None, None]
+
     def _edge(self, gap: int, index: int, way: int) -> tuple[Array, Array]:
         """Values and their times. Scans often open with flagged steps, so those are looked past."""
         values, edge = self._from(index)[0], self.times[index]
         times, reach = np.full((1, 1, 1, 1), edge), self.times[gap + 1] - self.times[gap]
-        while self.gaps[gap] and np.isnan(values).any() and 0 <= index + way < len(self.times):
+        if not self.gaps[gap]:
+            return values, times
+        wanting = np.isnan(values) | ~self.measured(index)
+        while wanting.any() and 0 <= index + way < len(self.times):
             if self.gaps[min(index, index + way)] or abs(self.times[index + way] - edge) > reach:
                 break
             index += way
             further = self._from(index)[0]
-            if (found := np.isnan(values) & ~np.isnan(further)).any():
+            if (found := wanting & ~np.isnan(further) & self.measured(index)).any():
                 values, times = np.where(found, further, values), np.where(found, self.times[index], times)
+                wanting &= ~found
         return values, times
 
     def _interpolate(self, time: float) -> Array:
