@@ -79,7 +79,7 @@ def announce(config: Config, model: Model, output: Path, threads: int, written: 
     plan = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
     return plan | {
         "directions": len(directions),
-        "memory_bytes": round(cost.memory),
+        "memory_bytes": cost.memory,
         "disk_bytes": round(cost.disk),
         "file_bytes": round(cost.file),
         "estimated_seconds": cost.seconds,
