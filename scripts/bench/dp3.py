@@ -1,5 +1,7 @@
 """DP3 and LoSoTo: prediction, and the solves that kalcal is compared with."""
 
+import shutil
+import sys
 from pathlib import Path
 
 import casacore
@@ -15,6 +17,7 @@ ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "AIPSPATH": str(CASACORE),
     "CASACORE_DATADIR": str(CASACORE / "data"),
+    "EVERYBEAM_DATADIR": str(Path(sys.prefix) / "share" / "everybeam"),
 }
 
 GAINCAL = "type=gaincal caltype=diagonalphase nchan=1 solint=1 tolerance=1e-3"
@@ -24,6 +27,12 @@ _DDECAL = "type=ddecal mode=scalarphase solveralgorithm=directioniterative nchan
 DDECAL = f"{_DDECAL} solint=1 smoothnessconstraint=4e6"
 DDECAL_TUNED = f"{_DDECAL} solint=1 smoothnessconstraint=6e6 stepsize=0.5 maxiter=20"
 DDECAL_FAINT = f"{_DDECAL} solint=5 smoothnessconstraint=4e6 tolerance=1e-3"
+# After Rapthor's solve for fast phases: every step, toward every patch, and smooth in frequency.
+DDECAL_TARGET = (
+    "type=ddecal mode=scalarphase solveralgorithm=directioniterative solint=1 nchan=2"
+    " smoothnessconstraint=6e6 maxiter=75 tolerance=5e-3"
+    " usebeammodel=true beammode=array_factor onebeamperpatch=true"
+)
 
 CLOCKTEC = """\
 [clocktec]
@@ -36,9 +45,9 @@ nproc = {cores}
 """
 
 
-def run(ms: Path, settings: list[str], column: str | None = None) -> Cost:
-    """One step, whose visibilities go to `column` if one is named."""
-    output = ["msout=.", f"msout.datacolumn={column}"] if column else ["msout="]
+def run(ms: Path, settings: list[str], column: str | None = None, copy: Path | None = None) -> Cost:
+    """One step, whose visibilities go to `column` if one is named, or else to the new MS `copy`."""
+    output = ["msout=.", f"msout.datacolumn={column}"] if column else [f"msout={copy or ''}"]
     step = ["steps=[step]", *(f"step.{setting}" for setting in settings)]
     command = [installed("DP3.py"), f"msin={ms}", f"numthreads={cores()}", *output, *step]
     return measure(*command, env=ENVIRONMENT)
@@ -71,6 +80,14 @@ def solve(settings: str, files: Simulation, output: Path, residuals: str | None 
     words = [*settings.split(), f"sourcedb={files.skymodel}", "propagatesolutions=true"]
     words.append(f"{'parmdb' if 'type=gaincal' in words else 'h5parm'}={output}")
     return run(files.ms, [*words, "subtract=true"] if residuals else words, residuals)
+
+
+def solve_target(ms: Path, skymodel: Path, output: Path, residuals: Path) -> Cost:
+    """Solves a target field, and writes what is left after subtraction as DATA of a new MS."""
+    output.unlink(missing_ok=True)
+    shutil.rmtree(residuals, ignore_errors=True)
+    words = [*DDECAL_TARGET.split(), f"sourcedb={skymodel}", f"h5parm={output}", "subtract=true"]
+    return run(ms, [*words, "propagatesolutions=true"], copy=residuals)
 
 
 def solve_and_separate(settings: str, files: Simulation, output: Path) -> Cost:

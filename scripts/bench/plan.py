@@ -13,6 +13,14 @@ class Plan:
     scenes: tuple[str, ...]
     solvers: tuple[str, ...]
     sizes: tuple[str, ...]
+    weathers: tuple[str, ...]
+    growths: tuple[str, ...]
+    skips: tuple[str, ...]
+    hours: float
+    minutes: float
+    night: Path | None
+    band: Path | None
+    kill: bool
     seed: int
     steps: int
     stations: int | None

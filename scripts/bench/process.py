@@ -4,11 +4,16 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 HERE = Path(__file__).parent
+POLL = 0.2  # s between two looks at a running command
+PATIENCE = 7200.0  # s, after which a command is taken to hang
+Watch = Callable[[float], bool]  # is told the seconds so far, and says whether to kill the command
 
 
 class Failed(Exception):
@@ -26,24 +31,46 @@ class Cost:
         return Cost(self.seconds + other.seconds, max(self.megabytes, other.megabytes))
 
 
-def measure(*command: object, env: Mapping[str, str] | None = None, cwd: Path | None = None) -> Cost:
-    """Runs a command to its end. `env` adds to the environment."""
+def measure(
+    *command: object,
+    env: Mapping[str, str] | None = None,
+    cwd: Path | None = None,
+    watch: Watch | None = None,
+) -> Cost:
+    """Runs a command to its end, or until `watch` has it killed. `env` adds to the environment."""
     words = [str(word) for word in command]
     with tempfile.NamedTemporaryFile("r") as report:
-        done = subprocess.run(
+        with subprocess.Popen(
             [sys.executable, "-I", "-S", HERE / "launch.py", report.name, *words],
             env={**os.environ, **(env or {})},
             cwd=cwd,
-            capture_output=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
             text=True,
             errors="replace",
-        )
-        if done.returncode:
-            print(" ".join(words)[:2000], done.stdout[-2000:], done.stderr[-2000:], sep="\n", file=sys.stderr)
-            lines = (done.stdout + done.stderr).strip().splitlines()
+        ) as process:
+            output, errors, killed = _wait(process, watch)
+        if process.returncode and not killed:
+            print(" ".join(words)[:2000], output[-2000:], errors[-2000:], sep="\n", file=sys.stderr)
+            lines = (output + errors).strip().splitlines()
             raise Failed(lines[-1][:120] if lines else "no message")
         seconds, kilobytes = map(float, report.read().split())
-    return Cost(seconds, kilobytes * 1024 / 1e6, done.stdout)
+    return Cost(seconds, kilobytes * 1024 / 1e6, output)
+
+
+def _wait(process: "subprocess.Popen[str]", watch: Watch | None) -> tuple[str, str, bool]:
+    """What it wrote to its two streams, and whether `watch` had it killed."""
+    start = time.monotonic()
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            return *process.communicate(timeout=POLL), False
+        elapsed = time.monotonic() - start
+        if elapsed > PATIENCE:
+            process.terminate()
+            raise Failed(f"no end after {PATIENCE:g} s")
+        if watch and watch(elapsed):
+            process.terminate()
+            return *process.communicate(), True
 
 
 def fastest(run: Callable[[], Cost], repeats: int) -> Cost:

@@ -3,23 +3,43 @@
 import math
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from bench.process import cores
 
+_recordings: list[list[str]] = []
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Yields a list that receives every line of the tables made meanwhile."""
+    _recordings.append([])
+    try:
+        yield _recordings[-1]
+    finally:
+        _recordings.pop()
+
+
+def _show(line: str) -> None:
+    print(line, flush=True)
+    for lines in _recordings:
+        lines.append(line)
+
 
 class Table:
     def __init__(self, title: str, *columns: str) -> None:
         self._width = len(columns)
-        print(f"\n### {title}\n")
+        _show(f"\n*{title}*\n")
         self.row(*columns)
-        print("|" + "---|" * self._width, flush=True)
+        _show("|" + "---|" * self._width)
 
     def row(self, *cells: object) -> None:
         """Cells that are None, or left off the end, stay empty."""
         texts = [text(cell).replace("|", "/") for cell in cells] + [""] * (self._width - len(cells))
-        print("| " + " | ".join(texts) + " |", flush=True)
+        _show("| " + " | ".join(texts) + " |")
 
 
 def text(value: object) -> str:

@@ -18,12 +18,18 @@ from kalcal_cli.solutions.reader import open_solutions
 
 
 def subtraction_error(
-    truth: str | Path, ms: str | Path | Sequence[str | Path], column: str = "CORRECTED_DATA", every: int = 1
+    truth: str | Path,
+    ms: str | Path | Sequence[str | Path],
+    column: str = "CORRECTED_DATA",
+    every: int = 1,
+    start: int = 0,
+    stop: int | None = None,
 ) -> float:
     """The rms error of what was subtracted, DATA less `column`, over the modelled sources' true signal.
 
     `ms` is the simulation's MS, or all its sub-bands in order, with the rows as they were written. A flagged
-    sample counts as not subtracted. The signal is predicted anew, for one step in `every`.
+    sample counts as not subtracted. The signal is predicted anew, for one step in `every` from `start`
+    up to `stop`.
     """
     scene = _scene_of(truth)
     paths = [ms] if isinstance(ms, str | Path) else list(ms)
@@ -41,7 +47,7 @@ def subtraction_error(
                 raise InputError(
                     f"{path} lacks the column {column}, or the rows of {truth}. Subtract in a whole copy."
                 )
-            for step in range(0, scene.steps, every):
+            for step in range(scene.steps)[start:stop:every]:
                 data, left, flag = (main.getcol(c, step * count, count) for c in ("DATA", column, "FLAG"))
                 wrong = np.where(flag, 0, np.nan_to_num(data - left))
                 _, wanted = signal.at(step, channels)
