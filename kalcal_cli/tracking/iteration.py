@@ -14,7 +14,6 @@ from kalcal_cli.tracking.relaxation import LOG_STEP, relax
 from kalcal_cli.tracking.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
-_PATIENCE, _PROGRESS = 4, 2e-3  # iterations, after which each must change so much of the misfit
 _LINEAR = 0.25  # rad: the longest step after which the linearisation still serves
 _FINEST = 0.01  # rad: a step so short is linear to single precision
 _MEASURED = 10.0  # information on a log gain below which its change is noise, and need not settle
@@ -26,7 +25,7 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
 
     With `watch`, lost stations are dropped first. A `loose` fit need only be near enough to search from.
     """
-    alignments, misfit = 0, np.inf
+    alignments = 0
     for iteration in range(_ITERATIONS):
         baselines = fit.baselines if admitted is None else fit.baselines & admitted
         totals = fit.measure(baselines, slopes=True)
@@ -45,10 +44,7 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
         if fit.model.wide:
             return relax(fit, baselines, totals, loose)[0]
         before, fit = fit, advanced(fit)
-        earlier, misfit = misfit, totals.misfit.sum()
-        at_stake = min(misfit, totals.energy.sum() / 2)  # on a faint sky, the misfit is nearly all noise
-        stalled = iteration >= _PATIENCE and abs(earlier - misfit) < _PROGRESS * at_stake
-        if stalled or is_short(before, fit, totals, loose):
+        if is_short(before, fit, totals, loose):
             break
     return _restrained(fit)
 
