@@ -139,6 +139,9 @@ def _residuals(health: Health, growth: float, levelled: float) -> Iterator[Findi
         )
     if over_data > 1.05:
         yield Finding("bad", f"Subtracting the model raises the data's rms {number(over_data)} times.")
+    elif over_data > 0.9 and over_noise > 3:
+        text = "The model takes next to nothing from data that are far above the noise: its locks are false."
+        yield Finding("bad", text)
     if math.isfinite(over_noise):
         grade = _grade(over_noise, 1.5)
         cause = "" if grade == "good" else ": the sky model or the terms leave something out"

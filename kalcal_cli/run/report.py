@@ -21,7 +21,8 @@ log = logging.getLogger(__name__)
 _NOISY = 3.0  # a window with so many times the usual rms is named
 _POOR_FIT = 1.6  # times the usual chi-square
 _EXCESS = 1.5  # times the thermal noise: residuals so high hold more than noise
-_FAILING = 0.1  # of the stations: more do not fail by faults of their own
+_FAILING = 0.2  # of the stations: more do not fail by faults of their own
+_HELD = 0.75  # of the steps: a station that is locked for fewer has more than a passing lapse
 _SCALE_MISMATCH = 2.0  # the factor between data and model beyond which the flux scale is surely wrong
 _UNCONSTRAINED = 0.1  # of the prior variance
 _FULLER = 1.2  # times the information of the best step so far, with which a step takes its place
@@ -147,7 +148,7 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
         for key, text in texts.items()
         if summary[key]
     ]
-    warnings += _screen_warnings(model, summary)
+    warnings += _screen_warnings(model, summary, lock)
     if summary["floating"] and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
     if model.free_level and (lock.age > 0).any():
@@ -165,14 +166,13 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
     return warnings
 
 
-def _screen_warnings(model: Model, summary: dict[str, Any]) -> list[str]:
-    """A polynomial screen is the first suspect when stations fail and much is left in the data."""
-    failing = {name for key in ("unlocked", "lapsed", "poor") for name in summary[key]}
+def _screen_warnings(model: Model, summary: dict[str, Any], lock: LockState) -> list[str]:
+    """A polynomial screen is the first suspect when many stations fit ill, or are often without a lock."""
+    names = np.array(model.observation.antennas.names)
+    absent = np.isin(names, summary["unlocked"] + summary["lapsed"]) & (lock.age < _HELD * lock.age.max())
+    failing = names[absent | np.isin(names, summary["poor"])]
     screens = [term for term in model.terms if term.traits.screen and term.options.screen == "legendre"]
-    if (
-        not (screens and len(failing) > _FAILING * model.stations)
-        or (summary["residual_over_noise"] or 0) < _EXCESS
-    ):
+    if not screens or len(failing) <= _FAILING * model.stations:
         return []
     return [
         f"The screen of `{screens[0].name}` does not hold {_counted(len(failing), 'station')}. A polynomial "

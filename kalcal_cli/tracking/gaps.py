@@ -4,6 +4,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.model.layout import Model
+from kalcal_cli.tracking.inflation import screen_variance
 
 
 def after_gap(model: Model, tikhonov: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -13,8 +14,5 @@ def after_gap(model: Model, tikhonov: tuple[Array, Array]) -> tuple[Array, Array
     run began holds once more.
     """
     expected, precision = tikhonov
-    renewed = np.zeros(model.size)
-    for term, part in model.parts.items():
-        if term.traits.screen and not (term.constant or term.options.start) and term.stationary() is None:
-            renewed[part] = 1 / np.maximum(term.sigma**2 * (term.spread() ** 2).sum(axis=1), 1e-30)
+    renewed = 1 / screen_variance(model)
     return expected * precision / np.maximum(precision + renewed, 1e-300), precision + renewed

@@ -48,15 +48,31 @@ def inflated(belief: Belief, model: Model, kinds: Array) -> Belief:
     return Belief(belief.mean, covariance)
 
 
-def after_surprise(posterior: Posterior, adaptable: list[list[slice]], dt: float) -> tuple[Belief, Array]:
-    """The prior, widened where values moved far more than it allows in dt s; and those, as (value,) bool."""
+def screen_variance(model: Model) -> Array:
+    """(value,) the first prior's, for screens that nothing else bounds; infinite for other terms."""
+    variance = np.full(model.size, np.inf)
+    for term, part in model.parts.items():
+        if term.traits.screen and not (term.constant or term.options.start) and term.stationary() is None:
+            variance[part] = np.maximum(term.sigma**2 * (term.spread() ** 2).sum(axis=1), 1e-30)
+    return variance
+
+
+def after_surprise(
+    posterior: Posterior, adaptable: list[list[slice]], dt: float, most: Array | float = np.inf
+) -> tuple[Belief, Array]:
+    """The prior, widened where values moved far more than it allows in dt s; and those, as (value,) bool.
+
+    No value's variance grows by more than `most`. A screen that cannot fit the data moves as far as it is
+    let, so that each widening would call for a larger one.
+    """
     before, size = posterior.prior.belief, len(posterior.values)
     moved, variance = posterior.values - posterior.prior.values, np.diag(before.covariance)[:size]
     expected = variance - np.diag(posterior.covariance) + 1e-3 * variance
     wild, extra = moved**2 > _SURPRISE**2 * expected, np.zeros(len(before.mean))
+    squared = wild * np.minimum(moved**2, most / 9)
     for parts in adaptable:
         # The move becomes a third of a sigma, and a small part of it may go on as a rate.
         for order, part in enumerate(parts):
-            extra[part] = (wild * moved**2)[parts[0]] * (9 if order == 0 else 0.1 / dt ** (2 * order))
+            extra[part] = squared[parts[0]] * (9 if order == 0 else 0.1 / dt ** (2 * order))
     wider = Belief(before.mean, before.covariance + np.diag(extra)) if extra.any() else before
     return wider, extra[:size] > 0

@@ -17,7 +17,7 @@ from kalcal_cli.tracking.ambiguity import fix_wraps, phase_variance, released, w
 from kalcal_cli.tracking.field_growth import acquire_field
 from kalcal_cli.tracking.fit import Fit, Step
 from kalcal_cli.tracking.growth import acquire, visible_anywhere
-from kalcal_cli.tracking.inflation import RESET, STRAY, after_surprise
+from kalcal_cli.tracking.inflation import RESET, STRAY, after_surprise, screen_variance
 from kalcal_cli.tracking.iteration import converge
 from kalcal_cli.tracking.lock import FLOATING, LOCKED, LockState
 from kalcal_cli.tracking.residuals import digest, final_totals
@@ -61,6 +61,7 @@ class Tracker:
         self._searches = config.acquisition or any(term.traits.phase for term in model.terms)
         # Otherwise the filter is the paper's: one unscented update a step, from wherever the prior lies.
         self.guided = self._searches or config.factored
+        self._widest = screen_variance(model)
         spacing = np.diff(model.observation.times)
         self.after_gap = np.append(True, spacing > _GAP * np.median(spacing) if spacing.size else spacing > 0)
 
@@ -127,7 +128,8 @@ class Tracker:
             if refit == _REFITS or not (slipped or index):
                 break
             if not slipped:
-                wider, wild = after_surprise(fit.posterior, adaptable, times[index] - times[index - 1])
+                dt = times[index] - times[index - 1]
+                wider, wild = after_surprise(fit.posterior, adaptable, dt, self._widest)
                 if not wild.any():
                     break
                 fit, surprised = fit.with_prior(wider), surprised | wild
