@@ -82,6 +82,21 @@ def test_subtraction_takes_each_calibrator_and_leaves_the_target(whole):
     assert np.sqrt(np.mean(np.abs(left) ** 2, axis=(1, 2, 3)) / 2).max() < 0.07
 
 
+def test_a_change_that_the_scans_did_not_foretell_is_spread_over_the_target(tmp_path):
+    """The gains are steady on the calibrators, and drift by up to 1 rad and 20% between two scans."""
+    change = np.linspace(-0.2 - 1j, 0.2 + 1j, 8)
+    share = np.r_[np.zeros(30), (np.arange(10) + 4) / 17, np.ones(4)]
+    scans = ((0, 26), (1, 4), (2, 10), (1, 4))
+    seen = dishes.observe(tmp_path / "a.ms", scans=scans, gains=lambda step: np.exp(change * share[step]))
+    three_commands(seen)
+    assert_fluxes(seen)
+    with open_solutions(tmp_path / "a.h5") as file:
+        assert (
+            file.soltabs["amplitude000"].sigma[33, 0].min()
+            > 0.05 * file.soltabs["amplitude000"].val[33, 0].max()
+        )
+
+
 def test_the_flux_calibrator_may_come_last(tmp_path):
     seen = dishes.observe(tmp_path / "obs.ms", scans=((2, 4), (1, 3), (2, 10), (1, 3), (0, 6)))
     assert_secondary(three_commands(seen))

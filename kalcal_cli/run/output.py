@@ -13,6 +13,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.estimation.journal import PER_STEP
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.model.layout import Model
+from kalcal_cli.run.bridging import with_jumps_spread
 from kalcal_cli.run.free_phase import free_phase_table, with_free_phases
 from kalcal_cli.solutions.response import store_response
 from kalcal_cli.solutions.writer import SolutionWriter
@@ -129,6 +130,8 @@ class Output:
             np.prod([len(axis) for axis in t.axes.values()]) for ts in self._tables.values() for t in ts
         )
         length = int(np.clip(_BLOCK_VALUES // max(per_step, 1), 1, _BLOCK_STEPS))
+        if bridged is not None:
+            steps = with_jumps_spread(self.model, steps)
         rows = (self._row(*step) for step in steps)
         while block := list(islice(rows, length))[::-1]:
             start = block[0]["index"]
