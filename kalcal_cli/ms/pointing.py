@@ -25,7 +25,7 @@ def pointing_centre(
     """J2000 RA and Dec of the dishes' axes at this time, or None if that is the phase `centre`."""
     if field.moving:
         return None
-    for direction in (*_tracked(path, main, time), *_field_centres(path, main, field, time)):
+    for direction in np.array([*_tracked(path, main, time), *_field_centres(path, main, field, time)]):
         # Converters fill these columns with zeros, or with the zenith as (0, 90 deg).
         if direction[0] != 0 and _SAME < separation(direction, centre) < _FARTHEST:
             return float(direction[0]), float(direction[1])

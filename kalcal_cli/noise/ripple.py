@@ -113,7 +113,7 @@ def ripple_covariance(model: Model, gain: Array, sigma: Array) -> Array:
         left, strength, _ = np.linalg.svd(flat, full_matrices=False)
         inverse = left / (strength**2 + noise[row] ** 2 + 1e-20 * strength[0] ** 2) @ left.T
         taken = inverse[: len(shapes)] @ (ripple[row].T @ design).reshape(flat.shape)
-        effects = np.array([_effect(model, shape, station) for shape in shapes])
+        effects = np.array([_effect(model, shape, int(station)) for shape in shapes])
         moved = np.flatnonzero(effects.any(axis=0))
         covariance[np.ix_(moved, moved)] += effects.T[moved] @ (taken @ taken.T) @ effects[:, moved]
     return covariance

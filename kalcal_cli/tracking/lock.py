@@ -41,7 +41,8 @@ def _arrays(state: Any, name: str) -> dict[str, Array]:
 def _restored(state: Any, name: str, saved: dict[str, Array]) -> Any:
     if not is_dataclass(state):
         return saved.get(name, state)
-    return type(state)(*(_restored(part, f"{name}.{key}", saved) for key, part in vars(state).items()))
+    kind: Any = type(state)
+    return kind(*(_restored(part, f"{name}.{key}", saved) for key, part in vars(state).items()))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Sums over the band that tell how each baseline's residual phase changes with frequency."""
 
-# mypy: disable-error-code="call-arg"
+# mypy: disable-error-code="call-arg, var-annotated"
 import numpy as np
 
 from kalcal_cli.arrays import Array
