@@ -11,6 +11,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FASTMATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
+def inlined(function: F) -> F:
+    """A part of a kernel, compiled into it so that passing arrays costs nothing."""
+    return cast(F, numba.njit(inline="always")(function))
+
+
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk where possible, and release the GIL."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}

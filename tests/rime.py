@@ -8,7 +8,7 @@ from kalcal_cli.config.load import load_config
 from kalcal_cli.geometry import lmn
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
-from kalcal_cli.likelihood.kernels.lanes import unpack
+from kalcal_cli.likelihood.kernels.packing import unpack
 from kalcal_cli.run.inputs import open_field
 
 C = 299792458.0

@@ -14,7 +14,7 @@ from spoil import assert_identical, assert_same, calibrator, load, solve
 from kalcal_cli.api import InputError, simulate
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.likelihood import image
-from kalcal_cli.likelihood.kernels.lanes import pack
+from kalcal_cli.likelihood.kernels.packing import pack
 from kalcal_cli.model.layout import Point
 from kalcal_cli.ms.create import create_ms
 from kalcal_cli.ms.ephemeris import antenna_uvw
@@ -226,6 +226,6 @@ def test_a_residual_image_shows_a_source_at_its_place():
 @pytest.mark.parametrize("count", [1, 7, 8, 9, 16, 30])
 def test_packing_keeps_every_channel_and_pads_with_zeros(count):
     spectra = np.random.default_rng(count).normal(size=(3, 2, 2 * count, 2))[:, :, ::2] @ [1, 1j]
-    padded = np.pad(spectra, [(0, 0), (0, 0), (0, -count % 8)]).astype(np.complex64).reshape(3, 2, -1, 8)
+    padded = np.pad(spectra, [(0, 0), (0, 0), (0, -count % 8)]).astype(np.complex64)
     np.testing.assert_array_equal(pack(spectra), np.stack([padded.real, padded.imag], axis=-2))
     np.testing.assert_array_equal(pack(spectra.imag), padded.imag)

@@ -11,6 +11,7 @@ from polarised import NOISE, SOURCE, STOKES, brightness, observe, random_feeds
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions, plot
 from kalcal_cli.beams.feeds import FeedRotation
 from kalcal_cli.ms.scan import observe as scanned
+from kalcal_cli.solutions.writer import SolutionWriter
 
 HANDS = {"constant": True, "per": ["polarization"]}
 GAINS = {"phase": HANDS, "amplitude": HANDS}
@@ -197,3 +198,19 @@ def test_refusals(tmp_path, sky, process, telescope, message):
     ms, model = observe(tmp_path, telescope=telescope)
     with pytest.raises(InputError, match=message):
         solve(ms, model | sky, process)
+
+
+def test_dp3s_rotation_angles_apply_as_in_dp3(tmp_path, dp3):
+    ms, _ = observe(tmp_path, intervals=np.full(12, 1800.0))  # or DP3 fills the gaps
+    observation, _ = scanned([ms])
+    axes = {"time": observation.times, "ant": observation.antennas.names}
+    with SolutionWriter(
+        tmp_path / "peer.h5", observation.antennas, ["centre"], np.array([SOURCE]), {}
+    ) as file:
+        file.add_soltab("rotation000", "rotation", axes, "rad")
+        file.write("rotation000", 0, np.random.default_rng(8).uniform(-1, 1, (12, 6)))
+    apply(tmp_path / "peer.h5", ms)
+    options = (f"applycal.parmdb={tmp_path / 'peer.h5'}", "applycal.correction=rotation000")
+    dp3(f"msin={ms}", f"msout={tmp_path / 'theirs.ms'}", "msin.band=0", "steps=[applycal]", *options)
+    ours = column(ms, "CORRECTED_DATA")[column(ms, "DATA_DESC_ID") == 0]
+    assert ours == pytest.approx(column(tmp_path / "theirs.ms", "DATA"), abs=1e-4)

@@ -98,8 +98,7 @@ def test_nothing_outside_terms_asks_for_the_name_of_a_terms_type():
 
 
 def test_no_private_part_of_numba_scipy_or_dask_is_used():
-    """Numba's guide to extensions names `numba.core.cgutils`. The rest of `numba.core` is internal."""
-    private = re.compile(r"\._(?!_)|^numba\.(core(?!\.cgutils$)|np|cpython)\b")
+    private = re.compile(r"\._(?!_)|^numba\.(core|np|cpython)\b|^llvmlite")
     used = [(path, name) for path, name in IMPORTS if name.partition(".")[0] in LIBRARIES]
     found = [f"{path}: {name}" for path, name in used if private.search(name)]
     for path in {path for path, _ in used}:

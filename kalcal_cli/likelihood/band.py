@@ -16,8 +16,8 @@ from kalcal_cli.likelihood.frames import Frame, Frames, Source
 from kalcal_cli.likelihood.kernels import baselines as kernels
 from kalcal_cli.likelihood.kernels import outliers
 from kalcal_cli.likelihood.kernels.assembly import Assembly
-from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
+from kalcal_cli.likelihood.kernels.packing import aligned_zeros, pack, padded, unpack
 from kalcal_cli.likelihood.kernels.plan import HANDS, Plan, products
 from kalcal_cli.likelihood.representations import aligned, represent
 from kalcal_cli.likelihood.wide import WideField, without_terms
@@ -75,11 +75,11 @@ class Band:
         return np.nan if np.isnan(values).all() else float(np.nanmedian(values))
 
     def _samples(self, frame: Frame) -> tuple[Array, Array]:
-        return unpack(frame.vis, self._count), unpack_real(frame.weight, self._count)
+        return unpack(frame.vis, self._count), frame.weight[..., : self._count]
 
     def coverage(self, steps: Sequence[int]) -> Array:
         """(step, baseline) unflagged samples."""
-        return np.array([np.count_nonzero(self.frames.get(step).weight, axis=(0, 2, 3)) for step in steps])
+        return np.array([np.count_nonzero(self.frames.get(step).weight, axis=(0, 2)) for step in steps])
 
     def prime(self, index: int, following: int | None) -> Array:
         """Takes a first noise from a step and the next. Returns (chan,) weight / variance in that step."""
@@ -95,17 +95,18 @@ class Band:
         self.model, self.chain = model, Chain(without_terms(model) if model.wide else model, self.channels)
         self.plan = Plan(self.chain)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
-        planes, blocks = len(HANDS[model.planes]), -(-self._count // WIDTH)
-        shape, columns = (planes, len(model.ends), blocks), len(self.plan.slots)
-        self._model = aligned_zeros((*shape, 2, WIDTH), np.float32)
-        self._used, self._power = aligned_zeros((2, *shape, WIDTH), np.float32)
+        planes, width = len(HANDS[model.planes]), padded(self._count)
+        shape, columns = (planes, len(model.ends)), len(self.plan.slots)
+        self._model = aligned_zeros((*shape, 2, width), np.float32)
+        self._used, self._power = aligned_zeros((2, *shape, width), np.float32)
         self._gram = np.zeros((shape[1], columns + 1, columns + 1))
         self._assemble = Assembly(self.plan)
         self._scratch = [
             (
-                aligned_zeros((len(model.flux) + 1, planes, blocks, 2, WIDTH), np.float32),
-                aligned_zeros((columns, blocks, planes, 2, WIDTH), np.float32),
-                aligned_zeros((columns + 4, blocks, planes, 2, WIDTH), float),
+                aligned_zeros((len(model.flux) + 1, planes, 2, width), np.float32),
+                aligned_zeros((columns, planes, 2, width), np.float32),
+                aligned_zeros((width,), np.float32),
+                aligned_zeros((columns + 4, planes * 2 * width), float),
             )
             for _ in range(self._threads)
         ]
@@ -145,9 +146,9 @@ class Band:
 
     def _weighted(self, weight: Array, subtract: bool = True) -> tuple[Array, Array]:
         """The latest measure's weights times (baseline,) ones, and its residuals or data times those."""
-        used = self._used * weight[:, None, None].astype(np.float32)
+        used = self._used * weight[:, None].astype(np.float32)
         samples = (self.frame.vis - self._model if subtract else self.frame.vis) * used[..., None, :]
-        return unpack_real(used, self._count), unpack(samples, self._count)
+        return used[..., : self._count], unpack(samples, self._count)
 
     def gradient(self, weight: Array) -> Array:
         """A wide field's, over the values and the free phases, at the latest measure."""
@@ -182,8 +183,8 @@ class Band:
         caps, again = np.full(len(baselines), outliers.OUTLIER), False
 
         def work(thread: int, first: int, last: int) -> None:
-            parts, columns, wide = self._scratch[thread]
-            scratch = parts[: groups + 1], columns, wide
+            parts, columns, root, wide = self._scratch[thread]
+            scratch = parts[: groups + 1], columns, root, wide
             kernels.reduce_baselines(*arguments, first, last, scratch, samples, totals, gram, caps, again)
 
         if frame is self.frame:
@@ -231,7 +232,7 @@ class Band:
         """The full transform's sums. `robust` takes the latest measure's weights, which spare outliers."""
         frame, count = self.frame, len(points.values)
         vis, weight = self._samples(frame)
-        weight = unpack_real(self._used, self._count) if robust else weight / self.noise.variance
+        weight = self._used[..., : self._count] if robust else weight / self.noise.variance
         weight = (weight * baseline_weight[:, None]).astype(np.float32)
         few = (
             Point(part, points.phase, points.level) for part in np.array_split(points.values, -(-count // 8))
@@ -292,7 +293,7 @@ class Band:
 
     def _add_by_station(self, sums: Array, frame: Frame, rows: Array, wanted: Array) -> None:
         vis, predicted = (unpack(part[:, rows], self._count) for part in (frame.vis, self._model))
-        weight = unpack_real(self._used[:, rows], self._count)
+        weight = self._used[:, rows, : self._count]
         cross = vis * predicted.conj() * weight
         rest = np.stack([np.abs(predicted) ** 2 * weight, np.abs(vis) ** 2 * weight, weight > 0])
         for end, stations in enumerate(self.model.ends[rows].T):
@@ -309,8 +310,8 @@ class Band:
 
         Returns their summed weight, and their summed weight x variance of the thermal noise.
         """
-        width = self._used.shape[-2] * WIDTH
-        used = self._used if baselines.all() else self._used * baselines[:, None, None]
+        width = self._used.shape[-1]
+        used = self._used if baselines.all() else self._used * baselines[:, None]
         if self.sums is not None:
             self.add_to_bandpass(baseline_weight * baselines)
         power, used = (part.reshape(-1, width)[:, : self._count] for part in (self._power, used))
@@ -340,7 +341,7 @@ class Band:
     def grid(self, baselines: Array, half_width: float) -> tuple[Array, float]:
         """The latest residuals of the parallel hands, gridded."""
         parallel = [plane for plane, (i, j) in enumerate(HANDS[self.model.planes]) if i == j]
-        weight = unpack_real(self._used[parallel], self._count) * baselines[:, None]
+        weight = self._used[parallel][..., : self._count] * baselines[:, None]
         residual = (unpack((self.frame.vis - self._model)[parallel], self._count) * weight).sum(axis=0)
         weight = weight.sum(axis=0)
         return image.grid(
@@ -375,7 +376,7 @@ class Band:
         residual = (vis - predicted) * np.exp(
             -1j * np.angle(predicted)
         )  # what the model misses turns with it
-        weight = unpack_real(self.frame.weight[:, baselines], self._count)
+        weight = self.frame.weight[:, baselines, : self._count]
         self.noise.refine(residual.reshape(-1, self._count), weight.reshape(-1, self._count))
 
     def data_power(self, step: int) -> Array:
@@ -384,7 +385,7 @@ class Band:
         rows = slice(None, None, max(1, len(self.frame.present) // _POWER_BASELINES))
         vis, weight = (
             unpack(self.frame.vis[:, rows], self._count),
-            unpack_real(self.frame.weight[:, rows], self._count),
+            self.frame.weight[:, rows, : self._count],
         )
         with np.errstate(invalid="ignore"):
             return (np.abs(vis) ** 2).sum(axis=(0, 1), dtype=float) / np.count_nonzero(weight, axis=(0, 1))

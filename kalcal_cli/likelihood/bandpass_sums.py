@@ -4,49 +4,46 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.kernels import bandpass as kernels
-from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros, pack, unpack, unpack_real
+from kalcal_cli.likelihood.kernels.packing import aligned_zeros, pack, padded, unpack
 from kalcal_cli.likelihood.kernels.plan import HANDS
 from kalcal_cli.model.layout import Model
 
 _LONGEST_STEP = 3.0  # rad: under half a turn, so that no wrap can reverse it
+_TILE = 64  # channels that are solved together, and fit in the cache
 
 
-def _by_block(spectra: Array) -> Array:
-    """(..., chan) -> packed, with the blocks first and the other axes as one."""
-    return np.ascontiguousarray(pack(spectra.reshape(-1, spectra.shape[-1])).swapaxes(0, 1))
+def _flat(spectra: Array) -> Array:
+    """(..., chan) -> packed, with the other axes as one."""
+    return pack(spectra.reshape(-1, spectra.shape[-1]))
 
 
 class BandpassSums:
-    """Weighted data x conj(model) and |model|^2 under the current bandpass.
-
-    They are kept by block of channels, since each block is solved by itself while it is in the cache.
-    """
+    """Weighted data x conj(model) and |model|^2 under the current bandpass."""
 
     def __init__(self, model: Model, channels: int) -> None:
         hands = np.array(HANDS[model.planes])
         self._shape, self._node_count = (len(hands), len(model.ends), channels), 2 * model.stations
         self._nodes = (2 * model.ends + hands[:, None]).reshape(-1, 2).astype(np.int64)
-        shape = (-(-channels // WIDTH), len(self._nodes))
-        self._cross = aligned_zeros((*shape, 2, WIDTH), np.float32)
-        self._energy = aligned_zeros((*shape, WIDTH), np.float32)
+        self._cross = aligned_zeros((len(self._nodes), 2, padded(channels)), np.float32)
+        self._energy = aligned_zeros((len(self._nodes), padded(channels)), np.float32)
 
     @property
     def cross(self) -> Array:
         """(plane, baseline, chan)."""
-        return unpack(self._cross.swapaxes(0, 1), self._shape[2]).reshape(self._shape)
+        return unpack(self._cross, self._shape[2]).reshape(self._shape)
 
     @cross.setter
     def cross(self, value: Array) -> None:
-        self._cross = _by_block(value)
+        self._cross = _flat(value)
 
     @property
     def energy(self) -> Array:
         """(plane, baseline, chan)."""
-        return unpack_real(self._energy.swapaxes(0, 1), self._shape[2]).reshape(self._shape)
+        return self._energy[:, : self._shape[2]].reshape(self._shape)
 
     @energy.setter
     def energy(self, value: Array) -> None:
-        self._energy = _by_block(value)
+        self._energy = _flat(value)
 
     def add(self, vis: Array, predicted: Array, weight: Array, baseline_weight: Array) -> None:
         """Takes packed (plane, baseline, chan) samples, and a (baseline,) factor on their weights."""
@@ -56,11 +53,18 @@ class BandpassSums:
 
     def solve(self) -> tuple[Array, Array]:
         """(ant, pol, chan) factors on the current bandpass, and the inverse variance of their logarithms."""
-        shape, channels = (len(self._cross), self._node_count), self._shape[2]
-        both, weight = np.zeros((2, *shape, 2, WIDTH), np.float32), np.zeros((*shape, WIDTH), np.float32)
-        kernels.stefcal(self._cross, self._energy, self._nodes, both[0], weight, both[1])
-        gain, correlation = unpack(both.swapaxes(1, 2), channels).reshape(2, -1, 2, channels).astype(complex)
-        weight = unpack_real(weight.swapaxes(0, 1), channels).reshape(gain.shape)
+        channels, tiles = self._shape[2], []
+        for first in range(0, channels, _TILE):
+            cross, energy = (
+                np.ascontiguousarray(part[..., first : first + _TILE]) for part in (self._cross, self._energy)
+            )
+            gain = pack(np.ones((self._node_count, energy.shape[1]), np.complex64))
+            sums = np.empty((self._node_count, 3, energy.shape[1]), np.float32)
+            kernels.stefcal(cross, energy, self._nodes, gain, sums)
+            tiles.append(np.concatenate([gain, sums], axis=1))
+        solved = np.concatenate(tiles, axis=-1, dtype=float)[..., :channels].reshape(-1, 2, 5, channels)
+        gain, correlation = (solved[:, :, k] + 1j * solved[:, :, k + 1] for k in (0, 2))
+        weight = solved[:, :, 4]
         # The damping is undone to first order in the logarithm, so that faint channels average without bias.
         step = np.divide(correlation, weight * gain, out=np.ones_like(gain), where=weight * gain != 0) - 1
         step /= np.maximum(np.abs(step) / _LONGEST_STEP, 1)
@@ -68,4 +72,4 @@ class BandpassSums:
 
     def rescale(self, factor: Array) -> None:
         """Follows a change of the bandpass by (ant, pol, chan) factors."""
-        kernels.rescale(_by_block(factor), self._nodes, self._cross, self._energy)
+        kernels.rescale(_flat(factor), self._nodes, self._cross, self._energy)

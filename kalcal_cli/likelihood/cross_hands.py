@@ -6,7 +6,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.band import Band
-from kalcal_cli.likelihood.kernels.lanes import unpack
+from kalcal_cli.likelihood.kernels.packing import unpack
 from kalcal_cli.model.layout import Point
 
 

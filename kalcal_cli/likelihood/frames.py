@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.likelihood.kernels.lanes import WIDTH, pack
+from kalcal_cli.likelihood.kernels.packing import pack, padded
 from kalcal_cli.ms.reader import StepReader
 from kalcal_cli.ms.records import Scan
 from kalcal_cli.observation import Observation, Planes, TimeStep
@@ -102,7 +102,7 @@ class Frames:
         if self._wide:
             return Frame(time, np.zeros(0), pack(step.vis), pack(step.weight), step.uvw, present)
         if self._predictors[step.index] is None and step.model is None:  # a target: zeros cost no memory
-            blank = np.zeros((*step.vis.shape[:2], -(-step.vis.shape[2] // WIDTH), 2, WIDTH), np.float32)
+            blank = np.zeros((*step.vis.shape[:2], 2, padded(step.vis.shape[2])), np.float32)
             return Frame(
                 time, blank[None, :1], blank, np.zeros(blank[..., 0, :].shape, np.float32), step.uvw, present
             )

@@ -5,7 +5,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.kernels import baselines as kernels
-from kalcal_cli.likelihood.kernels.lanes import WIDTH, aligned_zeros
+from kalcal_cli.likelihood.kernels.packing import aligned_zeros, padded
 from kalcal_cli.likelihood.kernels.plan import Plan
 
 
@@ -17,12 +17,12 @@ class Assembly:
         self._direct = model.size + model.stations
         parts = (np.arange(model.size)[model.parts[term]] for term in plan.mapped)
         self._values = np.concatenate([np.zeros(0, int), *parts])  # the one behind each column of the table
-        width, columns = -(-len(self._values) // (2 * WIDTH)) * 2 * WIDTH, len(plan.slots)
+        width, columns = padded(len(self._values)), len(plan.slots)
         self._basis = aligned_zeros((plan.slot_count - self._direct, width), float)
         self._cross = aligned_zeros((plan.slot_count, width), float)
         self._scratch = (
             aligned_zeros((columns + 1, width), float),
-            np.zeros((5, 2 * columns), np.uint64),
+            np.zeros((4, 2 * columns), np.uint64),
             np.zeros((2, 2 * columns)),
         )
 

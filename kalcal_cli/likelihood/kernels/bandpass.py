@@ -1,79 +1,80 @@
-"""The bandpass's two loops. A *link* is one plane of one baseline, and a *node* one hand of one station."""
+"""The bandpass's loops. A *link* is one plane of one baseline, and a *node* one hand of one station."""
 
-# mypy: disable-error-code="call-arg, var-annotated"
+from numpy import float32
+
 from kalcal_cli.arrays import Array
-from kalcal_cli.jit import kernel
-from kalcal_cli.likelihood.kernels.lanes import inner, load, ratio, scale, splat, store, times_conj, total
+from kalcal_cli.jit import inlined, kernel
 
-_ROUNDS = 60  # at most; it bounds the time for a block that does not converge
+_ROUNDS = 60  # at most; it bounds the time for channels that do not converge
 _TOLERANCE = 1e-5  # the rms change of the gains at which they are final
 # The inverse variance of a prior about 1. Without it, gains of S/N under 3 would chase one another's noise.
-_DAMPING = 4.0
-_TILE = 16  # baselines that are added together, and fit in the cache
+_DAMPING = float32(4)
 
 
 @kernel
 def accumulate(
     vis: Array, model: Array, weight: Array, baseline_weight: Array, cross: Array, energy: Array
 ) -> None:
-    """Adds packed (plane, baseline, chan) samples to packed (chan, link) sums."""
-    planes, baselines, blocks = weight.shape[:3]
+    """Adds packed (plane, baseline, chan) samples to packed (link, chan) sums."""
+    planes, baselines, channels = weight.shape
     for plane in range(planes):
-        # Some baselines at a time, so that both orders of the axes are read in long runs.
-        for first in range(0, baselines, _TILE):
-            for block in range(blocks):
-                for b in range(first, min(first + _TILE, baselines)):
-                    w = scale(load(weight, (plane, b, block)), splat(baseline_weight[b], baseline_weight[b]))
-                    predicted, at = load(model, (plane, b, block)), (block, plane * baselines + b)
-                    product = times_conj(load(vis, (plane, b, block)), predicted)
-                    store(cross, at, load(cross, at) + scale(product, w))
-                    store(energy, at, load(energy, at) + scale(inner(predicted, predicted), w))
+        for b in range(baselines):
+            link, factor = plane * baselines + b, baseline_weight[b]
+            for c in range(channels):
+                w, mr, mi = weight[plane, b, c] * factor, model[plane, b, 0, c], model[plane, b, 1, c]
+                vr, vi = vis[plane, b, 0, c], vis[plane, b, 1, c]
+                cross[link, 0, c] += (vr * mr + vi * mi) * w
+                cross[link, 1, c] += (vi * mr - vr * mi) * w
+                energy[link, c] += (mr * mr + mi * mi) * w
 
 
 @kernel
 def rescale(factor: Array, nodes: Array, cross: Array, energy: Array) -> None:
-    """Makes the sums those of a model with packed (chan, node) factors more. `nodes` is (link, 2)."""
-    for block in range(len(cross)):
-        for link in range(len(nodes)):
-            both = times_conj(load(factor, (block, nodes[link, 0])), load(factor, (block, nodes[link, 1])))
-            store(cross, (block, link), times_conj(load(cross, (block, link)), both))
-            store(energy, (block, link), scale(load(energy, (block, link)), inner(both, both)))
+    """Makes the sums those of a model with packed (node, chan) factors more. `nodes` is (link, 2)."""
+    for link in range(len(nodes)):
+        p, q = nodes[link, 0], nodes[link, 1]
+        for c in range(energy.shape[1]):
+            fr = factor[p, 0, c] * factor[q, 0, c] + factor[p, 1, c] * factor[q, 1, c]
+            fi = factor[p, 1, c] * factor[q, 0, c] - factor[p, 0, c] * factor[q, 1, c]
+            xr, xi = cross[link, 0, c], cross[link, 1, c]
+            cross[link, 0, c], cross[link, 1, c] = xr * fr + xi * fi, xi * fr - xr * fi
+            energy[link, c] *= fr * fr + fi * fi
+
+
+@inlined
+def _sum_by_node(cross: Array, energy: Array, nodes: Array, gain: Array, sums: Array) -> None:
+    """(node, 3, chan): what each node's links say of its gain, as a complex correlation and a weight."""
+    flat = sums.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0
+    for link in range(len(nodes)):
+        for end in range(2):
+            own, other, sign = nodes[link, end], nodes[link, 1 - end], float32(1 - 2 * end)
+            for c in range(energy.shape[1]):
+                xr, xi = cross[link, 0, c], cross[link, 1, c] * sign
+                gr, gi = gain[other, 0, c], gain[other, 1, c]
+                sums[own, 0, c] += xr * gr - xi * gi
+                sums[own, 1, c] += xr * gi + xi * gr
+                sums[own, 2, c] += energy[link, c] * (gr * gr + gi * gi)
 
 
 @kernel
-def stefcal(
-    cross: Array, energy: Array, nodes: Array, gain: Array, weight: Array, correlation: Array
-) -> None:
-    """Fills packed (chan, node) gains, weights and correlations, by StEFCal (Salvini and Wijnholds 2014).
+def stefcal(cross: Array, energy: Array, nodes: Array, gain: Array, sums: Array) -> None:
+    """Refines packed (node, chan) gains by StEFCal (Salvini and Wijnholds 2014), damped towards 1.
 
-    The gains are damped towards 1. With the others' gains as they are, a node's data alone give it
-    correlation / weight.
+    `sums` receives (node, 3, chan) correlations and weights. With the others' gains as they are, a node's data
+    alone give it correlation / weight.
     """
-    zero, one, half, damping = splat(0, 0), splat(1, 0), splat(0.5, 0.5), splat(_DAMPING, _DAMPING)
-    count = correlation.shape[1]
-    for block in range(len(cross)):
-        for node in range(count):
-            store(gain, (block, node), one)
-        for iteration in range(_ROUNDS):
-            for node in range(count):
-                store(correlation, (block, node), zero)
-                store(weight, (block, node), zero)
-            for link in range(len(nodes)):
-                p, q = nodes[link, 0], nodes[link, 1]
-                seen, expected = load(cross, (block, link)), load(energy, (block, link))
-                first, second = load(gain, (block, p)), load(gain, (block, q))
-                store(correlation, (block, p), load(correlation, (block, p)) + seen * second)
-                store(correlation, (block, q), load(correlation, (block, q)) + times_conj(first, seen))
-                store(weight, (block, p), load(weight, (block, p)) + scale(expected, inner(second, second)))
-                store(weight, (block, q), load(weight, (block, q)) + scale(expected, inner(first, first)))
-            change = zero
-            for node in range(count):
-                old = load(gain, (block, node))
-                new = ratio(
-                    load(correlation, (block, node)) + scale(one, damping),
-                    load(weight, (block, node)) + damping,
-                )
-                change += inner(new - old, new - old)
-                store(gain, (block, node), scale(new + old, half) if iteration % 2 else new)
-            if total(change).real < _TOLERANCE**2 * count:
-                break
+    for iteration in range(_ROUNDS):
+        _sum_by_node(cross, energy, nodes, gain, sums)
+        change, share = float32(0), float32(0.5 if iteration % 2 else 1)
+        for node in range(len(gain)):
+            for c in range(energy.shape[1]):
+                weight = sums[node, 2, c] + _DAMPING
+                real = (sums[node, 0, c] + _DAMPING) / weight - gain[node, 0, c]
+                imaginary = sums[node, 1, c] / weight - gain[node, 1, c]
+                change += real * real + imaginary * imaginary
+                gain[node, 0, c] += share * real
+                gain[node, 1, c] += share * imaginary
+        if change < _TOLERANCE**2 * len(gain) * energy.shape[1]:
+            break

@@ -1,52 +1,43 @@
-"""The two hot loops: the RIME, and the factored transform's sums. Spectra are packed (see `lanes`).
+"""The two hot loops: the RIME, and the factored transform's sums. Spectra are packed (see `packing`).
 
-Neither knows any term. `plan` writes the tables that tell them what to multiply.
+Neither knows any term. `plan` writes the tables that tell them what to multiply. Every inner loop runs over
+contiguous channels without a branch, so that the compiler vectorises it. For the same reason, indices that come
+from tables are unsigned.
 """
 
-# mypy: disable-error-code="call-arg, var-annotated"
 import numpy as np
+from numpy import float32, uint64
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.jit import kernel
-from kalcal_cli.likelihood.kernels.lanes import (
-    four_dots,
-    inner,
-    least,
-    load,
-    mix_rows,
-    ratio,
-    scale,
-    scale_by_root,
-    splat,
-    store,
-    times_conj,
-    total,
-)
+from kalcal_cli.jit import inlined, kernel
 from kalcal_cli.likelihood.kernels.outliers import CEILING, own_cap
 
+_TINY = float32(1e-9)  # keeps a residual of exactly zero out of a divisor
 
-@kernel
+
+@inlined
 def _corrupt(
     coherency: Array, jones: Array, products: Array, b: int, p: int, q: int, turn: complex, parts: Array
 ) -> None:
     """parts[group, plane] = turn J_p C J_q^H on baseline b; the last of `parts` is their sum."""
-    groups, planes, blocks = parts.shape[0] - 1, parts.shape[1], parts.shape[2]
-    factor, zero = splat(turn.real, turn.imag), splat(0, 0)
-    for plane in range(planes):
-        for block in range(blocks):
-            store(parts, (groups, plane, block), zero)
-        for group in range(groups):
+    whole, tr, ti = len(parts) - 1, float32(turn.real), float32(turn.imag)
+    for plane in range(parts.shape[1]):
+        for g in range(whole):
             for k in range(products.shape[1]):
                 left, sky, right = products[plane, k, 0], products[plane, k, 1], products[plane, k, 2]
-                for block in range(blocks):
-                    gain = times_conj(
-                        load(jones, (p, group, left, block)), load(jones, (q, group, right, block))
-                    )
-                    part = gain * load(coherency, (group, sky, b, block)) * factor
-                    store(parts, (groups, plane, block), load(parts, (groups, plane, block)) + part)
-                    if k:
-                        part += load(parts, (group, plane, block))
-                    store(parts, (group, plane, block), part)
+                for c in range(parts.shape[3]):
+                    ar, ai = jones[p, g, left, 0, c], jones[p, g, left, 1, c]
+                    br, bi = jones[q, g, right, 0, c], jones[q, g, right, 1, c]
+                    sr, si = coherency[g, sky, b, 0, c], coherency[g, sky, b, 1, c]
+                    gr, gi = ar * br + ai * bi, ai * br - ar * bi
+                    xr, xi = gr * sr - gi * si, gr * si + gi * sr
+                    vr, vi = xr * tr - xi * ti, xr * ti + xi * tr
+                    parts[g, plane, 0, c] = parts[g, plane, 0, c] + vr if k else vr
+                    parts[g, plane, 1, c] = parts[g, plane, 1, c] + vi if k else vi
+            for half in range(2):
+                for c in range(parts.shape[3]):
+                    part = parts[g, plane, half, c]
+                    parts[whole, plane, half, c] = parts[whole, plane, half, c] + part if g else part
 
 
 @kernel
@@ -66,8 +57,117 @@ def corrupt(
             b = first + row
             _corrupt(coherency, jones[point], products, b, ends[b, 0], ends[b, 1], turn[b], parts)
             for plane in range(model.shape[1]):
-                for block in range(model.shape[3]):
-                    store(model, (point, plane, row, block), load(parts, (len(parts) - 1, plane, block)))
+                for half in range(2):
+                    for c in range(model.shape[4]):
+                        model[point, plane, row, half, c] = parts[len(parts) - 1, plane, half, c]
+
+
+@inlined
+def _weigh(
+    vis: Array, weight: Array, precision: Array, stress: float, parts: Array, b: int, samples: tuple
+) -> float:
+    """Fills baseline b's samples, with the weights not yet robust. Returns the number that have a weight."""
+    model, used, power = samples
+    whole, count = len(parts) - 1, float32(0)
+    for plane in range(len(vis)):
+        for half in range(2):
+            for c in range(len(precision)):
+                model[plane, b, half, c] = parts[whole, plane, half, c]
+        for c in range(len(precision)):
+            rr = vis[plane, b, 0, c] - parts[whole, plane, 0, c]
+            ri = vis[plane, b, 1, c] - parts[whole, plane, 1, c]
+            w = weight[plane, b, c] * precision[c] * stress
+            excess = (rr * rr + ri * ri) * w * float32(0.5)
+            used[plane, b, c] = w
+            power[plane, b, c] = excess if excess < float32(CEILING) else float32(CEILING)
+            count += float32(w > 0)
+    return float(count)
+
+
+@inlined
+def _spare_outliers(vis: Array, cap: float32, b: int, samples: tuple, totals: Array) -> None:
+    """Lowers the weights of baseline b's samples beyond the cap, and fills its first four totals."""
+    model, used, power = samples
+    real = imaginary = energy = misfit = float32(0)
+    for plane in range(len(vis)):
+        for c in range(used.shape[2]):
+            excess = power[plane, b, c]
+            taper = cap / (excess + _TINY)
+            taper = taper * taper if taper < float32(1) else float32(1)
+            w, mr, mi = used[plane, b, c] * taper, model[plane, b, 0, c], model[plane, b, 1, c]
+            used[plane, b, c] = w
+            real += (vis[plane, b, 0, c] * mr + vis[plane, b, 1, c] * mi) * w
+            imaginary += (vis[plane, b, 1, c] * mr - vis[plane, b, 0, c] * mi) * w
+            energy += (mr * mr + mi * mi) * w
+            misfit += excess * taper
+    totals[b, 0], totals[b, 1], totals[b, 2], totals[b, 3] = real, imaginary, energy, misfit
+
+
+@inlined
+def _slopes(plan: tuple, p: int, q: int, parts: Array, columns: Array) -> None:
+    """Adds the model's slopes on the baseline between stations p and q to (column, plane) spectra."""
+    _, recipes, coefficients, slopes, spans = plan
+    for r in range(len(recipes)):
+        column, plane, group, source = recipes[r, 0], recipes[r, 1], recipes[r, 2], recipes[r, 3]
+        row = recipes[r, 4] + recipes[r, 5] * p + recipes[r, 6] * q
+        factor = float32(coefficients[r, 0, p] + coefficients[r, 1, q])
+        for c in range(uint64(spans[column, 0]), uint64(spans[column, 1])):
+            sr, si = slopes[row, 0, c] * factor, slopes[row, 1, c] * factor
+            xr, xi = parts[group, source, 0, c], parts[group, source, 1, c]
+            columns[column, plane, 0, c] += sr * xr - si * xi
+            columns[column, plane, 1, c] += sr * xi + si * xr
+
+
+@inlined
+def _whiten(vis: Array, b: int, samples: tuple, columns: Array, root: Array, wide: Array) -> None:
+    """Moves the slopes, and last the residuals, times the roots of the weights into `wide`.
+
+    Each of its rows is (plane x 2 x chan).
+    """
+    model, used, _ = samples
+    planes, channels = uint64(len(vis)), uint64(len(root))
+    for plane in range(planes):
+        for c in range(channels):
+            root[c] = np.sqrt(used[plane, b, c])
+        for half in range(uint64(2)):
+            at = (plane + plane + half) * channels
+            for c in range(channels):
+                wide[len(columns), at + c] = (vis[plane, b, half, c] - model[plane, b, half, c]) * root[c]
+            for column in range(len(columns)):
+                for c in range(channels):
+                    wide[column, at + c] = columns[column, plane, half, c] * root[c]
+                    columns[column, plane, half, c] = float32(0)
+
+
+@inlined
+def _gram(wide: Array, spans: Array, channels: int, b: int, gram: Array) -> None:
+    """The rows' products, four at a time so that each row is loaded less often.
+
+    In double precision the sums stay positive definite, however alike two columns are.
+    """
+    size = gram.shape[1]
+    for i in range(size):
+        j, start, stop = 0, spans[i, 0], spans[i, 1]
+        # A row that spans the band is one stretch, and any other has one in each spectrum.
+        length = wide.shape[1] if stop - start == channels else stop - start
+        stride = max(length, channels)
+        while j < min(i + 1, size - 1):
+            if spans[j, 1] <= start or spans[j, 0] >= stop:
+                gram[b, i, j] = 0
+                j += 1
+                continue
+            s0 = s1 = s2 = s3 = 0.0
+            for at in range(start, wide.shape[1], stride):
+                for c in range(uint64(at), uint64(at + length)):
+                    x = wide[i, c]
+                    s0 += x * wide[j, c]
+                    s1 += x * wide[j + 1, c]
+                    s2 += x * wide[j + 2, c]
+                    s3 += x * wide[j + 3, c]
+            dots = s0, s1, s2, s3
+            for k in range(min(4, size - j)):  # entries beyond the triangle are written too, and never read
+                gram[b, i, j + k] = dots[k]
+            j += 4
 
 
 @kernel
@@ -79,7 +179,7 @@ def reduce_baselines(
     precision: Array,
     first: int,
     last: int,
-    scratch: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array, Array, Array],
     samples: tuple[Array, Array, Array],
     totals: Array,
     gram: Array,
@@ -94,90 +194,39 @@ def reduce_baselines(
     caps[b]: receives the outlier limit. With `again` it gives it, and baselines with 0 are left as they are.
     """
     coherency, vis, weight = frame
-    products, recipes, coefficients, slopes, spans = plan
     ends, turn, emphasis = baselines
-    parts, columns, wide = scratch
+    parts, columns, root, wide = scratch
     model, used, power = samples
-    whole, planes, blocks = parts.shape[0] - 1, parts.shape[1], parts.shape[2]
-    size = gram.shape[1]
-    zero, one, half, huge, tiny = (
-        splat(0, 0),
-        splat(1, 1),
-        splat(0.5, 0.5),
-        splat(CEILING, CEILING),
-        splat(1e-9, 1e-9),
-    )
     for b in range(first, last):
         if again and caps[b] == 0:
             continue
         if emphasis[b] == 0:
-            for plane in range(planes):
-                for block in range(blocks):
-                    store(model, (plane, b, block), zero)
-                    store(used, (plane, b, block), zero)
-                    store(power, (plane, b, block), zero)
+            for plane in range(len(vis)):
+                for c in range(len(precision)):
+                    model[plane, b, 0, c] = model[plane, b, 1, c] = used[plane, b, c] = power[plane, b, c] = 0
             continue
         p, q = ends[b, 0], ends[b, 1]
-        _corrupt(coherency, jones, products, b, p, q, turn[b], parts)
-        stress, present = splat(emphasis[b], emphasis[b]), zero
-        for plane in range(planes):
-            for block in range(blocks):
-                predicted = load(parts, (whole, plane, block))
-                residual = load(vis, (plane, b, block)) - predicted
-                w = scale(scale(load(weight, (plane, b, block)), load(precision, (block,))), stress)
-                store(model, (plane, b, block), predicted)
-                store(used, (plane, b, block), w)
-                store(power, (plane, b, block), least(scale(scale(inner(residual, residual), w), half), huge))
-                present += least(scale(w, huge), one)
-        count = total(present).real
-
+        _corrupt(coherency, jones, plan[0], b, p, q, turn[b], parts)
+        count = totals[b, 4] = _weigh(vis, weight, precision, emphasis[b], parts, b, samples)
         if not again:
             caps[b] = own_cap(power, b, count)
-        limit, cross, energy, misfit = splat(caps[b], caps[b]), zero, zero, zero
-        for plane in range(planes):
-            for block in range(blocks):
-                excess = load(power, (plane, b, block))
-                taper = least(ratio(limit, excess + tiny), one)
-                taper = scale(taper, taper)
-                w, predicted = scale(load(used, (plane, b, block)), taper), load(model, (plane, b, block))
-                store(used, (plane, b, block), w)
-                cross += scale(times_conj(load(vis, (plane, b, block)), predicted), w)
-                energy += scale(inner(predicted, predicted), w)
-                misfit += scale(excess, taper)
-        correlation = total(cross)
-        totals[b, 0], totals[b, 1] = correlation.real, correlation.imag
-        totals[b, 2], totals[b, 3], totals[b, 4] = total(energy).real, total(misfit).real, count
-        if size == 0 or count == 0:
-            continue
+        _spare_outliers(vis, float32(caps[b]), b, samples, totals)
+        if gram.shape[1] and count:
+            _slopes(plan, p, q, parts, columns)
+            _whiten(vis, b, samples, columns, root, wide)
+            _gram(wide, plan[4], len(precision), b, gram)
 
-        for r in range(len(recipes)):
-            column, plane, group, source = recipes[r, 0], recipes[r, 1], recipes[r, 2], recipes[r, 3]
-            row = recipes[r, 4] + recipes[r, 5] * p + recipes[r, 6] * q
-            coefficient = coefficients[r, 0, p] + coefficients[r, 1, q]
-            factor = splat(coefficient, coefficient)
-            for block in range(spans[column, 0], spans[column, 1]):
-                part = scale(load(slopes, (row, block)) * load(parts, (group, source, block)), factor)
-                store(columns, (column, block, plane), load(columns, (column, block, plane)) + part)
-        for block in range(blocks):
-            for plane in range(planes):
-                root = scale_by_root(one, load(used, (plane, b, block)))
-                residual = load(vis, (plane, b, block)) - load(model, (plane, b, block))
-                store(wide, (size - 1, block, plane), scale(residual, root))
-                for column in range(size - 1):
-                    store(wide, (column, block, plane), scale(load(columns, (column, block, plane)), root))
-                    store(columns, (column, block, plane), zero)
-        # In double precision the sums stay positive definite, however alike two columns are.
-        for i in range(size):
-            j, start, stop = 0, spans[i, 0] * planes, spans[i, 1] * planes
-            while j < min(i + 1, size - 1):
-                if spans[j, 1] * planes <= start or spans[j, 0] * planes >= stop:
-                    gram[b, i, j] = 0
-                    j += 1
-                else:  # entries beyond the triangle are written too, and never read
-                    dots = four_dots(wide, i, j, start, stop)
-                    for k in range(min(4, size - j)):
-                        gram[b, i, j + k] = dots[k]
-                    j += 4
+
+@inlined
+def _mix_rows(out: Array, row: int, source: Array, rows: Array, weights: Array, count: int) -> None:
+    """out[row] = weights[:count] @ source[rows[:count]], for a count of one or more."""
+    one, weight = rows[0], weights[0]
+    for c in range(out.shape[1]):
+        out[row, c] = weight * source[one, c]
+    for k in range(1, count):
+        one, weight = rows[k], weights[k]
+        for c in range(out.shape[1]):
+            out[row, c] += weight * source[one, c]
 
 
 @kernel
@@ -201,20 +250,19 @@ def scatter(
     """
     gradient, half, cross = sums
     slopes, indices, numbers = scratch
-    target, column, mapped, pair, last = indices[0], indices[1], indices[2], indices[3], indices[4]
+    target, column, mapped, pair = indices[0], indices[1], indices[2], indices[3]
     sign, weights = numbers[0], numbers[1]
-    size, direct, zero, one = np.uint64(len(slots)), len(half), np.uint64(0), np.uint64(1)
-    last[0] = size
-    for b in range(np.uint64(len(gram))):
+    size, direct, zero, one = uint64(len(slots)), len(half), uint64(0), uint64(1)
+    for b in range(uint64(len(gram))):
         if baseline_weight[b] == 0:
             continue
-        count, dense, own, stations = zero, zero, gram[b], (np.uint64(ends[b, 0]), np.uint64(ends[b, 1]))
+        count, dense, own, stations = zero, zero, gram[b], (uint64(ends[b, 0]), uint64(ends[b, 1]))
         for c in range(size):
             found = zero
             for end in (zero, one):
                 slot, weight = slots[c, end, stations[end]], baseline_weight[b] * signs[c, end]
                 if slot >= 0:
-                    gradient[np.uint64(slot)] += weight * own[size, c]
+                    gradient[uint64(slot)] += weight * own[size, c]
                 if slot >= direct:
                     pair[found], weights[found] = slot - direct, weight
                     found += one
@@ -222,7 +270,7 @@ def scatter(
                     target[count], sign[count], column[count] = slot, signs[c, end], c
                     count += one
             if found:
-                mix_rows(slopes, c, False, basis, pair, weights, found)
+                _mix_rows(slopes, c, basis, pair, weights, found)
                 mapped[dense] = c
                 dense += one
         for i in range(count):
@@ -233,8 +281,10 @@ def scatter(
         for c in range(size if dense else zero):
             for k in range(dense):
                 weights[k] = own[max(c, mapped[k]), min(c, mapped[k])]
-            mix_rows(slopes, size, False, slopes, mapped, weights, dense)
+            _mix_rows(slopes, size, slopes, mapped, weights, dense)
             for end in (zero, one):
                 slot = slots[c, end, stations[end]]
                 if slot >= 0:
-                    mix_rows(cross, slot, True, slopes, last, signs[c, end:], 1)
+                    factor = signs[c, end]
+                    for k in range(cross.shape[1]):
+                        cross[uint64(slot), k] += factor * slopes[size, k]

@@ -1,11 +1,9 @@
 """Sums over the band that tell how each baseline's residual phase changes with frequency."""
 
-# mypy: disable-error-code="call-arg, var-annotated"
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.jit import kernel
-from kalcal_cli.likelihood.kernels.lanes import inner, load, scale, splat, times_conj, total
 
 
 @kernel
@@ -16,14 +14,13 @@ def frequency_moments(vis: Array, model: Array, weight: Array, offset: Array) ->
     """
     sums = np.empty((3, model.shape[1]))
     for b in range(model.shape[1]):
-        cross, first, second = splat(0, 0), splat(0, 0), splat(0, 0)
+        cross = first = second = np.float32(0)
         for plane in range(model.shape[0]):
-            for block in range(model.shape[2]):
-                x, predicted = load(offset, (block,)), load(model, (plane, b, block))
-                w = scale(load(weight, (plane, b, block)), x)
-                cross += scale(times_conj(load(vis, (plane, b, block)) - predicted, predicted), w)
-                energy = scale(inner(predicted, predicted), w)
+            for c in range(len(offset)):
+                mr, mi, w = model[plane, b, 0, c], model[plane, b, 1, c], weight[plane, b, c] * offset[c]
+                cross += ((vis[plane, b, 1, c] - mi) * mr - (vis[plane, b, 0, c] - mr) * mi) * w
+                energy = (mr * mr + mi * mi) * w
                 first += energy
-                second += scale(energy, x)
-        sums[0, b], sums[1, b], sums[2, b] = total(cross).imag, total(first).real, total(second).real
+                second += energy * offset[c]
+        sums[0, b], sums[1, b], sums[2, b] = cross, first, second
     return sums

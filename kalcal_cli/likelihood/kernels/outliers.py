@@ -5,14 +5,12 @@ The level is a clipped mean over the whole band. It is clipped at powers of two 
 part of the band then find the very same level from one table of sums.
 """
 
-# mypy: disable-error-code="call-arg, var-annotated"
 from collections.abc import Callable
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.jit import kernel
-from kalcal_cli.likelihood.kernels.lanes import least, load, splat, total
 
 OUTLIER = 12.0  # the least such power, which noise reaches once in 160,000
 CEILING = 1e20  # no power is stored larger
@@ -24,11 +22,11 @@ _ROUNDS = 3  # of clipping
 @kernel
 def _clipped(power: Array, b: int, limit: float) -> float:
     """The sum of a baseline's powers, each cut off at the limit."""
-    limits, sums = splat(limit, limit), splat(0, 0)
+    highest, total = np.float32(limit), np.float32(0)
     for plane in range(power.shape[0]):
-        for block in range(power.shape[2]):
-            sums += least(load(power, (plane, b, block)), limits)
-    return float(total(sums).real)
+        for c in range(power.shape[2]):
+            total += power[plane, b, c] if power[plane, b, c] < highest else highest
+    return float(total)
 
 
 @kernel
@@ -79,7 +77,7 @@ def shared_caps(power: Array, count: Array, over_band: Callable[[Array], Array])
 def corrections(power: Array, used: Array, wanted: Array) -> Array:
     """(baseline,) the `wanted` cap where it weighs any sample otherwise than the one `used`, or else 0."""
     rows = np.flatnonzero(used != wanted)
-    rows = rows[power[:, rows].max(axis=(0, 2, 3), initial=0) > np.minimum(used, wanted)[rows]]
+    rows = rows[power[:, rows].max(axis=(0, 2), initial=0) > np.minimum(used, wanted)[rows]]
     caps = np.zeros(len(used))
     caps[rows] = wanted[rows]
     return caps

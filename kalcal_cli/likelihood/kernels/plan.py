@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.likelihood.kernels.lanes import WIDTH, pack
+from kalcal_cli.likelihood.kernels.packing import WIDTH, pack, padded
 from kalcal_cli.model.chain import Chain
 from kalcal_cli.model.layout import Lines, Point
 from kalcal_cli.observation import Planes
@@ -48,7 +48,7 @@ class Plan:
         self._coefficients: list[tuple[float, float]] = []
         self._columns: list[tuple[Array, tuple[float, float], tuple[int, int]]] = []
         self._spectra: list[Array] = []
-        self._everywhere = (0, -(-channels // WIDTH))
+        self._everywhere = (0, padded(channels))
         self._rows: dict[Term, int] = {}  # where the slopes that change with the point start
         self._shared: dict[Term, tuple[int, Array, float]] = {}  # first recipe, each one's quantity, sign
         self.mapped: dict[Term, slice] = {}  # the slots of each term whose basis maps them
@@ -70,7 +70,7 @@ class Plan:
         span = self._everywhere
         if spectrum is not None:
             used = np.flatnonzero(spectrum)
-            span = (used[0] // WIDTH, used[-1] // WIDTH + 1) if used.size else (0, 0)
+            span = (used[0] // WIDTH * WIDTH, padded(used[-1] + 1)) if used.size else (0, 0)
         self._columns.append(
             (np.array([slots if sign else np.full_like(slots, -1) for sign in signs]), signs, span)
         )
