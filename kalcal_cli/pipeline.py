@@ -16,6 +16,7 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.model.start import starting_values
 from kalcal_cli.run import inputs, migration, report
+from kalcal_cli.run.cost import estimate
 from kalcal_cli.run.finish import finish
 from kalcal_cli.run.output import Output
 from kalcal_cli.run.session import Session
@@ -67,8 +68,8 @@ def calibrate(
             model = field.model(
                 int(first_look.ranking[0]) if named is None else named, first_look.best_window
             )
-            written = workspace.journal.stat().st_size if workspace.journal.exists() else 0
-            plan = report.announce(settings, model, workspace.output, bands.threads, written)
+            cost = estimate(settings, model, bands.threads, remote=resources.scheduler is not None)
+            plan = report.announce(settings, model, cost, workspace)
             if dry_run:
                 starting_values(model)
                 return plan

@@ -69,7 +69,7 @@ def choices(annotation: Any) -> Iterator[str]:
     """The words that an option takes, if it takes nothing else."""
     if get_origin(annotation) is Literal:
         yield from get_args(annotation)
-    elif float not in get_args(annotation):
+    elif not {float, int, bool} & set(get_args(annotation)):
         for part in get_args(annotation):
             yield from choices(part)
 

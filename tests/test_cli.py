@@ -139,7 +139,7 @@ def test_info_gives_a_runs_verdict_as_strict_json(tmp_path, monkeypatch):
         "dead": ["S1"],
         "warnings": ["window 3 is noise"],
     }
-    summary = {"kind": "solutions", "antennas": [], "directions": [], "soltabs": {}, "summary": run}
+    summary = {"kind": "solutions", "antenna_labels": [], "directions": [], "soltabs": {}, "summary": run}
     monkeypatch.setattr(info, "_summarise", lambda path: summary)
     assert json.loads(kalcal("info", "x", "--json").stdout)["summary"]["chi2"] is None
     text = " ".join(kalcal("info", "x").stdout.split())

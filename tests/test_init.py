@@ -44,8 +44,8 @@ def write_sky(path, offsets, patches=True):
         ("LOFAR", [[150e6]], GAINS | {"phase"}),
         ("LOFAR", [np.linspace(150e6, 150.2e6, 16)], GAINS | {"phase"}),
         ("LOFAR", [np.linspace(150e6, 152e6, 16)], DELAYS | {"phase"}),
-        ("LOFAR", HBA, DELAYS | {"tec", "bandpass"}),
-        ("LOFAR", [[freq] for freq in HBA[0]], DELAYS | {"tec", "bandpass"}),
+        ("LOFAR", HBA, DELAYS | {"tec", "faraday", "bandpass"}),
+        ("LOFAR", [[freq] for freq in HBA[0]], DELAYS | {"tec", "faraday", "bandpass"}),
         ("LOFAR", LBA, DELAYS | {"tec", "tec3", "faraday", "bandpass"}),
         (
             "MeerKAT",
@@ -105,7 +105,7 @@ def test_the_sky_path_is_written_as_given(tmp_path, monkeypatch, name):
         ([0, 1, 2], True, "kolmogorov", None),
         ([0, -30], True, "none", ("p0",)),
         (np.linspace(-2, 2, 400), False, "kolmogorov", None),
-        (np.linspace(-2, 2, 400), True, "legendre", None),
+        (np.linspace(-2, 2, 400), True, "kolmogorov", None),
     ],
 )
 def test_the_sky_decides_the_screen(tmp_path, offsets, patches, screen, chosen):

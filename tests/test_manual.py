@@ -52,7 +52,9 @@ def test_the_readme_calibrates_an_unknown_ms(tmp_path):
 
 
 def test_the_tutorial(tmp_path):
-    assert "Verdict: good" in shell("".join(blocks("docs/tutorial.md", "sh")), tmp_path)
+    commands = "".join(blocks("docs/tutorial.md", "sh"))
+    commands = commands.replace("--scene target", "--scene target --steps 4")  # the demo has it whole
+    assert "Verdict: good" in shell(commands, tmp_path)
     assert column(tmp_path / "cal.ms", "CORRECTED_DATA").mean() == pytest.approx(20, rel=0.01)
     assert column(tmp_path / "cal.ms", "RESIDUAL").real.std() == pytest.approx(2, rel=0.02)
     assert column(tmp_path / "field.ms", "CORRECTED_DATA").real.std() == pytest.approx(2, rel=0.02)

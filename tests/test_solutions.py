@@ -88,13 +88,13 @@ def test_refusals_name_their_cause(written, tmp_path):
     with h5py.File(tmp_path / "damaged.h5", "r+") as file:
         del file["sol000/tec000/weight"]
     with h5py.File(written, "r+") as file:
-        file["sol000"].attrs["format_version"] = 2
+        file["sol000"].attrs["format_version"] = 99
     causes = {
         "absent.h5": "no such file",
         "short.h5": "truncated",
         "empty.h5": "no solset",
         "damaged.h5": "damaged H5parm",
-        written.name: "format version 2.*Upgrade",
+        written.name: "format version 99.*Upgrade",
     }
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):

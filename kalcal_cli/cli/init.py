@@ -9,8 +9,15 @@ from kalcal_cli.cli.startup import loading_library
 
 @click.command("init")
 @click.argument("ms", type=Path, nargs=-1, required=True)
-@click.option("--sky", type=Path, metavar="FILE", help="A sky model. Default: MODEL_DATA, or a point source.")
-@click.option("--field", help="Name or id. Default: the nearest to the sky model, or the one with most data.")
+@click.option(
+    "--sky",
+    type=Path,
+    metavar="FILE",
+    help="A sky model. Default: a flux standard, MODEL_DATA, or a point source.",
+)
+@click.option(
+    "--field", help="Name or id. Default: all calibrators of a dish observation, or else the likeliest field."
+)
 def command(ms: tuple[Path, ...], sky: Path | None, field: str | None) -> None:
     """Print a commented config that suits a Measurement Set.
 

@@ -24,7 +24,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 )
 @click.option("--overwrite", is_flag=True, help="Replace the output, once the new one is whole.")
 @click.option("--resume", is_flag=True, help="Go on with an interrupted run.")
-@click.option("--dry-run", is_flag=True, help="Check the inputs, and estimate memory and disk.")
+@click.option("--dry-run", is_flag=True, help="Check the inputs, and estimate memory, disk and time.")
 @click.option(
     "--set", "overrides", metavar="KEY.PATH=VALUE", multiple=True, help="Change the config. Repeatable."
 )

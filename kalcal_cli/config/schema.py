@@ -142,7 +142,7 @@ class SkyConfig(Section):
     smearing: bool = Field(default=False, description="Predict time and bandwidth smearing.")
     beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy", "everybeam"], AnyCase] = Field(
         default="none",
-        description="The station beam, taken at the centre of each direction. "
+        description="The station beam, taken where `evaluate` says. "
         "`lofar` is the array factor, and `everybeam` the full 2x2 beam.",
     )
     feed_rotation: Annotated[bool | Literal["auto"], BeforeValidator(_auto_or_bool)] = Field(

@@ -19,7 +19,7 @@ from kalcal_cli.solutions.windows import rival_frequencies, without
 from kalcal_cli.tracking.lock import FLOATING
 
 _FIELDS = 8  # calibrators, as many as the report draws
-_STEPS = 2  # of each at least: every step is read once more
+_STEPS = 2  # of each that the file's check has not sampled; every one is read once more
 _PLANE_OF_HAND = {1: [0, 0, 0, 0], 2: [0, 0, 1, 1], 4: [0, 1, 2, 3]}
 
 

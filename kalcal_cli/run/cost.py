@@ -1,6 +1,7 @@
 """What a run will need of memory, disk and time."""
 
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -60,7 +61,7 @@ def _at_patches(config: Config, model: Model, state: int, samples: int) -> tuple
     return memory, work
 
 
-def _at_sources(model: Model, state: int, samples: int, refresh_share: float) -> tuple[float, float]:
+def _at_sources(model: Model, state: int, refresh_share: float, samples: int) -> tuple[float, float]:
     """Bytes of memory, and a step's mean work."""
     components = model.setting.components
     assert components is not None
@@ -77,17 +78,17 @@ def _at_sources(model: Model, state: int, samples: int, refresh_share: float) ->
     return memory, 1100 * voltages + 300 * samples * cells + 60 * state**2 + refresh_share * refresh
 
 
-def estimate(config: Config, model: Model, threads: int) -> Cost:
-    """For one process with so many threads."""
+def estimate(config: Config, model: Model, threads: int, remote: bool = False) -> Cost:
+    """For one process with so many threads. If the data are `remote`, the memory is the driver's alone."""
     observation, values = model.observation, model.size
     steps, channels = len(observation.times), len(observation.channels.freq)
     state = sum(term.size * (1 + derivatives(term, config.evolution)) for term in model.terms)
     samples, refreshes = len(HANDS[model.planes]) * len(model.ends) * channels, float(steps)
+    needs = partial(_at_patches, config, model, state)
     if model.wide:
         refreshes = min(_EVENTS * planned_refreshes(config, steps), steps)
-        memory, work = _at_sources(model, state, samples, (refreshes + 2) / steps)
-    else:
-        memory, work = _at_patches(config, model, state, samples)
+        needs = partial(_at_sources, model, state, (refreshes + 2) / steps)
+    memory, work = needs(0 if remote else samples)[0], needs(samples)[1]
     # NumPy makes no type of 2 GB, so the record's two matrices are counted apart.
     journal = steps * (record_type(0, 0, model.stations).itemsize + 24 * values) + refreshes * 8 * values * (
         values + state

@@ -63,6 +63,7 @@ def finish(
         variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
             *report.station_warnings(config, model, summary, estimator.lock),
+            *report.screen_warnings(model, summary, estimator.lock, output.freed),
             *free_phase_warnings(model, output.freed),
             *report.noise_warnings(model, variance),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),

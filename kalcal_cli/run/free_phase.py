@@ -43,7 +43,7 @@ def free_phase_warnings(model: Model, freed: Array) -> list[str]:
     """For the (ant,) bool stations that have a free phase in the file."""
     if not freed.any():
         return []
-    names = listing([model.observation.antennas.names[station] for station in np.flatnonzero(freed)])
+    names = listing([model.observation.antennas.labels[station] for station in np.flatnonzero(freed)])
     return [
         f"The terms cannot hold the phase of {names} at some steps. The rest is in the soltab "
         f"{free_phase_table(model).name}, which other tools must apply too."

@@ -3,7 +3,6 @@
 import logging
 import os
 import shutil
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.model.layout import Model
 from kalcal_cli.ms.selection import listing
-from kalcal_cli.run.cost import estimate
+from kalcal_cli.run.cost import Cost
+from kalcal_cli.run.workspace import Workspace
 from kalcal_cli.tracking.lock import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
 
 log = logging.getLogger(__name__)
@@ -34,8 +34,8 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (int(count) != 1)}"
 
 
-def announce(config: Config, model: Model, output: Path, threads: int, written: int = 0) -> dict[str, Any]:
-    """Logs the start-up summary, and refuses a run that cannot fit. `written` bytes are on disk already."""
+def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> dict[str, Any]:
+    """Logs the start-up summary, and refuses a run that cannot fit."""
     observation, directions = model.observation, model.setting.direction_names
     freq, names = observation.channels.freq / 1e6, observation.antennas.names
     counts = {"station": names, "baseline": model.ends, "step": observation.times, "channel": freq}
@@ -62,7 +62,6 @@ def announce(config: Config, model: Model, output: Path, threads: int, written: 
             f"process: the state has {model.size} parameters, above the limit of "
             f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
         )
-    cost = estimate(config, model, threads)
     log.info(
         "Estimated: %.2f GB of memory, %.2f GB of temporary disk, a file of %.2f GB, and %s.",
         *(size / 1e9 for size in (cost.memory, cost.disk, cost.file)),
@@ -72,7 +71,8 @@ def announce(config: Config, model: Model, output: Path, threads: int, written: 
         raise InputError(
             f"process: the run needs more than this machine's {total / 1e9:.0f} GB of memory. {remedy}."
         )
-    if cost.disk - written > (free := shutil.disk_usage(output.absolute().parent).free):
+    output = workspace.output
+    if cost.disk - workspace.journal_bytes() > (free := shutil.disk_usage(output.absolute().parent).free):
         raise InputError(
             f"{output}: the run needs {cost.disk / 1e9:.1f} GB beside it for a while, and "
             f"{free / 1e9:.1f} GB are free. Free some, or give -o a file on another disk."
@@ -148,7 +148,6 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
         for key, text in texts.items()
         if summary[key]
     ]
-    warnings += _screen_warnings(model, summary, lock)
     if summary["floating"] and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
     if model.free_level and (lock.age > 0).any():
@@ -166,11 +165,14 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
     return warnings
 
 
-def _screen_warnings(model: Model, summary: dict[str, Any], lock: LockState) -> list[str]:
-    """A polynomial screen is the first suspect when many stations fit ill, or are often without a lock."""
+def screen_warnings(model: Model, summary: dict[str, Any], lock: LockState, freed: Array) -> list[str]:
+    """A polynomial screen is the first suspect when many stations fit ill, or are often without a lock.
+
+    The (ant,) bool `freed` stations count too, since they fit only with a free phase.
+    """
     names = np.array(model.observation.antennas.names)
     absent = np.isin(names, summary["unlocked"] + summary["lapsed"]) & (lock.age < _HELD * lock.age.max())
-    failing = names[absent | np.isin(names, summary["poor"])]
+    failing = names[absent | freed | np.isin(names, summary["poor"])]
     screens = [term for term in model.terms if term.traits.screen and term.options.screen == "legendre"]
     if not screens or len(failing) <= _FAILING * model.stations:
         return []

@@ -13,6 +13,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
+from kalcal_cli.estimation.journal import REFRESHES
 from kalcal_cli.solutions.reader import open_solutions
 
 CHECKPOINT_VERSION = 2
@@ -20,7 +21,7 @@ _ANEW = "Give --overwrite without --resume to start anew."
 _OWN_FILES = {
     "lock",
     "journal",
-    "refreshes",
+    REFRESHES,
     "checkpoint.npz",
     "draft.npz",
     "filtered.h5",
@@ -48,6 +49,10 @@ class Workspace:
         self._lock: int | None = None
         self._identity: dict[str, str] = {}
         self._worth_keeping = False
+
+    def journal_bytes(self) -> int:
+        """What an earlier attempt has written of the journal, and a new one need not find room for."""
+        return sum(path.stat().st_size for path in (self.journal, self.folder / REFRESHES) if path.exists())
 
     def check(self, overwrite: bool, resume: bool) -> None:
         """Refuses what can be refused before any data are read."""

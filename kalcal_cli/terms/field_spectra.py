@@ -55,7 +55,10 @@ class FieldSpectra(Term):
 
     def tables(self) -> list[Table]:
         axes = {"dir": tuple(self.schedule.names[f] for f in self.fields)}
-        return [Table(f"{self.name}_{name}000", title, "", axes) for name, title in self.components]
+        return [
+            Table(f"{self.name}_{name}000", title, "Jy" if title == "flux" else "", axes)
+            for name, title in self.components
+        ]
 
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         step = len(self.components)

@@ -54,7 +54,7 @@ class TermOptions(BaseOptions):
     """What every term in the filter's state takes."""
 
     constant: bool | None = Field(
-        None, description="One value for the whole observation. Default: only the sky terms are."
+        None, description="One value for the whole observation. Default: only the sky terms and leakage are."
     )
     process_noise: float | None = Field(
         None, description="The rms departure from its extrapolation after a minute. Default: learned."

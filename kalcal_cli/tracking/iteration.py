@@ -40,7 +40,7 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
                 if distance > 0.6 * _LINEAR:
                     alignments += 1
                     continue
-        fit = _informed(fit, totals)
+        fit = _informed(fit, totals, far=loose and not fit.model.wide)
         if fit.model.wide:
             return relax(fit, baselines, totals, loose)[0]
         before, fit = fit, advanced(fit)
@@ -67,9 +67,9 @@ def _restrained(fit: Fit) -> Fit:
     return fit.with_phases(phases)
 
 
-def _informed(fit: Fit, totals: Totals) -> Fit:
+def _informed(fit: Fit, totals: Totals, far: bool) -> Fit:
     """With the information of the bands' latest slopes."""
-    weight = baseline_weights(fit.step, totals, fit.chi2)
+    weight = baseline_weights(fit.step, totals, fit.chi2, far)
     gradient, matrix = fit.step.bands.sum(Band.inform, weight)
     whole = Information(np.concatenate([fit.point.values, fit.point.phase]), gradient, matrix)
     return replace(fit, weight=weight).with_phases(FreePhases(whole, fit.floating, fit.point.phase))

@@ -27,10 +27,13 @@ def _slope_closure(step: Step, totals: Totals, weight: Array) -> Closure:
     return Closure.of(step.model, (gradient - centre * totals.cross.imag) * weight, energy * weight)
 
 
-def baseline_weights(step: Step, totals: Totals, earlier_chi2: Array) -> Array:
-    """(baseline,) under 1 for a poor fit, or for noise that is coherent across channels."""
+def baseline_weights(step: Step, totals: Totals, earlier_chi2: Array, far: bool = False) -> Array:
+    """(baseline,) under 1 for a poor fit, or for noise that is coherent across channels.
+
+    The residuals of a fit that is still `far` from its end are no measure of that noise.
+    """
     weight, coherence = totals.weight(earlier_chi2), step.lock.coherence
-    if not coherence.measured:  # an overweighted first step would dominate the constants for long
+    if not (coherence.measured or far):  # an overweighted first step would dominate the constants for long
         coherence = coherence.after([_closure(step, totals, weight)], totals.count)
     return weight / coherence.samples
 
