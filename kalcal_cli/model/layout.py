@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.jit import kernel
 from kalcal_cli.observation import Channels, Planes
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Setting, Term
@@ -47,6 +48,13 @@ def lines(term: Term, channels: Channels) -> Lines | None:
     masks = np.array([one.channels(channels) for one in term.supports])
     spectra = spectra * masks if np.iscomplexobj(spectra) and not spectra.real.any() else spectra.real * masks
     return Lines(spectra, np.array([one.groups(term.setting) for one in term.supports]), term.hands())
+
+
+@kernel
+def _add_at_ends(values: Array, first: Array, second: Array, sums: Array) -> None:
+    for b in range(len(values)):
+        sums[first[b]] += values[b]
+        sums[second[b]] += values[b].conjugate()
 
 
 class Model:
@@ -97,14 +105,10 @@ class Model:
 
     def of_stations(self, per_baseline: Array) -> Array:
         """(ant,) sums over each station's baselines. A complex number is conjugated at the second end."""
-        first, second = self._first, self._second
-        if np.iscomplexobj(per_baseline):
-            odd = np.bincount(first, per_baseline.imag, self.stations)
-            odd -= np.bincount(second, per_baseline.imag, self.stations)
-            return self.of_stations(per_baseline.real) + 1j * odd
-        return np.bincount(first, per_baseline, self.stations) + np.bincount(
-            second, per_baseline, self.stations
-        )
+        kind = complex if per_baseline.dtype.kind == "c" else float
+        sums = np.zeros(self.stations, kind)
+        _add_at_ends(np.ascontiguousarray(per_baseline, kind), self._first, self._second, sums)
+        return sums
 
     def among(self, stations: Array) -> Array:
         """(baseline,) bool: both ends are among the (ant,) bool stations."""

@@ -33,8 +33,7 @@ class Closure:
         normal = np.diag(own * (1 + _RIDGE) + (own == 0))
         normal[first, second] -= energy
         normal[second, first] -= energy
-        covariance = lapack.dpotri(linalg.cholesky(normal).T)[0]
-        covariance = np.triu(covariance) + np.triu(covariance, 1).T
+        covariance = linalg.square(lapack.dtrtri(linalg.cholesky(normal).T)[0])
         phase = covariance @ (np.bincount(first, gradient, count) - np.bincount(second, gradient, count))
         variance = np.diag(covariance)
         leverage = energy * (variance[first] + variance[second] - 2 * covariance[first, second])

@@ -20,7 +20,7 @@ LOG_STEP = 0.7  # a gain may double in one iteration; beyond that the exponentia
 def regraded(fit: Fit, gradient: Array) -> Fit:
     """With the gradient at its point."""
     point = np.concatenate([fit.point.values, fit.point.phase])
-    return fit.with_phases(fit.phases.regraded(point, gradient), fit.posterior)
+    return fit.with_phases(fit.phases.regraded(point, gradient), fit.update.like or fit.posterior)
 
 
 def _longest_step(fit: Fit) -> float:

@@ -24,6 +24,7 @@ from kalcal_cli.widefield.components import Components
 
 T = TypeVar("T")
 _KNOT = 600.0  # s between evaluations of the beam: the sky turns by 2.5 degrees, and a chord errs by 2e-4
+_HOLD = 30.0  # s for which the beam between two knots is held, which errs about as much
 _CLOSURE = 3e-3  # rad: UVW that are not differences of the stations' to this are used baseline by baseline
 _EXTREME = 18.0  # log gain: the square of a product of two such still fits single precision
 _CACHED = 150_000  # voltages that are worked on at once, so that they stay in the processor's cache
@@ -103,6 +104,7 @@ class FieldSum:
 
         self._predictor, self._predictors = predictor, dict[int, Predictor]()
         self._knots: dict[int, Array] = {}
+        self._held: tuple[float, Array] | None = None
         self._threads, self._pool = threads, ThreadPoolExecutor(max(threads - 1, 1))
         self.samples = pols * len(channels.freq)
 
@@ -141,14 +143,18 @@ class FieldSum:
             self._knots[index] = planar(gain)
         return self._knots[index]
 
+    def _between_knots(self, time: float) -> Array:
+        if self._held is None or self._held[0] != time:
+            knot, share = divmod(time / _KNOT, 1)
+            first = self._knot(int(knot))
+            change = self._knot(int(knot) + 1) - first
+            change *= np.float32(share)
+            self._held = time, np.add(change, first, out=change)
+        return self._held[1]
+
     def snapshot(self, time: float, interval: float, uvw: Array, ant1: Array, ant2: Array) -> Snapshot:
         """At MJD seconds, for (baseline, 3) UVW in m."""
-        knot, share = divmod(time / _KNOT, 1)
-        base = self._knot(int(knot) if self._beam else 0)
-        if self._beam is not None:
-            change = self._knot(int(knot) + 1) - base
-            change *= np.float32(share)
-            base = np.add(change, base, out=change)
+        base = self._knot(0) if self._beam is None else self._between_knots(round(time / _HOLD) * _HOLD)
         positions, misfit = station_uvw(uvw, ant1, ant2, self._stations)
         first = self._points if misfit * self._reach < _CLOSURE else 0
         cells = np.zeros((self.samples, len(uvw), 2, self._count - first), np.float32)

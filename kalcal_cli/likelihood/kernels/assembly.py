@@ -21,7 +21,8 @@ class Assembly:
         self._basis = aligned_zeros((plan.slot_count - self._direct, width), float)
         self._cross = aligned_zeros((plan.slot_count, width), float)
         self._scratch = (
-            aligned_zeros((columns + 1, width), float),
+            aligned_zeros((columns, width), float),
+            aligned_zeros((1, width), float),
             np.zeros((4, 2 * columns), np.uint64),
             np.zeros((2, 2 * columns)),
         )

@@ -62,8 +62,8 @@ def _sum_by_node(cross: Array, energy: Array, nodes: Array, gain: Array, sums: A
 def stefcal(cross: Array, energy: Array, nodes: Array, gain: Array, sums: Array) -> None:
     """Refines packed (node, chan) gains by StEFCal (Salvini and Wijnholds 2014), damped towards 1.
 
-    `sums` receives (node, 3, chan) correlations and weights. With the others' gains as they are, a node's data
-    alone give it correlation / weight.
+    `sums` receives (node, 3, chan) correlations and weights. With the others' gains as they are, a node's
+    data alone give it correlation / weight.
     """
     for iteration in range(_ROUNDS):
         _sum_by_node(cross, energy, nodes, gain, sums)

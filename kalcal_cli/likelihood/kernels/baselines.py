@@ -1,8 +1,8 @@
 """The two hot loops: the RIME, and the factored transform's sums. Spectra are packed (see `packing`).
 
 Neither knows any term. `plan` writes the tables that tell them what to multiply. Every inner loop runs over
-contiguous channels without a branch, so that the compiler vectorises it. For the same reason, indices that come
-from tables are unsigned.
+contiguous channels without a branch, so that the compiler vectorises it. For the same reason, indices
+that come from tables are unsigned.
 """
 
 import numpy as np
@@ -219,14 +219,16 @@ def reduce_baselines(
 
 @inlined
 def _mix_rows(out: Array, row: int, source: Array, rows: Array, weights: Array, count: int) -> None:
-    """out[row] = weights[:count] @ source[rows[:count]], for a count of one or more."""
-    one, weight = rows[0], weights[0]
-    for c in range(out.shape[1]):
-        out[row, c] = weight * source[one, c]
-    for k in range(1, count):
-        one, weight = rows[k], weights[k]
+    """out[row] = weights[:count] @ source[rows[:count]]. Rows are short, so three share each loop."""
+    first = uint64(0)
+    while first < count:
+        second, third = min(first + uint64(1), count - uint64(1)), min(first + uint64(2), count - uint64(1))
+        i, j, k = rows[first], rows[second], rows[third]
+        x, y, z = weights[first], weights[second] * (second > first), weights[third] * (third > second)
         for c in range(out.shape[1]):
-            out[row, c] += weight * source[one, c]
+            mixed = x * source[i, c] + y * source[j, c] + z * source[k, c]
+            out[row, c] = out[row, c] + mixed if first else mixed
+        first += uint64(3)
 
 
 @kernel
@@ -238,7 +240,7 @@ def scatter(
     signs: Array,
     basis: Array,
     sums: tuple[Array, Array, Array],
-    scratch: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array, Array, Array],
 ) -> None:
     """Adds up the baselines' Gram matrices, each times its weight.
 
@@ -249,7 +251,7 @@ def scatter(
     slots and the columns of `basis`, which is far smaller than that between all slots.
     """
     gradient, half, cross = sums
-    slopes, indices, numbers = scratch
+    slopes, mixed, indices, numbers = scratch
     target, column, mapped, pair = indices[0], indices[1], indices[2], indices[3]
     sign, weights = numbers[0], numbers[1]
     size, direct, zero, one = uint64(len(slots)), len(half), uint64(0), uint64(1)
@@ -281,10 +283,10 @@ def scatter(
         for c in range(size if dense else zero):
             for k in range(dense):
                 weights[k] = own[max(c, mapped[k]), min(c, mapped[k])]
-            _mix_rows(slopes, size, slopes, mapped, weights, dense)
+            _mix_rows(mixed, 0, slopes, mapped, weights, dense)
             for end in (zero, one):
                 slot = slots[c, end, stations[end]]
                 if slot >= 0:
                     factor = signs[c, end]
                     for k in range(cross.shape[1]):
-                        cross[uint64(slot), k] += factor * slopes[size, k]
+                        cross[uint64(slot), k] += factor * mixed[0, k]

@@ -1,7 +1,7 @@
 """Spectra in the form that the compiler's vectoriser handles best.
 
-A *packed* complex spectrum is (..., 2, chan) float32, with the real parts before the imaginary ones, and a real
-one is (..., chan). Both are padded with zeros to a whole number of vectors.
+A *packed* complex spectrum is (..., 2, chan) float32, with the real parts before the imaginary ones, and a
+real one is (..., chan). Both are padded with zeros to a whole number of vectors.
 """
 
 import math
