@@ -148,7 +148,8 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
         for key, text in texts.items()
         if summary[key]
     ]
-    if summary["floating"] and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
+    has_phase = any(term.traits.phase for term in model.terms)
+    if summary["floating"] and not has_phase and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
     if model.free_level and (lock.age > 0).any():
         scale = float(np.exp(2 * np.median(lock.level[lock.age > 0])))
