@@ -23,7 +23,7 @@ from kalcal_cli.sky.write import format_sky
 from kalcal_cli.suggest.config import suggest_config
 from kalcal_cli.widefield.components import split_sky
 from kalcal_cli.widefield.modes import Separable, kriging_weights
-from kalcal_cli.widefield.sums import FieldSum, LogGains
+from kalcal_cli.widefield.sums import FieldSum, LogGains, planar
 
 CENTRE, STATIONS, SOURCES = (1.0, 0.8), 6, 9
 CHANNELS = Channels(np.linspace(120e6, 160e6, 5), np.full(5, 1e6), np.zeros(5, int))
@@ -94,6 +94,13 @@ def test_sandwich_equals_the_dense_product(sky_modes):
     links += links.swapaxes(0, 1)
     dense = np.einsum("pqs,st->psqt", links, np.eye(8)).reshape(40, 40)
     np.testing.assert_allclose(one.sandwich(links, two), one.basis().T @ dense @ two.basis(), atol=1e-9)
+
+
+def test_voltages_lie_in_the_order_that_the_kernels_vectorise():
+    gains = np.random.default_rng(0).normal(size=(3, 5, 2, 4, 2)) @ [1, 1j]
+    packed = planar(gains)
+    assert packed.flags.c_contiguous
+    assert packed[6, :, 1, 2] == pytest.approx([gains[1, 2, 1, 2].real, gains[1, 2, 1, 2].imag])
 
 
 def test_kriging_carries_a_gradient_exactly():

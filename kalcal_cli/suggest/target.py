@@ -35,7 +35,7 @@ class Choice:
 
     beam: str
     height: int = 250  # km
-    tolerance: int = 8  # %
+    tolerance: int = 7  # %
     sigma: float = 30.0  # mTECU
     beam_amplitude: bool = True
     flux: bool = True

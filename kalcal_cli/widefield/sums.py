@@ -68,8 +68,12 @@ def station_uvw(uvw: Array, ant1: Array, ant2: Array, stations: int) -> tuple[Ar
 
 def planar(values: Array) -> Array:
     """(ant, component, pol, chan) complex -> (sample, 2, ant, component) float32."""
-    values = values.reshape(*values.shape[:2], -1).transpose(2, 0, 1)
-    return np.stack([values.real, values.imag], axis=1).astype(np.float32)
+    values = np.ascontiguousarray(values.reshape(*values.shape[:2], -1), np.complex64)
+    parts = values.view(np.float32).reshape(len(values), values.shape[1], -1, 2)
+    out = np.empty((values.shape[2], 2, *values.shape[:2]), np.float32)
+    for ant, own in enumerate(parts):  # one station's are turned within the cache
+        out[:, :, ant] = own.transpose(1, 2, 0)
+    return out
 
 
 class FieldSum:
@@ -107,6 +111,7 @@ class FieldSum:
         self._held: tuple[float, Array] | None = None
         self._threads, self._pool = threads, ThreadPoolExecutor(max(threads - 1, 1))
         self.samples = pols * len(channels.freq)
+        self._voltages = np.empty((self.samples, 2, stations, self._count), np.float32)
 
     def close(self) -> None:
         self._pool.shutdown()
@@ -168,7 +173,10 @@ class FieldSum:
         return Snapshot(ant1.astype(np.uint64), ant2.astype(np.uint64), base, path, cells)
 
     def predict(self, sky: Snapshot, gains: LogGains, factor: Array | None = None) -> tuple[Array, Array]:
-        """The voltages, and the (sample, baseline) visibilities. `factor` (sample, ant, 1) is a gain."""
+        """The voltages, valid until the next call, and the (sample, baseline) visibilities.
+
+        `factor` (sample, ant, 1) is a gain.
+        """
         turns = np.concatenate([sky.path[None], gains.phases])
         turn_spectra = np.vstack(
             [np.tile(self._freq, self._pols) / LIGHT_SPEED, gains.phase_spectra / (2 * np.pi)]
@@ -177,7 +185,7 @@ class FieldSum:
         logs, log_spectra = (
             np.ascontiguousarray(p, np.float32) for p in (gains.logs, gains.log_spectra.T / np.log(2))
         )
-        voltages, vis = np.empty_like(sky.base), np.empty((self.samples, len(sky.ant1)), np.complex64)
+        voltages, vis = self._voltages, np.empty((self.samples, len(sky.ant1)), np.complex64)
         scale = np.exp(np.clip(gains.level, -_EXTREME, _EXTREME)).astype(np.float32)
         points = self._count - sky.cells.shape[-1]
 
