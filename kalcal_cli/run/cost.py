@@ -69,10 +69,10 @@ def _at_sources(model: Model, state: int, refresh_share: float, samples: int) ->
     voltages = samples * count * model.stations / len(model.ends)
     memory = (
         100 * samples
-        + 80 * voltages
+        + 50 * voltages
         + 24 * samples * cells
-        + 8 * 17 * state**2
-        + 250 * model.stations**2 * count
+        + 8 * 12 * state**2
+        + 60 * model.stations**2 * count
     )
     refresh = 12 * state**3 / 4 + 150 * samples * count
     return memory, 1100 * voltages + 300 * samples * cells + 60 * state**2 + refresh_share * refresh

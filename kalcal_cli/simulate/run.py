@@ -17,7 +17,7 @@ from kalcal_cli.simulate.options import Options
 from kalcal_cli.simulate.scenes import Scene, choose_scene
 from kalcal_cli.simulate.sources import make_sky, model_of
 from kalcal_cli.simulate.target.signal import write_night
-from kalcal_cli.simulate.target.sky import target_skies
+from kalcal_cli.simulate.target.sky import power_centres, target_skies
 from kalcal_cli.simulate.truth import write_truth
 from kalcal_cli.simulate.visibilities import write_visibilities
 from kalcal_cli.sky.patches import patch_centres
@@ -115,7 +115,7 @@ def _check_space(directory: Path, observation: Observation) -> None:
 def _write(files: Simulation, scene: Scene, observation: Observation, advance: Callable[[], None]) -> None:
     if scene.is_target:
         sky, model = target_skies(scene, observation.phase_centre)
-        write_truth(files.truth, scene, observation, sky, patch_centres(model))
+        write_truth(files.truth, scene, observation, sky, power_centres(model, observation.phase_centre))
         write_night(files.subbands, scene, observation, sky, advance)
     else:
         sky = make_sky(scene, observation.phase_centre)

@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.geometry import separation
 from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.simulate.target.sky import BEAM_WIDTH
+from kalcal_cli.simulate.target.sky import apparent_flux
 from kalcal_cli.sky.read import read_sky
 from kalcal_cli.solutions.gains import Gains
 from kalcal_cli.solutions.reader import open_solutions
@@ -39,6 +38,5 @@ def phase_errors(solutions: Path, files: Simulation, steps: slice = slice(None))
 
 def _apparent_shares(skymodel: Path, centre: Array) -> tuple[tuple[str, ...], Array]:
     sky = read_sky(skymodel)
-    beam = 0.5 ** (2 * np.degrees(separation(sky.radec, centre)) / BEAM_WIDTH) ** 2
-    flux = np.bincount(sky.patch, sky.stokes[:, 0] * beam)
+    flux = np.bincount(sky.patch, apparent_flux(sky, centre))
     return sky.patch_names, flux / flux.sum()

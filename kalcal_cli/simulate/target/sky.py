@@ -3,15 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kalcal_cli.geometry import radec_from_lm, unit_vectors
+from kalcal_cli.arrays import Array
+from kalcal_cli.geometry import radec_from_lm, separation, unit_vectors
 from kalcal_cli.simulate.field import random_stream
 from kalcal_cli.simulate.scenes import Scene
 from kalcal_cli.simulate.sources import UNMODELLED_SPOT
 from kalcal_cli.sky.angles import ARCSEC
 from kalcal_cli.sky.catalogue import Component, assemble
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.patches import cluster, subset
+from kalcal_cli.sky.patches import cluster, patch_centres, subset
 
 COUNTS = 0.8  # Jy per square degree: about COUNTS / S sources are brighter than S near 150 MHz
 SKIPPED_RANKS = 2  # the field has no source so bright that it would serve as a calibrator
@@ -48,6 +50,16 @@ def target_skies(scene: Scene, phase_centre: tuple[float, float]) -> tuple[Sky, 
     patch[modelled] = cluster(unit_vectors(radec[modelled]), flux[modelled], scene.directions)
     true = replace(true, patch=patch, patch_names=tuple(f"P{i}" for i in range(patch.max() + 1)))
     return true, _perturbed(subset(true, modelled), scene)
+
+
+def apparent_flux(sky: Sky, phase_centre: ArrayLike) -> Array:
+    """(source,) Jy, through a typical station's beam."""
+    return sky.stokes[:, 0] * 0.5 ** (2 * np.degrees(separation(sky.radec, phase_centre)) / BEAM_WIDTH) ** 2
+
+
+def power_centres(model: Sky, phase_centre: ArrayLike) -> Array:
+    """(dir, 2) the centre of each patch's apparent power, toward which any solver's one gain for it holds."""
+    return patch_centres(replace(model, stokes=apparent_flux(model, phase_centre)[:, None] ** 2))
 
 
 def _perturbed(sky: Sky, scene: Scene) -> Sky:
