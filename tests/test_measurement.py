@@ -32,6 +32,7 @@ CASES = {
     "one channel": ("scalar", {"phase": {}}, {"windows": [1]}),
     "whole blocks": ("scalar", {"clock": WINDOW}, {"windows": [8, 16]}),
     "per window": ("scalar", {"clock": {}, "phase": WINDOW, "amplitude": WINDOW}, {"windows": [3, 14, 9, 1]}),
+    "several tiles": ("diagonal", {"clock": HAND, "phase": WINDOW}, {"windows": [100, 50, 141]}),
     "per hand": ("diagonal", {"clock": HAND, "amplitude": HAND, "tec": {}}, {}),
     "per direction": ("scalar", {"clock": {}, "tec": DIRECTION, "amplitude": DIRECTION}, {}),
     "per all": ("diagonal", {"phase": {"per": ["window", "direction", "polarization"]}}, {"sources": 2}),

@@ -14,7 +14,7 @@ from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source
 from kalcal_cli.likelihood.kernels import baselines as kernels
-from kalcal_cli.likelihood.kernels import outliers
+from kalcal_cli.likelihood.kernels import margins, outliers
 from kalcal_cli.likelihood.kernels.assembly import Assembly
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.kernels.packing import aligned_zeros, pack, padded, unpack
@@ -23,10 +23,11 @@ from kalcal_cli.likelihood.representations import aligned, represent
 from kalcal_cli.likelihood.wide import WideField, without_terms
 from kalcal_cli.model.chain import Chain
 from kalcal_cli.model.layout import Model, Point
-from kalcal_cli.noise.thermal import Noise
+from kalcal_cli.noise.thermal import CUT, Noise
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
 _POWER_BASELINES = 200  # they give a channel's power to some 5%
+_ENOUGH = 1 << 20  # samples of the whole band, for a first noise or a snapshot: more would only cost time
 _CHUNK = 1 << 18  # predictions of the full transform at a time
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
@@ -74,8 +75,13 @@ class Band:
             values = self.over_band(spread)
         return np.nan if np.isnan(values).all() else float(np.nanmedian(values))
 
-    def _samples(self, frame: Frame) -> tuple[Array, Array]:
-        return unpack(frame.vis, self._count), frame.weight[..., : self._count]
+    def _samples(self, frame: Frame, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        return unpack(frame.vis[:, rows], self._count), frame.weight[:, rows, : self._count]
+
+    def _enough(self, baselines: Array) -> Array:
+        """The indices of some of the (baseline,) baselines that are set, evenly spread. All Bands agree."""
+        rows = np.flatnonzero(baselines)
+        return rows[:: max(1, len(rows) // max(_ENOUGH // self._width, _POWER_BASELINES))]
 
     def coverage(self, steps: Sequence[int]) -> Array:
         """(step, baseline) unflagged samples."""
@@ -84,9 +90,10 @@ class Band:
     def prime(self, index: int, following: int | None) -> Array:
         """Takes a first noise from a step and the next. Returns (chan,) weight / variance in that step."""
         pair = [self.frames.get(step) for step in (index, following) if step is not None]
-        first, *rest = ([part.reshape(-1, self._count) for part in self._samples(frame)] for frame in pair)
+        rows = self._enough(np.ones_like(pair[0].present))
+        first, *rest = ([part.reshape(-1, self._count) for part in self._samples(one, rows)] for one in pair)
         self.noise.prime(first[0], first[1], (rest[0][0], rest[0][1]) if rest else None, self._median)
-        return first[1].sum(axis=0, dtype=float) / self.noise.variance
+        return pair[0].weight.sum(axis=(0, 1), dtype=float)[: self._count] / self.noise.variance
 
     def use(self, model: Model) -> None:
         """Sets the terms."""
@@ -96,7 +103,7 @@ class Band:
         self.plan = Plan(self.chain)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
         planes, width = len(HANDS[model.planes]), padded(self._count)
-        shape, columns = (planes, len(model.ends)), len(self.plan.slots)
+        shape, columns, tile = (planes, len(model.ends)), len(self.plan.slots), self.plan.tile
         self._model = aligned_zeros((*shape, 2, width), np.float32)
         self._used, self._power = aligned_zeros((2, *shape, width), np.float32)
         self._gram = np.zeros((shape[1], columns + 1, columns + 1))
@@ -104,9 +111,9 @@ class Band:
         self._scratch = [
             (
                 aligned_zeros((len(model.flux) + 1, planes, 2, width), np.float32),
-                aligned_zeros((columns, planes, 2, width), np.float32),
-                aligned_zeros((width,), np.float32),
-                aligned_zeros((columns + 4, planes * 2 * width), float),
+                aligned_zeros((columns, planes, 2, tile), np.float32),
+                aligned_zeros((tile,), np.float32),
+                aligned_zeros((columns + 4, planes * 2 * tile), float),
             )
             for _ in range(self._threads)
         ]
@@ -281,43 +288,35 @@ class Band:
             frame = self.frame if step == self._loaded else self.frames.get(step)
             if self._wide:
                 self._reduce_wide(frame, point, baselines)
-                self._add_by_station(sums[:, :, 0], frame, np.flatnonzero(baselines), wanted)
+                self._add_by_station(sums[:, :, 0], frame, baselines, wanted)
                 continue
             gains = self.chain.gains(point, frame.time)
             jones = pack(self.chain.jones(gains, point, frame.time, wanted if turned else None))
             for view, groups in enumerate(views):
                 seen = replace(frame, coherency=frame.coherency[groups])
                 self._reduce(seen, np.ascontiguousarray(jones[:, groups]), baselines)
-                self._add_by_station(sums[:, :, view], frame, np.flatnonzero(baselines), wanted)
+                self._add_by_station(sums[:, :, view], frame, baselines, wanted)
         return sums.reshape(4, self.model.stations, -1, self._count)
 
-    def _add_by_station(self, sums: Array, frame: Frame, rows: Array, wanted: Array) -> None:
-        vis, predicted = (unpack(part[:, rows], self._count) for part in (frame.vis, self._model))
-        weight = self._used[:, rows, : self._count]
-        cross = vis * predicted.conj() * weight
-        rest = np.stack([np.abs(predicted) ** 2 * weight, np.abs(vis) ** 2 * weight, weight > 0])
-        for end, stations in enumerate(self.model.ends[rows].T):
-            order = np.argsort(stations, kind="stable")
-            order = order[wanted[stations[order]]]
-            own, starts = np.unique(stations[order], return_index=True)
-            for plane, hands in enumerate(HANDS[self.model.planes] if own.size else []):
-                part = np.add.reduceat(cross[plane, order], starts)
-                sums[0, own, hands[end]] += part.conj() if end else part
-                sums[1:, own, hands[end]] += np.add.reduceat(rest[:, plane, order], starts, axis=1)
+    def _add_by_station(self, sums: Array, frame: Frame, baselines: Array, wanted: Array) -> None:
+        ends, hands = self.model.ends, np.array(HANDS[self.model.planes])
+        own = np.zeros((self.model.stations, self.chain.pols, 5, self._used.shape[-1]), np.float32)
+        counted = wanted[ends] & (baselines != 0)[:, None]
+        margins.by_station(frame.vis, self._model, self._used, ends, hands, counted, own)
+        sums[0] += unpack(own[:, :, :2], self._count)
+        sums[1:] += np.moveaxis(own[:, :, 2:, : self._count], 2, 0)
 
     def learn(self, baselines: Array, baseline_weight: Array, level: float, boost: float) -> Array:
         """Learns the noise and the bandpass from the latest residuals, on some baselines.
 
         Returns their summed weight, and their summed weight x variance of the thermal noise.
         """
-        width = self._used.shape[-1]
-        used = self._used if baselines.all() else self._used * baselines[:, None]
         if self.sums is not None:
             self.add_to_bandpass(baseline_weight * baselines)
-        power, used = (part.reshape(-1, width)[:, : self._count] for part in (self._power, used))
-        present, ones = used > 0, np.ones(len(used), np.float32)
-        sums = np.array([(ones @ used).sum(), (ones @ present) @ self.noise.thermal_share()])
-        self.noise.learn(power, present, level, boost)
+        totals = margins.by_channel(self._power, self._used, baselines != 0, np.float32(CUT * level))
+        weight, *powers = totals[:, : self._count].astype(float)
+        sums = np.array([weight.sum(), powers[0] @ self.noise.thermal_share()])
+        self.noise.learn(np.array(powers[:2]), np.array(powers[2:]), boost)
         return sums
 
     def moments(self) -> Array:
@@ -329,24 +328,25 @@ class Band:
     def powers(self, point: Point) -> Array:
         """(3, baseline) weighted sums of |data|^2 and |model|^2 over the noise's 2 sigma^2, and the count."""
         self.measure(point, self.frame.present)
-        vis, weight = self._samples(self.frame)
-        weight = weight / self.noise.variance / 2
-        parts = [
-            np.abs(vis) ** 2 * weight,
-            np.abs(unpack(self._model, self._count)) ** 2 * weight,
-            weight > 0,
+        weight = self.frame.weight * pack(0.5 / self.noise.variance)
+        sums = [
+            np.vecdot(part, part * weight[:, :, None]).sum(axis=(0, 2))
+            for part in (self.frame.vis, self._model)
         ]
-        return np.sum(parts, axis=(1, 3))
+        return np.array([*sums, np.count_nonzero(weight, axis=(0, 2))], float)
 
     def grid(self, baselines: Array, half_width: float) -> tuple[Array, float]:
         """The latest residuals of the parallel hands, gridded."""
         parallel = [plane for plane, (i, j) in enumerate(HANDS[self.model.planes]) if i == j]
-        weight = self._used[parallel][..., : self._count] * baselines[:, None]
-        residual = (unpack((self.frame.vis - self._model)[parallel], self._count) * weight).sum(axis=0)
-        weight = weight.sum(axis=0)
-        return image.grid(
-            self.frame.uvw, self.channels.freq, residual / np.maximum(weight, 1e-30), weight, half_width
+        # Channels are left out, since each baseline has a place of its own in the uv plane.
+        kept = np.flatnonzero(self.index % max(1, len(baselines) * self._width // _ENOUGH) == 0)
+        vis, predicted, weight = (
+            part.take(kept, axis=-1)[parallel] for part in (self.frame.vis, self._model, self._used)
         )
+        weight *= baselines[:, None]
+        residual = (unpack(vis - predicted, len(kept)) * weight).sum(axis=0)
+        weight, freq = weight.sum(axis=0), self.channels.freq[kept]
+        return image.grid(self.frame.uvw, freq, residual / np.maximum(weight, 1e-30), weight, half_width)
 
     def add_to_bandpass(self, baseline_weight: Array) -> None:
         """Adds the latest measure to the bandpass's sums, with a (baseline,) factor on its weights."""
@@ -372,21 +372,17 @@ class Band:
 
     def refine_thermal(self, baselines: Array) -> None:
         """Measures the thermal noise anew, in the latest residuals."""
-        vis, predicted = (unpack(part[:, baselines], self._count) for part in (self.frame.vis, self._model))
-        residual = (vis - predicted) * np.exp(
-            -1j * np.angle(predicted)
-        )  # what the model misses turns with it
-        weight = self.frame.weight[:, baselines, : self._count]
+        rows = self._enough(baselines)
+        (vis, weight), predicted = self._samples(self.frame, rows), unpack(self._model[:, rows], self._count)
+        # What the model misses turns with it.
+        residual = (vis - predicted) * np.exp(-1j * np.angle(predicted))
         self.noise.refine(residual.reshape(-1, self._count), weight.reshape(-1, self._count))
 
     def data_power(self, step: int) -> Array:
         """(chan,) the mean of |data|^2 in a step, over some of its baselines; NaN without data."""
         self.load(step)
         rows = slice(None, None, max(1, len(self.frame.present) // _POWER_BASELINES))
-        vis, weight = (
-            unpack(self.frame.vis[:, rows], self._count),
-            self.frame.weight[:, rows, : self._count],
-        )
+        vis, weight = self._samples(self.frame, rows)
         with np.errstate(invalid="ignore"):
             return (np.abs(vis) ** 2).sum(axis=(0, 1), dtype=float) / np.count_nonzero(weight, axis=(0, 1))
 

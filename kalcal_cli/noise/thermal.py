@@ -9,7 +9,7 @@ from kalcal_cli.observation import Channels
 
 _BLOCK = 16  # neighbouring channels that may share an estimate
 _KEEP = 0.9  # of the past, at each step
-_CUT = 8.0  # |residual|^2 / 2 sigma^2 beyond which a sample is no noise
+CUT = 8.0  # |residual|^2 / 2 sigma^2 beyond which a sample is no noise
 _SHARED = 8.0  # times the median: the most of the model's error that a window shares
 _FLOOR = 1e-8  # of the data's power: single precision, and any model, end near here
 _CLEARLY = 5  # sigma of a measured variance, beyond which it has changed
@@ -105,22 +105,17 @@ class Noise:
         share = self.thermal / self.variance
         return np.where(share < _LOWER, share, 1.0)
 
-    def learn(self, power: Array, present: Array, level: float, boost: float) -> None:
-        """From (sample, chan) residual powers in units of the variance, which are typically `level`.
+    def learn(self, everything: Array, calm: Array, boost: float) -> None:
+        """From (2, chan) counts and sums of residual powers, in units of the variance.
 
-        `boost` makes up for the degrees of freedom that the fit took.
+        Those of `calm` leave out what is beyond CUT times the typical power. `boost` makes up for the degrees
+        of freedom that the fit took.
         """
         if not self.measured:
             return
-        calm = present & (power < _CUT * level)
-        ones = np.ones(len(power), np.float32)
-        count, everything = ones @ calm.astype(np.float32), ones @ present.astype(np.float32)
-        total = ones @ (power * calm)
         # Where outliers are the rule, they are the noise.
-        wild = count < _MOSTLY * everything
-        if wild.any():
-            total[wild], count[wild] = (power[:, wild] * present[:, wild]).sum(axis=0), everything[wild]
-        total = total.astype(float) * boost / (1 - _CUT * np.exp(-_CUT))
+        count, total = np.where(calm[0] < _MOSTLY * everything[0], everything, calm)
+        total = total * boost / (1 - CUT * np.exp(-CUT))
         change = np.abs(np.log(np.maximum(total, 1e-30) / np.maximum(count, 1)))
         stale = change > _DRIFT + _CLEARLY / np.sqrt(count + 1e-9)
         keep = np.where(stale, 0, _KEEP)

@@ -104,35 +104,37 @@ def _spare_outliers(vis: Array, cap: float32, b: int, samples: tuple, totals: Ar
 
 
 @inlined
-def _slopes(plan: tuple, p: int, q: int, parts: Array, columns: Array) -> None:
-    """Adds the model's slopes on the baseline between stations p and q to (column, plane) spectra."""
-    _, recipes, coefficients, slopes, spans = plan
+def _slopes(plan: tuple, p: int, q: int, parts: Array, start: int, spans: Array, columns: Array) -> None:
+    """Adds the model's slopes between stations p and q to (column, plane) spectra of the tile at `start`."""
+    _, recipes, coefficients, slopes, _ = plan
+    first = uint64(start)
     for r in range(len(recipes)):
         column, plane, group, source = recipes[r, 0], recipes[r, 1], recipes[r, 2], recipes[r, 3]
         row = recipes[r, 4] + recipes[r, 5] * p + recipes[r, 6] * q
         factor = float32(coefficients[r, 0, p] + coefficients[r, 1, q])
         for c in range(uint64(spans[column, 0]), uint64(spans[column, 1])):
-            sr, si = slopes[row, 0, c] * factor, slopes[row, 1, c] * factor
-            xr, xi = parts[group, source, 0, c], parts[group, source, 1, c]
+            sr, si = slopes[row, 0, first + c] * factor, slopes[row, 1, first + c] * factor
+            xr, xi = parts[group, source, 0, first + c], parts[group, source, 1, first + c]
             columns[column, plane, 0, c] += sr * xr - si * xi
             columns[column, plane, 1, c] += sr * xi + si * xr
 
 
 @inlined
-def _whiten(vis: Array, b: int, samples: tuple, columns: Array, root: Array, wide: Array) -> None:
-    """Moves the slopes, and last the residuals, times the roots of the weights into `wide`.
+def _whiten(vis: Array, b: int, samples: tuple, start: int, columns: Array, root: Array, wide: Array) -> None:
+    """Moves a tile's slopes, and last its residuals, times the roots of the weights into `wide`.
 
     Each of its rows is (plane x 2 x chan).
     """
     model, used, _ = samples
-    planes, channels = uint64(len(vis)), uint64(len(root))
+    planes, first, channels = uint64(len(vis)), uint64(start), uint64(len(root))
     for plane in range(planes):
         for c in range(channels):
-            root[c] = np.sqrt(used[plane, b, c])
+            root[c] = np.sqrt(used[plane, b, first + c])
         for half in range(uint64(2)):
             at = (plane + plane + half) * channels
             for c in range(channels):
-                wide[len(columns), at + c] = (vis[plane, b, half, c] - model[plane, b, half, c]) * root[c]
+                residual = vis[plane, b, half, first + c] - model[plane, b, half, first + c]
+                wide[len(columns), at + c] = residual * root[c]
             for column in range(len(columns)):
                 for c in range(channels):
                     wide[column, at + c] = columns[column, plane, half, c] * root[c]
@@ -140,24 +142,25 @@ def _whiten(vis: Array, b: int, samples: tuple, columns: Array, root: Array, wid
 
 
 @inlined
-def _gram(wide: Array, spans: Array, channels: int, b: int, gram: Array) -> None:
-    """The rows' products, four at a time so that each row is loaded less often.
+def _gram(wide: Array, spans: Array, spectra: int, channels: int, fresh: bool, b: int, gram: Array) -> None:
+    """Adds the rows' products to gram[b], or puts them there if it is `fresh`.
 
-    In double precision the sums stay positive definite, however alike two columns are.
+    They are taken four at a time, so that each row is loaded less often. In double precision the sums stay
+    positive definite, however alike two columns are.
     """
-    size = gram.shape[1]
+    size, whole = gram.shape[1], spectra * channels
     for i in range(size):
         j, start, stop = 0, spans[i, 0], spans[i, 1]
-        # A row that spans the band is one stretch, and any other has one in each spectrum.
-        length = wide.shape[1] if stop - start == channels else stop - start
+        # A row that spans the tile is one stretch, and any other has one in each spectrum.
+        length = whole if stop - start == channels else stop - start
         stride = max(length, channels)
         while j < min(i + 1, size - 1):
             if spans[j, 1] <= start or spans[j, 0] >= stop:
-                gram[b, i, j] = 0
+                gram[b, i, j] = 0.0 if fresh else gram[b, i, j]
                 j += 1
                 continue
             s0 = s1 = s2 = s3 = 0.0
-            for at in range(start, wide.shape[1], stride):
+            for at in range(start, whole, stride):
                 for c in range(uint64(at), uint64(at + length)):
                     x = wide[i, c]
                     s0 += x * wide[j, c]
@@ -166,7 +169,7 @@ def _gram(wide: Array, spans: Array, channels: int, b: int, gram: Array) -> None
                     s3 += x * wide[j + 3, c]
             dots = s0, s1, s2, s3
             for k in range(min(4, size - j)):  # entries beyond the triangle are written too, and never read
-                gram[b, i, j + k] = dots[k]
+                gram[b, i, j + k] = dots[k] if fresh else gram[b, i, j + k] + dots[k]
             j += 4
 
 
@@ -211,10 +214,12 @@ def reduce_baselines(
         if not again:
             caps[b] = own_cap(power, b, count)
         _spare_outliers(vis, float32(caps[b]), b, samples, totals)
-        if gram.shape[1] and count:
-            _slopes(plan, p, q, parts, columns)
-            _whiten(vis, b, samples, columns, root, wide)
-            _gram(wide, plan[4], len(precision), b, gram)
+        for tile in range(len(plan[4]) if gram.shape[1] and count else 0):
+            start, spans = tile * len(root), plan[4][tile]
+            channels = spans[-1, 1]
+            _slopes(plan, p, q, parts, start, spans, columns)
+            _whiten(vis, b, samples, start, columns, root[:channels], wide)
+            _gram(wide, spans, 2 * len(vis), channels, tile == 0, b, gram)
 
 
 @inlined

@@ -22,6 +22,9 @@ HANDS: dict[Planes, list[tuple[int, int]]] = {
     "diagonal": [(0, 0), (1, 1)],
     "full": [(0, 0), (0, 1), (1, 0), (1, 1)],
 }
+# Channels whose slopes are multiplied together: about as many as keep them in a core's own cache.
+# With a power of two, all rows would fall on the same lines of that cache.
+_TILE = 17 * WIDTH
 
 
 def products(planes: Planes, sky_planes: int) -> Array:
@@ -63,7 +66,13 @@ class Plan:
         self.slopes = pack(np.array(self._spectra, np.complex64))
         self.slots = np.array([column[0] for column in self._columns], np.int64)
         self.signs = np.array([column[1] for column in self._columns], float)
-        self.spans = np.array([*(column[2] for column in self._columns), self._everywhere], np.int64)
+        spans, width = (
+            np.array([*(column[2] for column in self._columns), self._everywhere]),
+            padded(channels),
+        )
+        self.tile = min(width, _TILE)
+        # (tile, column + 1, 2): each column's channels within each tile. The last row is the residuals'.
+        self.spans = np.clip(spans - np.arange(0, width, self.tile)[:, None, None], 0, self.tile)
 
     def _column(self, slots: Array, signs: tuple[float, float], spectrum: Array | None = None) -> int:
         """A new column, which acts on (ant,) slots at the ends whose sign is not zero."""
