@@ -15,7 +15,7 @@ def test_kalcal_and_dp3_solve_the_same_scene(tmp_path):
     lines = [line for line in done.stdout.splitlines() if line.startswith("| ")]
     header, *cells = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     rows = {row[1]: dict(zip(header, row, strict=True)) for row in cells}
-    assert list(rows) == ["reading alone", "kalcal", "DP3 gaincal + LoSoTo", "*target*"]
+    assert list(rows) == ["reading alone", "kalcal", "DP3 gaincal + LoSoTo"]
     for solver in ("kalcal", "DP3 gaincal + LoSoTo"):
         # A wrong sign in the prediction, or in LoSoTo's offset, would leave a radian or so.
         assert 0 < float(rows[solver]["phase (rad)"]) < 0.1

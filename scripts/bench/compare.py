@@ -9,7 +9,6 @@ from bench.process import Cost, Failed, fastest
 from bench.report import Table, percent
 from bench.scenes import first_steps, predicted_by_dp3
 from bench.solvers import Solver, read_columns, solvers
-from bench.targets import SPEED_UP, TARGETS
 from kalcal_cli.simulate.run import Simulation
 from kalcal_cli.simulate.score import score
 from kalcal_cli.solutions.reader import summarise
@@ -49,8 +48,6 @@ def _scene(plan: Plan, table: Table, scene: str, folder: Path) -> list[str]:
         unsolved = max(1 - soltab["solved"] for soltab in summarise(output)["soltabs"].values())
         costs = cost.seconds, ours and cost.seconds / ours, cost.megabytes
         table.row(scene, solver.label, *costs, *_errors(score(output, files.truth)), percent(unsolved))
-    speed_up = f"DP3: {SPEED_UP[scene]}" if scene in SPEED_UP else None
-    table.row(scene, "*target*", None, speed_up, None, *_errors(TARGETS[scene]))
     return failed
 
 

@@ -6,4 +6,3 @@ TARGETS = {
     "smooth": {"phase": 0.004, "tec": 0.06, "clock": 0.006, "jumps": 0.0},
     "turbulent": {"phase": 0.03, "tec": 0.6, "clock": 0.03, "jumps": 0.0},
 }
-SPEED_UP = {"calibrator": 3, "smooth": 15, "turbulent": 3}  # over DP3 with its usual settings
