@@ -19,8 +19,10 @@ _BYTES_PER_VALUE = 16  # of a soltab: val, sigma and weight
 _EVENTS = 1.3  # refreshes that are made for each one that is planned
 # Times are counted in multiply-adds of a matrix product, whose rate is measured. These say how many of those
 # each piece of work was worth in the benchmarks of docs/performance.md.
-_START, _STEP = 2e10, 6e7
+_START, _STEP = 3e10, 6e7
 _READ = 250.0  # for each sample that is read
+_BANDPASS = 1300.0  # for each sample: the bandpass's sums, and the iterations that its changes cause
+_MATRICES = 3800.0  # for each sample: full Jones matrices and their slopes
 _SERIAL = 0.45  # the share of the work that further threads do not speed up
 
 
@@ -52,6 +54,7 @@ def _at_patches(config: Config, model: Model, state: int, samples: int) -> tuple
     columns = 1 + sum(min(len(term.supports), term.size) for term in model.terms)
     memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + 4 * bases + len(model.ends) * columns**2)
     work = samples * (150 * groups + 4 * columns**2) + 12 * values * state**2
+    work += samples * (_BANDPASS * bool(model.bandpass) + _MATRICES * (model.planes == "full"))
     work += 4 * len(model.ends) * columns**2 * sum(term.size for term in mapped)
     if not config.factored:
         memory += (
@@ -100,6 +103,5 @@ def estimate(config: Config, model: Model, threads: int, remote: bool = False) -
     file = float(steps * (_BYTES_PER_VALUE * tabulated + 8 * values) + stored * 8 * values**2)
     work += _STEP + _READ * sum(observation.hands) * len(model.ends) * channels
     seconds = (_START + steps * work * (_SERIAL + (1 - _SERIAL) / max(threads, 1))) / _product_rate()
-    return Cost(
-        _BASE_MEMORY + memory, journal + 2 * file, file, seconds
-    )  # the filtered file, and the final one
+    disk = journal + 2 * file  # the filtered file, and the final one
+    return Cost(_BASE_MEMORY + memory, disk, file, seconds)
