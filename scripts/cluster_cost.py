@@ -31,11 +31,9 @@ WARM_UP = 3  # steps, which fill the caches of the compiler
 
 def meter(arguments: argparse.Namespace) -> None:
     """One run, in this process. Prints when each step ended, and what each call on the bands cost."""
-    from kalcal_cli.allocator import keep_freed_memory
     from kalcal_cli.likelihood.bands import Bands
     from kalcal_cli.pipeline import calibrate
 
-    keep_freed_memory()
     workers = 2 if arguments.meter == "two" else None
     ends: list[float] = []
     calls: list[list[float]] = []  # step, round trips, bytes sent and received, s waited, s of work

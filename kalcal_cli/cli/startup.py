@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
-from kalcal_cli import allocator
-
 _YOUNG_OBJECTS = 30_000  # between collections: Numba's first call makes about as many, and no garbage
 _UNUSED = ("f2py", "testing")  # parts of NumPy that SciPy imports along with all the others, in 0.1 s
 
@@ -30,7 +28,6 @@ def _defer_unused_numpy() -> None:
 def loading_library() -> Iterator[None]:
     """Around the imports, which make many objects that the garbage collector need never look at."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # or else idle BLAS threads spin
-    allocator.keep_freed_memory()
     gc.disable()
     try:
         _defer_unused_numpy()

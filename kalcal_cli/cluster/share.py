@@ -8,7 +8,6 @@ from typing import Any
 import scipy.linalg  # noqa: F401  # its BLAS must be loaded before its threads can be limited
 from threadpoolctl import threadpool_limits
 
-from kalcal_cli.allocator import keep_freed_memory
 from kalcal_cli.arrays import Array
 from kalcal_cli.cluster.overlap import SharedSetting
 from kalcal_cli.cluster.placement import Sighting, look
@@ -31,7 +30,6 @@ class Share:
 
     def settle(self) -> None:
         """Readies the process for work on no more threads than kalcal itself starts."""
-        keep_freed_memory()
         self.stack.enter_context(_SERIAL_BLAS.held())
 
     def look(self, candidates: Sequence[Sequence[str]]) -> list[Sighting | None]:

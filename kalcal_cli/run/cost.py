@@ -53,7 +53,7 @@ def _at_patches(config: Config, model: Model, state: int, samples: int) -> tuple
     bases = sum(term.slots.size for term in mapped) * sum(term.size for term in mapped)
     columns = 1 + sum(min(len(term.supports), term.size) for term in model.terms)
     memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + 4 * bases + len(model.ends) * columns**2)
-    work = samples * (150 * groups + 4 * columns**2) + 12 * values * state**2
+    work: float = samples * (150 * groups + 4 * columns**2) + 12 * values * state**2
     work += samples * (_BANDPASS * bool(model.bandpass) + _MATRICES * (model.planes == "full"))
     work += 4 * len(model.ends) * columns**2 * sum(term.size for term in mapped)
     if not config.factored:

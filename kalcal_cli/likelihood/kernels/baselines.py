@@ -223,7 +223,7 @@ def reduce_baselines(
 
 
 @inlined
-def _mix_rows(out: Array, row: int, source: Array, rows: Array, weights: Array, count: int) -> None:
+def _mix_rows(out: Array, row: int, source: Array, rows: Array, weights: Array, count: uint64) -> None:
     """out[row] = weights[:count] @ source[rows[:count]]. Rows are short, so three share each loop."""
     first = uint64(0)
     while first < count:
