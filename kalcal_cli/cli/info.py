@@ -126,7 +126,7 @@ def _solution_rows(file: Summary) -> Rows:
         yield "Soltab", f"{name}: {soltab['type']}{unit} ({axes}), {soltab['solved']:.1%} solved"
     run = file["summary"]
     if "solved" in run:
-        yield "Solved", f"{run['solved']} of {run.get('stations', len(file['antennas']))} stations"
+        yield "Solved", f"{run['solved']} of {run.get('stations', len(file['antenna_labels']))} stations"
     if run.get("chi2") is not None:
         yield "Chi-square", f"{run['chi2']:.3g}"
     for key, label in (("dead", "No data"), ("unlocked", "Never locked"), ("floating", "Wrap unknown")):
