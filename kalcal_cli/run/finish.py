@@ -63,7 +63,6 @@ def finish(
         variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
             *report.station_warnings(config, model, summary, estimator.lock),
-            *report.screen_warnings(model, summary, estimator.lock, output.freed),
             *free_phase_warnings(model, output.freed),
             *report.noise_warnings(model, variance),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),
@@ -96,7 +95,7 @@ def finish(
             corrected = corrected_sample(written, session.field.source, session.bands, samples)
         for name, values in corrected.items():
             file.put(name, values)
-        warnings += faults
+        warnings += faults + report.screen_warnings(model, summary, estimator.lock, output.freed)
         summary |= {
             "reference": model.observation.antennas.names[model.setting.reference],
             "dropped": session.dropped(),

@@ -173,7 +173,7 @@ def screen_warnings(model: Model, summary: dict[str, Any], lock: LockState, free
     """
     names = np.array(model.observation.antennas.names)
     absent = np.isin(names, summary["unlocked"] + summary["lapsed"]) & (lock.age < _HELD * lock.age.max())
-    failing = names[absent | freed | np.isin(names, summary["poor"])]
+    failing = names[absent | freed | np.isin(names, summary["poor"] + summary["misfit"])]
     screens = [term for term in model.terms if term.traits.screen and term.options.screen == "legendre"]
     if not screens or len(failing) <= _FAILING * model.stations:
         return []
