@@ -46,8 +46,9 @@ def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None,
         return [Line("beam: lofar", "the array factor: the full beam needs XX, XY, YX and YY")]
     if not has_everybeam():
         log.warning(
-            "Raw LOFAR data hold the dipoles' response, which biases rotation measures and subtraction. "
-            "To model it, install EveryBeam with  %s  and run `kalcal init` again.",
+            "Without EveryBeam, `init` cannot tell whether these data hold the dipoles' response, which "
+            "biases rotation measures and subtraction. Raw data do. If yours are not corrected for it, "
+            "install EveryBeam with  %s  and run `kalcal init` again.",
             HOW_TO_INSTALL,
         )
         return [Line("beam: lofar", f"the array factor; for `everybeam`, {HOW_TO_INSTALL}")]
