@@ -31,8 +31,8 @@ WARM_UP = 3  # steps, which fill the caches of the compiler
 
 def meter(arguments: argparse.Namespace) -> None:
     """One run, in this process. Prints when each step ended, and what each call on the bands cost."""
+    from kalcal_cli.commands.run.pipeline import calibrate
     from kalcal_cli.likelihood.bands import Bands
-    from kalcal_cli.pipeline import calibrate
 
     workers = 2 if arguments.meter == "two" else None
     ends: list[float] = []
@@ -112,7 +112,7 @@ def timed(kind: str, cores: list[int], output: Path) -> Run | None:
 
 def disagreement(found: Path, expected: Path) -> float:
     """The largest difference of any solution, in its sigma. It is infinite if one file alone has a value."""
-    from kalcal_cli.solutions.reader import open_solutions
+    from kalcal_cli.io.h5parm.reader import open_solutions
 
     worst = 0.0
     with open_solutions(found) as ours, open_solutions(expected) as theirs:

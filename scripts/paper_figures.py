@@ -14,12 +14,12 @@ from paper_representations import representations_figure
 
 from kalcal_cli.api import InputError, apply, calibrate, open_solutions, simulate
 from kalcal_cli.arrays import Array
+from kalcal_cli.commands.plot import screen, style
+from kalcal_cli.commands.plot.terms import term_figure
+from kalcal_cli.commands.plot.trace import time_trace
+from kalcal_cli.commands.plot.values import Values
+from kalcal_cli.io.h5parm.reader import Solutions
 from kalcal_cli.likelihood import image
-from kalcal_cli.plot import screen, style
-from kalcal_cli.plot.terms import term_figure
-from kalcal_cli.plot.trace import time_trace
-from kalcal_cli.plot.values import Values
-from kalcal_cli.solutions.reader import Solutions
 
 
 @dataclass(frozen=True)

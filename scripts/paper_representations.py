@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.commands.plot import style
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.likelihood.representations import represent
-from kalcal_cli.plot import style
 from kalcal_cli.terms.clock import Clock
 
 NAMES = ("real", "phase", "image_real", "image_abs")

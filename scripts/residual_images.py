@@ -19,7 +19,7 @@ from PIL import Image
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.geometry import lmn
-from kalcal_cli.sky.read import read_sky
+from kalcal_cli.io.skymodel.read import read_sky
 
 PIXELS, PIXEL = 1200, 15 / 3600  # a side, and degrees
 TAPER = "45asec"  # three pixels

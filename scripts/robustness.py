@@ -25,8 +25,8 @@ from bench.plan import scratch_folder
 from bench.report import Table
 
 from kalcal_cli.api import calibrate, open_solutions, simulate
-from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.simulate.score import score
+from kalcal_cli.commands.simulate.run import Simulation
+from kalcal_cli.commands.simulate.score import score
 
 NOISE = 2.0  # Jy
 JUMP = 100e-9  # s

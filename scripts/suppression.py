@@ -24,10 +24,10 @@ from bench.report import Table, percent
 from bench.scenes import blocks, noise_of, predicted_by_dp3, rms
 from bench.solvers import kalcal
 
-from kalcal_cli.apply import apply
+from kalcal_cli.commands.apply import apply
+from kalcal_cli.commands.simulate.run import Simulation, simulate
 from kalcal_cli.errors import InputError
-from kalcal_cli.simulate.run import Simulation, simulate
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.io.h5parm.reader import open_solutions
 
 SCENES = ("smooth", "turbulent", "target")
 PEERS = {"dp3": ("DP3 ddecal", dp3.DDECAL), "dp3-tuned": ("DP3 ddecal, tuned", dp3.DDECAL_TUNED)}

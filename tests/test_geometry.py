@@ -13,7 +13,7 @@ from casacore.quanta import quantity
 
 from kalcal_cli import geometry
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.ephemeris import antenna_uvw, track
+from kalcal_cli.io.ms.ephemeris import antenna_uvw, track
 
 ARCSEC = np.radians(1 / 3600)
 TIME = 4.87e9
@@ -121,7 +121,7 @@ def test_positions_off_the_earth_are_refused(positions):
 
 def test_ephemeris_is_quiet_beyond_its_tables_and_needs_no_home(tmp_path):
     script = (
-        "import sys, numpy; from kalcal_cli.ms.ephemeris import track;"
+        "import sys, numpy; from kalcal_cli.io.ms.ephemeris import track;"
         f"track([(1, 1)], [5.6e9], numpy.array({POSITIONS.tolist()})); print('heard', file=sys.stderr)"
     )
     env = os.environ | {"HOME": str(tmp_path / "absent")}

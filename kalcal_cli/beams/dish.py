@@ -8,7 +8,7 @@ import numpy as np
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import Track, lmn, parallactic_angle, radec_from_lm
-from kalcal_cli.ms.ephemeris import track
+from kalcal_cli.io.ms.ephemeris import track
 from kalcal_cli.observation import Observation
 
 _WSRT_SCALE = 65e-9  # 1 / (rad Hz)

@@ -12,8 +12,8 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.response import Response
 from kalcal_cli.geometry import separation
-from kalcal_cli.ms.reader import StepReader
-from kalcal_cli.ms.records import Scan
+from kalcal_cli.io.ms.reader import StepReader
+from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import Predictor, is_polarised

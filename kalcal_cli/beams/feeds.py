@@ -4,8 +4,8 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.geometry import horizon_axes, radec_from_lm
+from kalcal_cli.io.ms.ephemeris import track
 from kalcal_cli.matrices import rotation
-from kalcal_cli.ms.ephemeris import track
 from kalcal_cli.observation import Antennas, Observation
 
 # A feed keeps its bearing toward the fixed axis of its mount: (east, north, up), and how often the

@@ -10,8 +10,8 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.beams.dish import DishBeam
 from kalcal_cli.beams.lofar import ArrayFactor
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.lofar import read_layout
-from kalcal_cli.ms.pointing import largest_beam_offset
+from kalcal_cli.io.ms.lofar import read_layout
+from kalcal_cli.io.ms.pointing import largest_beam_offset
 from kalcal_cli.observation import Observation
 
 _ON_AXIS = np.radians(1 / 3600)  # far less than any dish can point

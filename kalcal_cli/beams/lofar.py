@@ -3,8 +3,8 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.ms.ephemeris import track
-from kalcal_cli.ms.lofar import StationLayout
+from kalcal_cli.io.ms.ephemeris import track
+from kalcal_cli.io.ms.lofar import StationLayout
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.predict_kernel import Emitters, FringeSum
 

@@ -12,9 +12,9 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.beams.grid import BeamGrid, frequency_nodes, time_knots
 from kalcal_cli.beams.lofar import ArrayFactor
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.ephemeris import silence, track
+from kalcal_cli.io.ms.lofar import read_layout
 from kalcal_cli.matrices import inverse, multiply
-from kalcal_cli.ms.ephemeris import silence, track
-from kalcal_cli.ms.lofar import read_layout
 from kalcal_cli.observation import Observation
 
 HOW_TO_INSTALL = "pip install 'kalcal-cli[everybeam]'"

@@ -42,8 +42,8 @@ def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) 
     The Measurement Sets need not be those that were solved: antennas match by name.
     """
     with loading_library():
-        from kalcal_cli.apply import apply
         from kalcal_cli.cli.bar import progress_bar
+        from kalcal_cli.commands.apply import apply
 
     with progress_bar("Applying") as progress:
         written = apply(solutions, ms, column=column, progress=progress, **options)

@@ -36,7 +36,7 @@ def command(solutions: Path, output: Path | None, kind: str, **options: Any) -> 
 
 def _h5parm(solutions: Path, output: Path, **options: Any) -> None:
     from kalcal_cli.cli.bar import progress_bar
-    from kalcal_cli.export import export
+    from kalcal_cli.commands.export.gains import export
 
     with progress_bar("Exporting") as progress:
         sizes = export(solutions, output, progress=progress, **options)
@@ -45,8 +45,8 @@ def _h5parm(solutions: Path, output: Path, **options: Any) -> None:
 
 
 def _casa(solutions: Path, output: Path, ms: Path | None, **options: Any) -> None:
-    from kalcal_cli.caltables.export import export_casa
     from kalcal_cli.cli.bar import progress_bar
+    from kalcal_cli.commands.export.casa import export_casa
 
     if ms is None:
         raise InputError(

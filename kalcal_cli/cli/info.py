@@ -38,16 +38,16 @@ def _summarise(path: Path) -> Summary:
     if not path.exists():
         raise InputError(f"{path}: no such file. Give a Measurement Set, a sky model or a solution file.")
     if path.is_dir():
-        from kalcal_cli.ms import info
+        from kalcal_cli.io.ms import info
 
         return {"kind": "measurement_set", **info.summarise(path)}
     if path.suffix.lower() in (".h5", ".hdf5", ".h5parm") or _is_hdf5(path):
-        from kalcal_cli.solutions import reader
+        from kalcal_cli.io.h5parm import reader
 
         return {"kind": "solutions", **reader.summarise(path)}
     if path.suffix.lower() in (".yaml", ".yml"):
         raise InputError(f"{path}: info does not read configs. Check one with `kalcal run --dry-run`.")
-    from kalcal_cli.sky import read
+    from kalcal_cli.io.skymodel import read
 
     return {"kind": "sky_model", **read.summarise(path)}
 

@@ -24,6 +24,6 @@ def command(ms: tuple[Path, ...], sky: Path | None, field: str | None) -> None:
     Give all the sub-bands that you will calibrate together, since the bandwidth decides the terms.
     """
     with loading_library():
-        from kalcal_cli.suggest import suggest_config
+        from kalcal_cli.commands.init import suggest_config
 
     click.echo(suggest_config(ms, sky, field).encode(), nl=False)  # UTF-8, whatever the locale

@@ -15,7 +15,7 @@ def command(solutions: Path, output: Path, truth: Path | None) -> None:
     """Draw the solutions, and a page that says whether the run was good."""
     from kalcal_cli.cli.bar import progress_bar
     from kalcal_cli.cli.terminal import harmless
-    from kalcal_cli.plot.report import write_report
+    from kalcal_cli.commands.plot.report import write_report
 
     with progress_bar("Plotting") as progress:
         index, verdict = write_report(solutions, output, truth, progress)

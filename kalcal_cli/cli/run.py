@@ -40,7 +40,7 @@ def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **opt
         raise InputError(f"{output}: writing it would change the config. Give another name with -o.")
     with loading_library():
         from kalcal_cli.cli.bar import progress_bar
-        from kalcal_cli.pipeline import calibrate
+        from kalcal_cli.commands.run.pipeline import calibrate
     if quiet:
         logging.getLogger("kalcal_cli").setLevel(logging.WARNING)
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from kalcal_cli.simulate.options import Options, flag
-from kalcal_cli.simulate.scenes import SCENES
+from kalcal_cli.commands.simulate.options import Options, flag
+from kalcal_cli.commands.simulate.scenes import SCENES
 
 
 def _scene_options(function: Callable[..., None]) -> Callable[..., None]:
@@ -34,8 +34,8 @@ def command(telescope: str, output: Path, **options: Any) -> None:
     NAME-truth.h5.
     """
     from kalcal_cli.cli.bar import progress_bar
-    from kalcal_cli.ms.selection import listing
-    from kalcal_cli.simulate.run import simulate
+    from kalcal_cli.commands.simulate.run import simulate
+    from kalcal_cli.io.ms.selection import listing
 
     with progress_bar("Simulating") as progress:
         files = simulate(telescope, output, progress=progress, **options)

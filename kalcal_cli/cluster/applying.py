@@ -18,9 +18,9 @@ from kalcal_cli.cluster.recovery import Progress, WorkerLost, surviving
 from kalcal_cli.cluster.share import Share, renamed
 from kalcal_cli.cluster.tree import request
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.columns import Rewritten
-from kalcal_cli.ms.tables import open_table
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.ms.columns import Rewritten
+from kalcal_cli.io.ms.tables import open_table
 from kalcal_cli.terms.base import Effect
 from kalcal_cli.terms.registry import TYPES
 

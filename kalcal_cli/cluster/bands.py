@@ -10,12 +10,12 @@ from kalcal_cli.cluster.share import Share
 from kalcal_cli.cluster.tree import request
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.records import Scan
+from kalcal_cli.io.ms.subbands import band_groups
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
 from kalcal_cli.likelihood.representations import WHOLE_BAND
-from kalcal_cli.ms.records import Scan
-from kalcal_cli.ms.subbands import band_groups
 
 P = ParamSpec("P")
 T = TypeVar("T")

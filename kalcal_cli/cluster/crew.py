@@ -22,7 +22,7 @@ from kalcal_cli.cluster.settings import Settings
 from kalcal_cli.cluster.share import Share
 from kalcal_cli.cluster.tree import Reply, Route, branches, merged, request
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.selection import listing
+from kalcal_cli.io.ms.selection import listing
 
 T = TypeVar("T")
 

@@ -12,10 +12,10 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.cluster.overlap import SharedSetting
 from kalcal_cli.cluster.placement import Sighting, look
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.records import Scan
+from kalcal_cli.io.ms.scan import scan
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.frames import Source
-from kalcal_cli.ms.records import Scan
-from kalcal_cli.ms.scan import scan
 
 _SERIAL_BLAS = SharedSetting(lambda: threadpool_limits(1))
 

@@ -13,17 +13,18 @@ from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source
-from kalcal_cli.likelihood.kernels import baselines as kernels
-from kalcal_cli.likelihood.kernels import margins, outliers
-from kalcal_cli.likelihood.kernels.assembly import Assembly
+from kalcal_cli.likelihood.kernels import margins
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
-from kalcal_cli.likelihood.kernels.packing import aligned_zeros, pack, padded, unpack
-from kalcal_cli.likelihood.kernels.plan import HANDS, Plan, products
+from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
-from kalcal_cli.likelihood.wide import WideField, without_terms
-from kalcal_cli.model.chain import Chain
-from kalcal_cli.model.layout import Model, Point
-from kalcal_cli.noise.thermal import CUT, Noise
+from kalcal_cli.rime.chain import Chain
+from kalcal_cli.rime.kernels import baselines as kernels
+from kalcal_cli.rime.kernels import outliers
+from kalcal_cli.rime.kernels.assembly import Assembly
+from kalcal_cli.rime.kernels.packing import aligned_zeros, pack, padded, unpack
+from kalcal_cli.rime.kernels.plan import HANDS, Plan, products
+from kalcal_cli.rime.model import Model, Point
+from kalcal_cli.rime.wide import WideField, without_terms
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
 _POWER_BASELINES = 200  # they give a channel's power to some 5%

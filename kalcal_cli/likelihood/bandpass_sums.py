@@ -4,9 +4,9 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.kernels import bandpass as kernels
-from kalcal_cli.likelihood.kernels.packing import aligned_zeros, pack, padded, unpack
-from kalcal_cli.likelihood.kernels.plan import HANDS
-from kalcal_cli.model.layout import Model
+from kalcal_cli.rime.kernels.packing import aligned_zeros, pack, padded, unpack
+from kalcal_cli.rime.kernels.plan import HANDS
+from kalcal_cli.rime.model import Model
 
 _LONGEST_STEP = 3.0  # rad: under half a turn, so that no wrap can reverse it
 _TILE = 64  # channels that are solved together, and fit in the cache

@@ -6,10 +6,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.io.ms.records import Scan
+from kalcal_cli.io.ms.scan import scan
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.frames import Source
-from kalcal_cli.ms.records import Scan
-from kalcal_cli.ms.scan import scan
 
 P = ParamSpec("P")
 T = TypeVar("T")

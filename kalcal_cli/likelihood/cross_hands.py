@@ -6,8 +6,8 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.band import Band
-from kalcal_cli.likelihood.kernels.packing import unpack
-from kalcal_cli.model.layout import Point
+from kalcal_cli.rime.kernels.packing import unpack
+from kalcal_cli.rime.model import Point
 
 
 def _between_hands(matrices: Array, station_first: Array) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.likelihood.kernels.packing import pack, padded
-from kalcal_cli.ms.reader import StepReader
-from kalcal_cli.ms.records import Scan
+from kalcal_cli.io.ms.reader import StepReader
+from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.observation import Observation, Planes, TimeStep
+from kalcal_cli.rime.kernels.packing import pack, padded
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import Predictor, is_polarised
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.model.layout import Model
+from kalcal_cli.rime.model import Model
 
 _ROUNDS = 30  # of the amplitudes' fixed point, each of which halves their error
 _SCATTER = 4.0  # sigma: by so much a baseline's chi-square may exceed 1 before it loses weight

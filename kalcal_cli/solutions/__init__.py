@@ -1,1 +1,1 @@
-"""Solution files: H5parm with uncertainties."""
+"""A solution file as a model of the instrument and the sky."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.solutions.reader import Soltab, Solutions
-from kalcal_cli.solutions.sampler import Interpolation, Sampler
-from kalcal_cli.widefield.modes import Separable, kriging_weights
+from kalcal_cli.io.h5parm.reader import Soltab, Solutions
+from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
+from kalcal_cli.terms.modes import Separable, kriging_weights
 
 
 def has_modes(solutions: Solutions, soltab: Soltab) -> bool:

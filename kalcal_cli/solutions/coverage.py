@@ -6,11 +6,11 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.ms.selection import listing
+from kalcal_cli.io.h5parm.reader import Soltab
+from kalcal_cli.io.h5parm.windows import covered, solved_channels
+from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.observation import Observation
-from kalcal_cli.solutions.reader import Soltab
 from kalcal_cli.solutions.stored import StoredRun
-from kalcal_cli.solutions.windows import covered, solved_channels
 
 
 def spacing(axis: Array) -> float:

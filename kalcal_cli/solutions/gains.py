@@ -9,12 +9,12 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.beams.load import Beam
 from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.h5parm.reader import Soltab
+from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
 from kalcal_cli.matrices import Place, diagonal_matrix, ordered, rotation, seen_through
 from kalcal_cli.observation import Feeds
 from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.pairing import make_samplers
-from kalcal_cli.solutions.reader import Soltab
-from kalcal_cli.solutions.sampler import Interpolation, Sampler
 from kalcal_cli.terms.registry import soltab_jones, titled
 
 log = logging.getLogger(__name__)

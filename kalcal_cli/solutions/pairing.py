@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
-from kalcal_cli.solutions.reader import Soltab
-from kalcal_cli.solutions.sampler import Interpolation, Sampler
+from kalcal_cli.io.h5parm.reader import Soltab
+from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
 from kalcal_cli.terms.registry import soltab_jones
 
 _LAWS = ("clock", "tec", "tec3rd")  # phases in proportion to the value

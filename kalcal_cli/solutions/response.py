@@ -10,10 +10,10 @@ from kalcal_cli.beams.grid import BeamGrid
 from kalcal_cli.beams.response import Response
 from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.geometry import separation
-from kalcal_cli.ms.feeds import read_receptor_angles
+from kalcal_cli.io.h5parm.writer import SolutionWriter
+from kalcal_cli.io.ms.feeds import read_receptor_angles
 from kalcal_cli.observation import Observation
 from kalcal_cli.solutions.stored import StoredRun
-from kalcal_cli.solutions.writer import SolutionWriter
 
 
 def store_response(file: SolutionWriter, response: Response | None, rotates: bool) -> None:

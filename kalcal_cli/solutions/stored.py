@@ -12,15 +12,15 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.beams.load import Beam, load_beam
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
-from kalcal_cli.ms.selection import listing
+from kalcal_cli.io.h5parm.reader import Soltab, Solutions
+from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.skymodel.read import parse_sky
 from kalcal_cli.observation import Antennas, Channels, Feeds, Observation
 from kalcal_cli.options.units import parse_quantity
 from kalcal_cli.schedule import Schedule
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import point_source, select_patches
-from kalcal_cli.sky.read import parse_sky
 from kalcal_cli.solutions.gains import station_soltabs
-from kalcal_cli.solutions.reader import Soltab, Solutions
 
 log = logging.getLogger(__name__)
 

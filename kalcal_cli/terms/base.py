@@ -12,10 +12,10 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Channels, Feeds, Observation
+from kalcal_cli.sky.islands import Components
+from kalcal_cli.terms.modes import Separable
 from kalcal_cli.terms.options import BaseOptions, TermOptions
 from kalcal_cli.terms.traits import Traits
-from kalcal_cli.widefield.components import Components
-from kalcal_cli.widefield.modes import Separable
 
 if TYPE_CHECKING:
     from kalcal_cli.beams.load import Beam

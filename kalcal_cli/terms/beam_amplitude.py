@@ -12,9 +12,9 @@ from kalcal_cli.geometry import lmn
 from kalcal_cli.observation import Channels
 from kalcal_cli.terms.base import Defaults, Setting
 from kalcal_cli.terms.field import FieldTerm
+from kalcal_cli.terms.modes import Separable
 from kalcal_cli.terms.options import TermOptions
 from kalcal_cli.terms.traits import Traits
-from kalcal_cli.widefield.modes import Separable
 
 
 class BeamAmplitudeOptions(TermOptions):

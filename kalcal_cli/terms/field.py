@@ -9,7 +9,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.terms.base import Setting, Support, Table, Term
-from kalcal_cli.widefield.modes import Separable, kriging_weights
+from kalcal_cli.terms.modes import Separable, kriging_weights
 
 
 class FieldTerm(Term):

@@ -22,7 +22,7 @@ class Screen(Term):
     traits = Traits(screen=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
-        from kalcal_cli.ms.ephemeris import track
+        from kalcal_cli.io.ms.ephemeris import track
 
         super().__init__(name, options, setting)
         observation, radec = setting.observation, setting.direction_radec

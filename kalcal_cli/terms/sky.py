@@ -65,7 +65,7 @@ class Position(SourceTerm):
     defaults = Defaults(sigma=15.0, rate=0.01, process_noise=0.1, order=0, constant=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
-        from kalcal_cli.ms.ephemeris import track
+        from kalcal_cli.io.ms.ephemeris import track
 
         super().__init__(name, options, setting)
         antennas = setting.observation.antennas

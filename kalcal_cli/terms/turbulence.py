@@ -13,9 +13,9 @@ from kalcal_cli.geometry import local_frame, shell_pierce_points
 from kalcal_cli.observation import Channels
 from kalcal_cli.terms.base import Defaults, Setting
 from kalcal_cli.terms.field import FieldTerm
+from kalcal_cli.terms.modes import SLOPE, Separable, variogram
 from kalcal_cli.terms.tec import SCALE, Tec
 from kalcal_cli.terms.traits import Traits
-from kalcal_cli.widefield.modes import SLOPE, Separable, variogram
 
 _WAVES, _WAVELENGTHS = 2048, (300.0, 3000e3)  # m: from under the Fresnel scale to beyond any array
 _DEPTH = 1.6  # the layer reaches from height / this to height x this
@@ -101,7 +101,7 @@ class Turbulence(FieldTerm):
 
     def _geometry(self) -> tuple[Array, Array]:
         """(ant, 2) stations and (component, 2) pierce points at mid-run, east and north in m."""
-        from kalcal_cli.ms.ephemeris import track
+        from kalcal_cli.io.ms.ephemeris import track
 
         observation = self.setting.observation
         positions, middle = observation.antennas.positions, observation.times[len(observation.times) // 2]

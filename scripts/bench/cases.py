@@ -14,10 +14,10 @@ from bench.scenes import noise_of, rms
 from bench.targets import TARGETS
 from bench.wraps import judge_wraps
 from kalcal_cli.api import apply, calibrate
+from kalcal_cli.commands.simulate.run import Simulation, simulate
+from kalcal_cli.commands.simulate.score import score
 from kalcal_cli.geometry import separation
-from kalcal_cli.simulate.run import Simulation, simulate
-from kalcal_cli.simulate.score import score
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.solutions.screens import evaluate_screen
 
 Figures = dict[str, float]

@@ -9,9 +9,9 @@ from bench.process import Cost, Failed, fastest
 from bench.report import Table, percent
 from bench.scenes import first_steps, predicted_by_dp3
 from bench.solvers import Solver, read_columns, solvers
-from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.simulate.score import score
-from kalcal_cli.solutions.reader import summarise
+from kalcal_cli.commands.simulate.run import Simulation
+from kalcal_cli.commands.simulate.score import score
+from kalcal_cli.io.h5parm.reader import summarise
 
 WARM_UP_STEPS = 4
 

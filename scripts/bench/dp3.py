@@ -8,8 +8,8 @@ import casacore
 import h5py
 
 from bench.process import Cost, cores, installed, measure
-from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.commands.simulate.run import Simulation
+from kalcal_cli.io.h5parm.reader import open_solutions
 
 CASACORE = Path(casacore.__file__).parent
 # The wheel aborts without these.

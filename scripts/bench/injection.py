@@ -19,12 +19,12 @@ from bench.report import Table, percent
 from bench.residuals import LABELS, Residuals, after_dp3, after_kalcal, writable_copy
 from bench.target import simulate_target
 from kalcal_cli.arrays import LIGHT_SPEED, Array
+from kalcal_cli.commands.simulate.field import GOLDEN_ANGLE
 from kalcal_cli.geometry import lmn, radec_from_lm
-from kalcal_cli.simulate.field import GOLDEN_ANGLE
+from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.sky.catalogue import Component, assemble
-from kalcal_cli.sky.write import format_sky
 from kalcal_cli.solutions.gains import Gains
-from kalcal_cli.solutions.reader import open_solutions
 
 FLUX = 0.2  # Jy, apparent
 PLACES = 6  # sources, since the loss depends on a source's neighbours

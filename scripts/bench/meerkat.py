@@ -8,12 +8,12 @@ import numpy as np
 from casacore.tables import table
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
+from kalcal_cli.commands.simulate.field import RIGHT_ASCENSION, complex_noise, make_observation
+from kalcal_cli.commands.simulate.scenes import SCENES
 from kalcal_cli.geometry import EARTH_ROTATION
-from kalcal_cli.ms.create import create_ms
-from kalcal_cli.ms.ephemeris import antenna_uvw
+from kalcal_cli.io.ms.create import create_ms
+from kalcal_cli.io.ms.ephemeris import antenna_uvw
 from kalcal_cli.observation import Observation
-from kalcal_cli.simulate.field import RIGHT_ASCENSION, complex_noise, make_observation
-from kalcal_cli.simulate.scenes import SCENES
 
 BAND = (856e6, 1712e6)  # Hz
 FLAGGED = ((925e6, 960e6), (1525e6, 1610e6))  # Hz: telephones and satellites

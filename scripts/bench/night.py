@@ -8,7 +8,7 @@ from casacore.tables import table
 
 from bench.process import Cost, Failed, Watch, installed, measure
 from bench.scenes import first_steps
-from kalcal_cli.simulate.run import Simulation
+from kalcal_cli.commands.simulate.run import Simulation
 
 RESIDUALS = "KALCAL_RESIDUALS"
 WARM_UP_STEPS = 4

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.simulate.target.sky import apparent_flux
-from kalcal_cli.sky.read import read_sky
+from kalcal_cli.commands.simulate.run import Simulation
+from kalcal_cli.commands.simulate.target.sky import apparent_flux
+from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.solutions.gains import Gains
-from kalcal_cli.solutions.reader import open_solutions
 
 UNSOLVED = np.pi**2 / 3  # rad^2, the mean square of a random phase
 

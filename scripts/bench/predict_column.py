@@ -4,9 +4,9 @@ import sys
 
 from casacore.tables import table
 
-from kalcal_cli.ms.scan import observe
+from kalcal_cli.io.ms.scan import observe
+from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.sky.predict import Predictor
-from kalcal_cli.sky.read import read_sky
 
 
 def predict(ms: str, skymodel: str, threads: int) -> None:

@@ -10,10 +10,10 @@ from casacore.tables import table
 from bench import dp3
 from bench.process import HERE, Cost, Failed, cores, measure
 from kalcal_cli.arrays import wrap
-from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.commands.simulate.run import Simulation
+from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.solutions.stored import StoredRun
-from kalcal_cli.solutions.writer import SolutionWriter
 
 TEC_PHASE = -8.44797245e9  # rad Hz per TECU
 SETTINGS = """

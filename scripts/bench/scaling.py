@@ -15,9 +15,9 @@ from bench.report import Table, percent
 from bench.scenes import first_steps
 from bench.solvers import kalcal, read_columns
 from bench.wraps import WRAP_UNKNOWN
-from kalcal_cli.simulate.run import Simulation, simulate
-from kalcal_cli.simulate.score import score
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.commands.simulate.run import Simulation, simulate
+from kalcal_cli.commands.simulate.score import score
+from kalcal_cli.io.h5parm.reader import open_solutions
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from casacore.tables import table
 
 from bench import dp3
 from kalcal_cli.arrays import Array
-from kalcal_cli.simulate.options import Options
-from kalcal_cli.simulate.run import Simulation, simulate
-from kalcal_cli.simulate.scenes import choose_scene
+from kalcal_cli.commands.simulate.options import Options
+from kalcal_cli.commands.simulate.run import Simulation, simulate
+from kalcal_cli.commands.simulate.scenes import choose_scene
 
 BLOCK_ROWS = 8192
 

@@ -11,9 +11,9 @@ from bench.process import HERE, cores, fastest, installed, measure
 from bench.report import Table
 from bench.scenes import blocks
 from bench.solvers import kalcal
-from kalcal_cli.simulate.run import simulate
-from kalcal_cli.simulate.scenes import SCENES
-from kalcal_cli.sky.read import read_sky
+from kalcal_cli.commands.simulate.run import simulate
+from kalcal_cli.commands.simulate.scenes import SCENES
+from kalcal_cli.io.skymodel.read import read_sky
 
 HELP_RUNS = 9
 

@@ -8,7 +8,7 @@ from typing import Literal
 
 from bench import dp3, quartical
 from bench.process import HERE, Cost, installed, measure
-from kalcal_cli.simulate.run import Simulation
+from kalcal_cli.commands.simulate.run import Simulation
 
 KEYS = ("kalcal", "dp3", "dp3-tuned", "quartical")
 

@@ -18,9 +18,9 @@ from bench.process import Cost, Failed
 from bench.report import Table, text
 from bench.target import SCENE, simulate_target
 from kalcal_cli.api import calibrate
-from kalcal_cli.simulate.run import Simulation
-from kalcal_cli.simulate.target.subtraction import subtraction_error
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.commands.simulate.run import Simulation
+from kalcal_cli.commands.simulate.target.subtraction import subtraction_error
+from kalcal_cli.io.h5parm.reader import open_solutions
 
 DIRECTIONS = 45
 AFTERWARDS = ("apply", "export", "plot")

@@ -11,10 +11,10 @@ from bench.phases import phase_errors
 from bench.plan import Plan, scratch_folder
 from bench.process import Cost, fastest
 from bench.report import Table
-from kalcal_cli.simulate.run import Simulation, simulate
-from kalcal_cli.simulate.scenes import SCENES
-from kalcal_cli.simulate.target.subtraction import subtraction_error
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.commands.simulate.run import Simulation, simulate
+from kalcal_cli.commands.simulate.scenes import SCENES
+from kalcal_cli.commands.simulate.target.subtraction import subtraction_error
+from kalcal_cli.io.h5parm.reader import open_solutions
 
 SCENE = SCENES["lofar"]["target"]
 WEATHERS: dict[str, dict[str, Any]] = {"quiet": {}, "storm": {"tec_amplitude": 0.04}}

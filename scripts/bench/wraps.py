@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.simulate.score import JUMP
-from kalcal_cli.solutions.reader import open_solutions
+from kalcal_cli.commands.simulate.score import JUMP
+from kalcal_cli.io.h5parm.reader import open_solutions
 
 WRAP_UNKNOWN, WRAP_KNOWN = 2, 3  # in the dataset `lock`
 # Half of the way to the next false minimum, in s and TECU.

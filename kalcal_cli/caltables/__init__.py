@@ -1,1 +1,0 @@
-"""Solutions as the calibration tables that CASA's `applycal` and `plotms` take."""

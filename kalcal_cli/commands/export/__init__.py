@@ -1,0 +1,1 @@
+"""`kalcal export`: solutions in the forms that other tools take."""

@@ -1,0 +1,106 @@
+"""Writes a folder of CASA's tables, which appear only once all of them are whole."""
+
+import logging
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.commands.apply.plan import make_plan
+from kalcal_cli.commands.export.factors import NAMES, Factor, split
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.casa.table import BY_CHANNEL, Template, create_caltable, read_template
+from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.ms.tables import chunks
+from kalcal_cli.solutions.coverage import check_coverage
+from kalcal_cli.solutions.response import has_feed_rotation
+from kalcal_cli.solutions.stored import StoredRun
+
+log = logging.getLogger(__name__)
+
+BLOCK_VALUES = 1 << 17  # antennas x channels x steps that are written at once
+BYTES_PER_CHANNEL = 33  # the gains of two hands, with their flags, errors and S/N
+
+
+def export_casa(
+    solutions: str | Path,
+    ms: str | Path,
+    output: str | Path,
+    *,
+    direction: str | None = None,
+    soltabs: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> dict[str, Any]:
+    """Writes into the folder `output` the tables whose product is what `apply` takes out of this MS.
+
+    Returns the arguments of CASA's `applycal`. `direction` and `soltabs` choose terms as they do for `apply`.
+    """
+    output = Path(output)
+    earlier = _earlier_tables(output, overwrite)
+    with open_solutions(solutions) as file:
+        run = StoredRun(file, soltabs)
+        plan = make_plan(run, direction, False, (), False, "linear")
+        template = read_template(ms)
+        for note in check_coverage(run, plan.corrected, template.observation, str(ms)):
+            log.warning("%s", note)
+        factors = split(file, plan.corrected, template, plan.toward)
+        done, total = 0, len(template.windows) * sum(len(factor.steps) for factor in factors)
+        try:
+            output.mkdir(parents=True, exist_ok=True)
+            _check_space(output, factors, template)
+            with tempfile.TemporaryDirectory(".partial", "exporting-", output) as folder:
+                scratch = Path(folder)
+                for factor in factors:
+                    for steps in _write(scratch / factor.name, factor, template, file.attrs.get("reference")):
+                        done += steps
+                        progress(done, total)
+                for path in earlier:
+                    path.rename(scratch / f"old-{path.name}")
+                tables = [str((scratch / factor.name).rename(output / factor.name)) for factor in factors]
+        except (OSError, RuntimeError) as error:
+            cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+            raise InputError(f"{output}: cannot be written ({cause}). Choose another folder.") from error
+        # Without `flag`, CASA would fill unsolved channels from their neighbours.
+        interp = ["nearest" + ",nearestflag" * (factor.kind in BY_CHANNEL) for factor in factors]
+        parang = has_feed_rotation(run) and run.whole
+        return {"vis": str(ms), "gaintable": tables, "interp": interp, "parang": parang}
+
+
+def _earlier_tables(output: Path, overwrite: bool) -> list[Path]:
+    """What the new tables replace. One left from another export would pass for a part of this one."""
+    if "$" in str(output.absolute()):
+        raise InputError(f"{output}: casacore cannot write to a path that holds `$`. Choose another.")
+    earlier = [output / name for name in NAMES if (output / name).exists()]
+    if earlier and not overwrite:
+        raise InputError(f"{earlier[0]} exists. Give --overwrite, or choose another folder.")
+    return earlier
+
+
+def _check_space(output: Path, factors: Sequence[Factor], template: Template) -> None:
+    spectra = sum(len(factor.steps) for factor in factors if factor.kind in BY_CHANNEL)
+    observation = template.observation
+    need = BYTES_PER_CHANNEL * spectra * len(observation.all_antennas.names) * len(observation.channels.freq)
+    if need > (free := shutil.disk_usage(output).free):
+        raise InputError(
+            f"{output}: the tables need {need / 1e9:.1f} GB, and {free / 1e9:.1f} are free."
+            " Choose another folder, or fewer terms with --soltab."
+        )
+
+
+def _write(path: Path, factor: Factor, template: Template, reference: str | None) -> Iterator[int]:
+    """Yields the number of steps in each block that it has written."""
+    antennas, times = template.observation.all_antennas.names, template.observation.times
+    row = antennas.index(reference) if reference in antennas else -1
+    with create_caltable(path, factor.kind, template, row) as table:
+        for window in template.windows:
+            size = max(1, BLOCK_VALUES // (len(antennas) * len(window.freq)))
+            for start, length in chunks(len(factor.steps), size):
+                steps = factor.steps[start : start + length]
+                table.append(
+                    window.spw, steps, np.array([factor.at(window.spw, time) for time in times[steps]])
+                )
+                yield length

@@ -1,0 +1,199 @@
+"""Evaluates every term into one amplitude and one phase soltab, as WSClean's facets take them."""
+
+import logging
+import math
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.beams.response import Response
+from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
+from kalcal_cli.io.h5parm.reader import Soltab, open_solutions
+from kalcal_cli.io.h5parm.sampler import is_directional
+from kalcal_cli.io.h5parm.writer import SolutionWriter
+from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.skymodel.read import read_sky
+from kalcal_cli.sky.patches import patch_centres, with_patches
+from kalcal_cli.solutions.between import Between, has_modes
+from kalcal_cli.solutions.coverage import spacing
+from kalcal_cli.solutions.gains import Gains, mixes_hands
+from kalcal_cli.solutions.jones import Jones
+from kalcal_cli.solutions.response import stored_response
+from kalcal_cli.solutions.stored import StoredRun
+
+log = logging.getLogger(__name__)
+
+BYTES_PER_GAIN = 24  # amplitude and phase, each with its weight
+MAX_CELLS = 1_000_000  # on one axis
+MAX_GAINS = 20_000_000  # at one time
+INHERITED = ("reference", "telescope", "field", "feeds", "phase_centre", "smoothed", "complete")
+
+
+def export(
+    solutions: str | Path,
+    output: str | Path,
+    *,
+    time_step: float | None = None,
+    freq_step: float | None = None,
+    directions: str | Path | None = None,
+    soltabs: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> dict[str, int]:
+    """Writes `amplitude000` and `phase000`, and returns the sizes of their axes.
+
+    The grid is the run's own, or else has steps of `time_step` s and `freq_step` Hz. `directions` is a sky
+    model whose patches take the place of the run's. `soltabs` limits the terms.
+    """
+    output = Path(output)
+    with open_solutions(solutions) as file:
+        _check_output(output, file.path, overwrite)
+        run = StoredRun(file, soltabs)
+        if not (run.soltabs and len(run.times) and len(run.freq) and file.directions):
+            raise InputError(
+                f"{run.path}: lacks the gains, times, frequencies or directions to export."
+                " Give a file written by `kalcal run` with a term of the instrument or the ionosphere."
+            )
+        names, radec, terms = file.directions, file.direction_radec, run.soltabs
+        if directions is not None:
+            sky = read_sky(directions)
+            sky = with_patches(sky, len(sky.names))
+            names, radec = sky.patch_names, patch_centres(sky)
+            terms = [_toward(run, soltab, names, radec) for soltab in terms]
+        times, freq = _grid(run.times, time_step, "--time-step"), _grid(run.freq, freq_step, "--freq-step")
+        axes: dict[str, Any] = {"time": times, "freq": freq, "ant": file.antennas, "dir": names}
+        response = stored_response(run, radec)
+        axes |= _polarizations(run, response)
+        sizes = {axis: len(labels) for axis, labels in axes.items()}
+        beam = run.dish_beam(radec) if any(soltab.title == "pointing" for soltab in terms) else None
+        gains = Gains(
+            terms,
+            file.antennas,
+            names,
+            run.feeds or "linear",
+            beam=beam,
+            response=response,
+            nominal_beam=False,
+        )
+        attrs = {key: file.attrs.get(key) for key in INHERITED}
+        try:
+            _check_size(output, sizes)
+            with tempfile.TemporaryDirectory(".partial", "exporting-", output.parent) as scratch:
+                draft = Path(scratch) / output.name
+                with SolutionWriter(draft, run.antennas, names, radec, attrs) as writer:
+                    _write(writer, gains, axes, progress)
+                draft.replace(output)
+        except OSError as error:
+            raise InputError(f"{output}: cannot be written ({error.strerror}). Choose another.") from error
+    return sizes
+
+
+def _check_output(output: Path, source: Path, overwrite: bool) -> None:
+    if output.exists() and output.samefile(source):
+        raise InputError(f"{output}: is the input, whose terms would be lost. Choose another output.")
+    if output.exists() and not overwrite:
+        raise InputError(f"{output} exists. Give --overwrite, or choose another output.")
+
+
+def _check_size(output: Path, sizes: dict[str, int]) -> None:
+    count, free = math.prod(sizes.values()), shutil.disk_usage(output.parent).free
+    remedy = "Raise --time-step or --freq-step, or give fewer directions."
+    if count * BYTES_PER_GAIN > free:
+        raise InputError(
+            f"{output}: needs {count * BYTES_PER_GAIN / 1e9:.1f} GB, and {free / 1e9:.1f} are free. {remedy}"
+        )
+    if count > MAX_GAINS * sizes["time"]:
+        raise InputError(f"{output}: would hold over {MAX_GAINS:,} gains at each time. {remedy}")
+
+
+def _grid(solved: Array, step: float | None, option: str) -> Array:
+    """Centres of cells of this size that cover the solved axis."""
+    if step is None:
+        return solved
+    span = solved[-1] - solved[0] + spacing(solved)
+    if not 0 < step < math.inf or span / step > MAX_CELLS:
+        raise InputError(f"{option} must be positive, and give at most {MAX_CELLS:,} samples. Raise it.")
+    count = max(1, math.ceil(span / step - 1e-6))
+    return (solved[0] + solved[-1]) / 2 + step * (np.arange(count) - (count - 1) / 2)
+
+
+def _polarizations(run: StoredRun, response: Response | None) -> dict[str, Any]:
+    """The pol axis: none for scalar gains, and all four where the chain mixes the hands."""
+    x, y = "RL" if run.feeds == "circular" else "XY"
+    mixing = [soltab.name for soltab in run.soltabs if mixes_hands(soltab, run.feeds)]
+    if response is not None and not response.stays_in_data and run.feeds != "circular":
+        mixing.append("feed rotation")
+    if mixing:
+        log.warning(
+            "These gains are full Jones matrices, for %s; --soltab can leave that out.", listing(mixing)
+        )
+        return {"pol": (x + x, x + y, y + x, y + y)}
+    by_hand = (len(tab.axes.get("pol", ())) > 1 or mixes_hands(tab, "linear") for tab in run.soltabs)
+    return {"pol": (x + x, y + y)} if response is not None or any(by_hand) else {}
+
+
+def _write(
+    writer: SolutionWriter, gains: Gains, axes: dict[str, Any], progress: Callable[[int, int], None]
+) -> None:
+    writer.add_soltab("amplitude000", "amplitude", axes, "", sigma=False)
+    writer.add_soltab("phase000", "phase", axes, "rad", sigma=False)
+    row = (1, *map(len, list(axes.values())[1:]))
+    for index, time in enumerate(axes["time"]):
+        gain = _entries(gains.at(time, axes["freq"]), len(axes.get("pol", "I")))
+        gain = np.broadcast_to(np.moveaxis(gain, -1, 0), (*row[1:4], gain.shape[2])).reshape(row)
+        gain = np.where(np.isfinite(gain), gain, np.nan)
+        writer.write("amplitude000", index, np.abs(gain))
+        writer.write("phase000", index, np.angle(gain))
+        progress(index + 1, len(axes["time"]))
+
+
+def _entries(jones: Jones, count: int) -> Array:
+    """(ant, dir, pol, chan): the 1, 2 or 4 entries of J that the file holds."""
+    if jones.matrix is None:
+        return jones.diagonal
+    matrices = jones.diagonal[:, :, :, None] * jones.matrix
+    return matrices.reshape(*matrices.shape[:2], 4, -1)[:, :, :: 1 if count == 4 else 3]
+
+
+@dataclass(frozen=True)
+class _Computed:
+    """Stands in for a dataset, and works its values out as it is sliced."""
+
+    values: Callable[[tuple[slice, ...]], Any]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Any:
+        return self.values(index)
+
+
+def _toward(run: StoredRun, soltab: Soltab, names: Sequence[str], radec: Array) -> Soltab:
+    """A soltab in new directions: a screen is evaluated there, and other terms take their nearest."""
+    axes = soltab.axes | {"dir": tuple(names)}
+    if has_modes(run.solutions, soltab):
+        nearest = separation(radec[:, None], run.solutions.direction_radec).argmin(axis=1)
+        field = Between(run.solutions, soltab, axes["ant"], radec, nearest)
+        val = _Computed(lambda index: field.values(soltab.axes["time"][index[0]]))
+        return replace(soltab, axes=axes, attrs={}, val=val, weight=_Computed(lambda index: 1))
+    if "screen" in soltab.attrs:
+        from kalcal_cli.solutions.screens import evaluate_screen
+
+        steps = np.arange(len(axes["time"]))
+        val = _Computed(lambda index: evaluate_screen(run.solutions, soltab.name, radec, steps[index[0]])[0])
+        return replace(soltab, axes=axes, attrs={}, val=val, weight=_Computed(lambda index: 1))
+    if not is_directional(soltab):
+        return soltab
+    log.warning("%s is no screen: each new direction takes the nearest solved one's values.", soltab.name)
+    nearest = separation(radec[:, None], run.radec(soltab.axes["dir"])).argmin(axis=1)
+    place = list(axes).index("dir")
+    return replace(
+        soltab,
+        axes=axes,
+        val=_Computed(lambda index: soltab.val[index].take(nearest, place)),
+        weight=_Computed(lambda index: soltab.weight[index].take(nearest, place)),
+    )

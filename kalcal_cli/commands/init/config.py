@@ -1,0 +1,63 @@
+"""Reads an observation and puts the sections of its config together."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from kalcal_cli.commands.init import aperture_arrays, dishes
+from kalcal_cli.commands.init.data import data_lines, likely_field
+from kalcal_cli.commands.init.refraction import refraction_lines
+from kalcal_cli.commands.init.sample import sample_stations, take_sample
+from kalcal_cli.commands.init.sky import model_lines, point_lines
+from kalcal_cli.commands.init.station_beam import beam_lines
+from kalcal_cli.commands.init.text import Line, document
+from kalcal_cli.commands.init.traits import traits_of
+from kalcal_cli.commands.init.whole import whole_observation
+from kalcal_cli.io.ms.info import summarise
+from kalcal_cli.io.ms.scan import observe
+from kalcal_cli.io.ms.tables import PathLike
+from kalcal_cli.io.skymodel.read import read_sky
+from kalcal_cli.observation import are_dishes
+from kalcal_cli.sky.standards import standard_at
+
+
+def suggest_config(
+    ms: Sequence[PathLike], sky: PathLike | None = None, field: str | int | None = None
+) -> str:
+    """YAML for these sub-bands of one observation. A relative `sky` path is written as given."""
+    contents, model = summarise(ms[0]), None if sky is None else read_sky(Path(sky))
+    columns = contents["data_columns"]
+    column = next((name for name in ("DATA", *columns) if name in columns and name != "MODEL_DATA"), "DATA")
+    whole = field is None and model is None and are_dishes(contents["telescope"])
+    if whole and (found := whole_observation(ms, column, contents["longest_baseline_m"])):
+        process = dishes.process_lines(traits_of(found.observation), 1, lambda: found.signal)
+        sections = {"sky": found.sky_lines, "data": data_lines(contents, column, None), "process": process}
+        return document(found.observation, sections)
+    if field is None and len(contents["fields"]) > 1:
+        field = likely_field(contents["fields"], model)
+    observation, scans = observe(ms, column=column, field=field)
+    traits = traits_of(observation)
+
+    directions = 1
+    if model is not None and sky is not None:
+        sky_lines, directions = model_lines(Path(sky), model, observation, traits)
+    else:
+        standard = (
+            standard_at(observation.phase_centre) if traits.dishes and not traits.separate_clocks else None
+        )
+        sky_lines = point_lines(ms, column, field, standard)
+    if directions == 1 and not sky_lines[0].setting.startswith("column"):  # a column holds its beam already
+        sky_lines += beam_lines(observation, scans, model, raw=True)
+    data = data_lines(contents, column, field)
+    if model is not None and scans[0].reversed_uvw:
+        data.append(Line("flip_uvw: true", "only if the run says that the data mirror the model", False))
+    if traits.dishes:
+        stations = sample_stations(observation)
+        process = dishes.process_lines(
+            traits, directions, lambda: take_sample(observation, scans, stations).signal
+        )
+        process += refraction_lines(observation, traits, model, directions) if model else []
+    elif model is not None and directions > 1:
+        sky_lines, process = aperture_arrays.wide_field_lines(observation, scans, model, sky_lines, traits)
+    else:
+        process = aperture_arrays.process_lines(traits, directions)
+    return document(observation, {"sky": sky_lines, "data": data, "process": process})

@@ -1,0 +1,88 @@
+"""The `sky` section of a suggested config, from a sky model or a model column."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kalcal_cli.commands.init.text import Line, scalar
+from kalcal_cli.commands.init.traits import Traits
+from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
+from kalcal_cli.io.ms.reader import StepReader
+from kalcal_cli.io.ms.scan import combine, scan
+from kalcal_cli.io.ms.tables import PathLike
+from kalcal_cli.observation import Observation
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import check_near, patch_centres, select_patches
+from kalcal_cli.sky.standards import Standard
+
+_IN_BEAM = math.radians(10)
+ISOPLANATIC = math.radians(0.25)
+_SIGHT_LINES = 600  # stations x directions that a screen solves briskly
+
+
+def has_model_column(
+    ms: Sequence[PathLike], column: str, field: str | int | None, unless_unit: bool = False
+) -> bool:
+    """Whether MODEL_DATA holds a model of this field: imagers often leave it empty, or zero.
+
+    With `unless_unit`, the 1 Jy that CASA fills it with is no model either.
+    """
+    try:
+        scans = [scan(path, column=column, model_columns=["MODEL_DATA"], field=field) for path in ms]
+    except InputError:
+        return False
+    observation = combine(scans)
+    with StepReader(observation, scans, planes="scalar") as reader:
+        steps = map(reader.read, np.unique(np.linspace(0, len(observation.times) - 1, 5).astype(int)))
+        models = (step.model[step.model != 0] for step in steps if step.model is not None)
+        return any(model.size and not (unless_unit and np.allclose(model, 1)) for model in models)
+
+
+def point_lines(
+    ms: Sequence[PathLike], column: str, field: str | int | None, standard: Standard | None
+) -> list[Line]:
+    """The `sky` section without a sky model."""
+    if has_model_column(ms, column, field, unless_unit=standard is not None):
+        return [Line("column: MODEL_DATA", "or  model: FILE  for a sky model")]
+    if standard:
+        return [Line("flux: standard", f"{standard.name}, by {standard.origin}")]
+    return [Line("flux: 1 Jy", "a point at the phase centre: give its flux, or  model: FILE")]
+
+
+def in_beam(model: Sky, centre: tuple[float, float]) -> Sky:
+    """Without the patches that lie far outside any primary beam."""
+    near = separation(patch_centres(model), centre) < _IN_BEAM
+    if (model.patch < 0).any() or near.all() or not near.any():
+        return model
+    return select_patches(model, [model.patch_names[index] for index in np.flatnonzero(near)])
+
+
+def model_lines(path: Path, model: Sky, observation: Observation, traits: Traits) -> tuple[list[Line], int]:
+    """The `sky` section, and how many directions see different parts of the ionosphere and the beam."""
+    centre = observation.phase_centre
+    check_near(model, centre, str(path))
+    lines = [Line(f"model: {scalar(str(path))}", "")]
+    if (near := in_beam(model, centre)) is not model:
+        model, why = near, f"the others lie over {math.degrees(_IN_BEAM):.0f} degrees from the phase centre"
+        lines.append(Line(f"patches: [{', '.join(map(scalar, model.patch_names))}]", why))
+    loose = model.radec[model.patch < 0]
+    places = np.vstack([patch_centres(model), loose])
+    if separation(places, places[0]).max() < ISOPLANATIC:
+        return lines, 1
+    groups = int(np.clip(_SIGHT_LINES // traits.stations, 3, 25))
+    if len(loose) > groups:
+        lines.append(Line(f"directions: {groups}", "sources without a patch are grouped into so many"))
+    if beam := _beam(observation, traits):
+        lines.append(Line(f"beam: {beam}", "if the model's fluxes are intrinsic, not apparent", False))
+    lines.append(Line("smearing: true", "for distant sources in averaged data", False))
+    return lines, len(model.patch_names) + min(len(loose), groups)
+
+
+def _beam(observation: Observation, traits: Traits) -> str | None:
+    telescope = observation.telescope.lower()
+    if telescope in ("lofar", "wsrt"):
+        return telescope
+    return "airy" if traits.dishes and observation.antennas.diameters.all() else None

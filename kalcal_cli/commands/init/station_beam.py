@@ -1,0 +1,65 @@
+"""Which of LOFAR's beams the data call for."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from kalcal_cli.beams.evidence import data_hold, read_sample
+from kalcal_cli.beams.station import HOW_TO_INSTALL, element_beam, has_everybeam
+from kalcal_cli.commands.init.text import Line
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.lofar import read_layout
+from kalcal_cli.io.ms.records import Scan
+from kalcal_cli.observation import Observation
+from kalcal_cli.sky.model import Sky
+
+log = logging.getLogger(__name__)
+
+_STEPS = 4  # the dipoles show in a single step; a few more outlast flags
+
+
+def holds_element_beam(observation: Observation, scans: Sequence[Scan], sky: Sky | None) -> bool | None:
+    """Whether the data still hold the dipoles' response; None if they cannot tell. It needs EveryBeam.
+
+    Dipoles that look aslant turn an unpolarised sky into cross hands. The shortest baselines are asked,
+    since Faraday rotation does so too on the others.
+    """
+    dipoles = element_beam(scans[0].folder, observation, np.array([observation.phase_centre]))
+    return data_hold(read_sample(observation, scans, sky, shortest=True, steps=_STEPS), dipoles)
+
+
+def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None, raw: bool) -> list[Line]:
+    """The `beam` of a LOFAR observation; none for other telescopes, or without the stations' tables.
+
+    `raw` is the guess where the data cannot tell: calibrators come raw, and target fields seldom do.
+    """
+    if observation.telescope.upper() != "LOFAR":
+        return []
+    try:
+        read_layout(scans[0].folder, observation)
+    except InputError:
+        return []
+    if observation.applied_beam and observation.applied_beam.mode != "array_factor":
+        return [Line("beam: lofar", "the array factor: the data were corrected for the dipoles")]
+    if observation.feeds != "linear" or not all(observation.hands):
+        return [Line("beam: lofar", "the array factor: the full beam needs XX, XY, YX and YY")]
+    if not has_everybeam():
+        log.warning(
+            "Without EveryBeam, `init` cannot tell whether these data hold the dipoles' response, which "
+            "biases rotation measures and subtraction. Raw data do. If yours are not corrected for it, "
+            "install EveryBeam with  %s  and run `kalcal init` again.",
+            HOW_TO_INSTALL,
+        )
+        return [Line("beam: lofar", f"the array factor; for `everybeam`, {HOW_TO_INSTALL}")]
+    try:
+        held = holds_element_beam(observation, scans, sky)
+    except InputError as error:
+        log.warning("%s", error)
+        return [Line("beam: lofar", "the array factor: EveryBeam cannot read this MS")]
+    if held is None:
+        unsure = "the data do not show whether they hold the dipoles' response"
+        return [Line("beam: everybeam", f"or `lofar`: {unsure}") if raw else Line("beam: lofar", unsure)]
+    if held:
+        return [Line("beam: everybeam", "the full beam: the data hold the dipoles' response")]
+    return [Line("beam: lofar", "the array factor: the data do not hold the dipoles' response")]

@@ -1,0 +1,87 @@
+"""The config for a whole dish observation: its calibrators in `sky.fields`, and the rest as targets."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from kalcal_cli.commands.init.roles import Roles, assign_roles
+from kalcal_cli.commands.init.sample import Sample, sample_stations, take_sample
+from kalcal_cli.commands.init.sky import has_model_column
+from kalcal_cli.commands.init.text import Line, scalar
+from kalcal_cli.commands.init.traits import SHARED_CLOCK
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.fields import ObservedField, distinct_names, field_key, observed_fields
+from kalcal_cli.io.ms.scan import scan
+from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.ms.subbands import combine
+from kalcal_cli.io.ms.tables import PathLike
+from kalcal_cli.observation import Observation
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Whole:
+    """What the rest of the config needs."""
+
+    observation: Observation  # of the calibrators
+    sky_lines: list[Line]
+    signal: float  # the (S/N)^2 of one sample of the faintest calibrator
+
+
+def whole_observation(ms: Sequence[PathLike], column: str, longest: float) -> Whole | None:
+    """None if there is one field, or no calibrator among several. The `longest` baseline is in m."""
+    paths = [os.fspath(path) for path in ms]
+    if len(fields := observed_fields(paths)) < 2:
+        return None
+    stations: list[str] = []
+
+    @cache
+    def sample(index: int) -> Sample | None:
+        try:
+            scans = [scan(path, column=column, field=field_key(fields, index)) for path in fields[index].ids]
+            observation = combine(scans)
+        except InputError:  # such as a field that is wholly flagged
+            return None
+        stations[:] = stations or sample_stations(observation)
+        return take_sample(observation, scans, stations)
+
+    if (roles := assign_roles(fields, sample, longest < SHARED_CLOCK)) is None:
+        return None
+    keys = tuple(field_key(fields, index) for index in roles.calibrators)
+    holders = [path for path in paths if any(path in fields[index].ids for index in roles.calibrators)]
+    scans = [scan(path, column=column, field=keys) for path in holders]
+    observation = combine([replace(one, phase_centre=scans[0].phase_centre) for one in scans])
+    names = distinct_names(fields)
+    observation = replace(observation, field=names[roles.primary])
+    signal = min(one.signal for one in map(sample, roles.calibrators) if one is not None)
+    return Whole(observation, _sky_lines(fields, roles, column), signal)
+
+
+def _sky_lines(fields: list[ObservedField], roles: Roles, column: str) -> list[Line]:
+    names, lines = distinct_names(fields), [Line("fields:", "the calibrators; all other fields are targets")]
+    for index, reason in roles.calibrators.items():
+        key = field_key(fields, index)
+        if index != roles.primary:
+            sky, role = "flux: solve", "is a calibrator whose flux is solved"
+        elif has_model_column(list(fields[index].ids), column, key, unless_unit=True):
+            sky, role = "column: MODEL_DATA", "sets the flux scale by its MODEL_DATA"
+        elif roles.standard:
+            sky, role = "flux: standard", f"sets the flux scale by the spectrum of {roles.standard.name}"
+        else:
+            sky, role = "flux: 1 Jy", "sets the flux scale"
+            log.warning(
+                "No field is a flux standard, so %s counts as 1 Jy. Give its flux.", scalar(names[index])
+            )
+        log.info("%s %s, since %s.", scalar(names[index]), role, reason)
+        lines.append(
+            Line(
+                f"  {key if isinstance(key, int) else scalar(key)}: {{{sky}}}",
+                role + ": give its flux" * ("Jy" in sky),
+            )
+        )
+    if targets := [scalar(name) for index, name in enumerate(names) if index not in roles.calibrators]:
+        log.info("Targets, which get the calibrators' gains: %s.", listing(targets))
+    return lines

@@ -1,0 +1,185 @@
+"""The report as one HTML page, with no script and nothing to fetch."""
+
+import base64
+import math
+import struct
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.commands.plot.folder import PAGE_MARK
+from kalcal_cli.commands.plot.health import FLOATING, LOCKED, STATUS, UNLOCKED, Health
+from kalcal_cli.commands.plot.trace import Trace
+from kalcal_cli.commands.plot.values import observed
+from kalcal_cli.commands.plot.verdict import Verdict, summary_of
+from kalcal_cli.commands.plot.words import counted, measured, number, percent, time_unit, utc
+from kalcal_cli.io.h5parm.reader import Solutions
+
+_HEADLINES = {
+    "good": "The run is good",
+    "doubtful": "The run is doubtful",
+    "bad": "The run is bad",
+    "unknown": "No verdict",
+}
+_CSS = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1320px;
+  margin: 0 auto; padding: 0 16px 48px; overflow-wrap: anywhere }
+h1 { font-size: 22px; margin: 20px 0 2px }
+h2 { font-size: 19px; margin: 36px 0 8px; border-bottom: 1px solid #ddd }
+a { color: #0064a0 }
+.facts, figcaption, .remark { color: #555; margin: 4px 0 }
+.good { --ink: #176b4b; --tint: #e8f6ef }
+.doubtful { --ink: #8a5a00; --tint: #fff5dc }
+.bad { --ink: #a81c28; --tint: #fdeaea }
+.unknown, .note { --ink: #555; --tint: #f1f1f1 }
+#verdict { background: var(--tint); border-left: 8px solid var(--ink); padding: 12px 18px; margin: 16px 0 }
+#verdict h2 { color: var(--ink); font-size: 26px; margin: 0 0 6px; border: 0 }
+#verdict ul { list-style: none; margin: 0; padding: 0 }
+#verdict li { display: flex; gap: 10px; margin: 3px 0 }
+#verdict b { flex: 0 0 6em; color: var(--ink) }
+nav { display: flex; flex-wrap: wrap; gap: 2px 16px; margin: 14px 0 }
+figure { display: inline-block; vertical-align: top; max-width: 100%; margin: 10px 0 }
+figcaption { width: 0; min-width: 100% }
+img { max-width: 100%; height: auto }
+.wide { overflow-x: auto; margin: 14px 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #e4e4e4 }
+th:first-child, td:first-child { text-align: left; padding-left: 0 }
+summary { cursor: pointer; margin: 8px 0 }
+pre { background: #f6f6f6; padding: 12px; white-space: pre-wrap }
+"""
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure that has been written."""
+
+    section: str
+    file: str
+    caption: str
+    png: bytes
+
+
+def render(
+    solutions: Solutions,
+    verdict: Verdict,
+    health: Health | None,
+    terms: Sequence[Trace],
+    pictures: Sequence[Picture],
+    remarks: Sequence[str],
+) -> str:
+    """The whole page. `remarks` say what could not be drawn."""
+    name, headline = escape(solutions.path.name), _HEADLINES[verdict.grade]
+    sections = list(dict.fromkeys(picture.section for picture in pictures))
+    parts = [
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">{PAGE_MARK}',
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
+        f"<title>{name}: {headline.lower()}</title><style>{_CSS}</style></head><body>",
+        f'<h1>{name}</h1><p class="facts">{escape(" · ".join(_facts(solutions)))}</p>',
+        f'<section id="verdict" class="{verdict.grade}"><h2>{headline}</h2><ul>',
+        *(
+            f'<li class="{f.grade}"><b>{f.grade}</b><span>{escape(f.text)}</span></li>'
+            for f in verdict.findings
+        ),
+        "</ul></section>",
+        _flux_table(summary_of(solutions).get("fields", [])),
+        _term_table(terms),
+        *(f'<p class="remark">{escape(remark)}</p>' for remark in remarks),
+        "<nav>",
+        *(f'<a href="#s{index}">{escape(section)}</a>' for index, section in enumerate(sections)),
+        "</nav>",
+    ]
+    for index, section in enumerate(sections):
+        parts.append(f'<h2 id="s{index}">{escape(section)}</h2>')
+        parts += [_figure(picture) for picture in pictures if picture.section == section]
+    if health is not None:
+        parts.append(f"<details><summary>Table of the stations</summary>{_station_table(health)}</details>")
+    if config := solutions.attrs.get("config"):
+        parts.append(f"<details><summary>Config</summary><pre>{escape(str(config))}</pre></details>")
+    return "\n".join([*parts, "</body></html>\n"])
+
+
+def _facts(solutions: Solutions) -> list[str]:
+    attrs, summary = solutions.attrs, summary_of(solutions)
+    facts = [str(attrs[key]) for key in ("telescope", "field") if attrs.get(key)]
+    times = max((soltab.axes.get("time", ()) for soltab in solutions.soltabs.values()), key=len, default=())
+    times = solutions.dataset("time")[:] if solutions.has("time") else times
+    if len(times):
+        span = float(np.ptp(times))
+        unit, length = time_unit(span)
+        over = f" over {number(span / length)} {unit}" if span else ""
+        facts += [utc(min(times)), counted(len(times), "step") + over]
+    if solutions.has("frequency") and len(freq := solutions.dataset("frequency")[:] / 1e6):
+        band = " to ".join(dict.fromkeys(f"{edge:.6g}" for edge in (freq.min(), freq.max())))
+        facts.append(f"{counted(len(freq), 'channel')}, {band} MHz")
+    facts += [counted(len(observed(solutions)), "station"), counted(len(solutions.directions), "direction")]
+    if "reference" in attrs:
+        facts.append(f"reference {attrs['reference']}")
+    if "smoothed" in attrs:
+        facts.append("smoothed" if attrs["smoothed"] else "not smoothed")
+    if "seconds" in summary:
+        facts.append(f"solved in {number(summary['seconds'])} s")
+    if "kalcal_version" in attrs:
+        facts.append(f"kalcal {attrs['kalcal_version']}")
+    return facts
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)]
+    lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
+    return '<div class="wide"><table>' + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table></div>"
+
+
+def _flux_table(fields: Sequence[dict[str, Any]]) -> str:
+    def cell(field: dict[str, Any], value: str, sigma: str) -> str:
+        return "—" if field.get(value) is None else measured(field[value], field.get(sigma) or math.nan)
+
+    rows = [
+        [
+            field["name"],
+            cell(field, "flux_jy", "flux_sigma_jy"),
+            f"{field['reference_freq_hz'] / 1e6:.6g}" if "reference_freq_hz" in field else "—",
+            cell(field, "spectral_index", "spectral_index_sigma"),
+            field.get("standard", field["role"]),
+        ]
+        for field in fields
+    ]
+    return _table(["field", "flux (Jy)", "at (MHz)", "spectral index", "origin"], rows) if rows else ""
+
+
+def _term_table(terms: Sequence[Trace]) -> str:
+    head = ["term", "unit", "solved", "median sigma", "rms error", "rms of error / sigma", "within 3 sigma"]
+    rows = [
+        [
+            trace.name,
+            trace.unit,
+            percent(trace.tally.solved / trace.tally.values),
+            *map(number, (trace.typical_sigma, trace.tally.rms_error, trace.tally.error_over_sigma)),
+            percent(trace.tally.within_3_sigma),
+        ]
+        for trace in terms
+    ]
+    columns = len(head) if any(trace.tally.compared for trace in terms) else 4
+    return _table(head[:columns], (row[:columns] for row in rows)) if rows else ""
+
+
+def _station_table(health: Health) -> str:
+    rows = []
+    columns = health.stations, health.counts.T, health.last, health.station_chi2
+    for name, counts, last, chi2 in zip(*columns, strict=True):
+        steps = int(counts[UNLOCKED:].sum())
+        shares = (counts[status] / steps if steps else math.nan for status in (LOCKED, FLOATING, UNLOCKED))
+        rows.append([name, f"{steps:,}", *map(percent, shares), STATUS[last], number(chi2)])
+    return _table(["station", "steps with data", *STATUS[:0:-1], "at the end", "median chi-square"], rows)
+
+
+def _figure(picture: Picture) -> str:
+    width, height = struct.unpack(">II", picture.png[16:24])
+    return (
+        f'<figure data-file="{picture.file}"><img width="{width}" height="{height}" alt="{picture.file}"'
+        f' src="data:image/png;base64,{base64.b64encode(picture.png).decode()}">'
+        f"<figcaption>{escape(picture.caption)}</figcaption></figure>"
+    )

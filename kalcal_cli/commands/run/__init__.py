@@ -1,0 +1,1 @@
+"""`kalcal run`: its inputs, its plan, its output and its summary."""

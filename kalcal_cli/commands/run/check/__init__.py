@@ -1,0 +1,1 @@
+"""The written file, held against a sample of the data."""

@@ -1,0 +1,125 @@
+"""A run from end to end: read, predict, measure, update, write."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from kalcal_cli.cluster import Resources, own_cores
+from kalcal_cli.cluster.recovery import Progress, WorkerLost, surviving
+from kalcal_cli.commands.run import inputs, migration, report
+from kalcal_cli.commands.run.cost import estimate
+from kalcal_cli.commands.run.finish import finish
+from kalcal_cli.commands.run.output import Output
+from kalcal_cli.config.load import load_config
+from kalcal_cli.config.schema import Config
+from kalcal_cli.filter import linalg
+from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.solve.opening.start import starting_values
+from kalcal_cli.solve.opening.survey import named_reference, survey
+from kalcal_cli.solve.session import Session
+from kalcal_cli.solve.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+_CHECKPOINT_SHARE = 20  # checkpoints take at most one part in so many of the time
+
+
+def calibrate(
+    config: str | Path | Mapping[str, Any],
+    ms: str | Path | Sequence[str | Path],
+    output: str | Path = "solutions.h5",
+    *,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    resume: bool = False,
+    dry_run: bool = False,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> dict[str, Any]:
+    """Calibrates a Measurement Set, or the sub-bands of one observation, and returns the run's summary.
+
+    `config` is a YAML file or a mapping like one, and each of `overrides` reads `key.path=value`. The other
+    options are those of `kalcal run`. Bad input raises InputError.
+    """
+    began, settings = time.monotonic(), load_config(config, overrides)
+    paths = [str(path) for path in ([ms] if isinstance(ms, str | Path) else ms)]
+    workspace = Workspace(Path(output))
+    workspace.check(overwrite or dry_run, resume)
+    inputs.check_outputs(settings, paths, workspace, overwrite or resume or dry_run)
+    settings, inherited = migration.continued(settings, workspace.begun() if resume else {})
+    resources, taken = Resources(threads, workers, scheduler), False
+
+    def attempt(lost: WorkerLost | None, progress: Progress) -> dict[str, Any]:
+        nonlocal taken  # once the workspace is this run's, a new attempt resumes what it holds
+        with ExitStack() as stack:
+            stack.enter_context(linalg.use_threads(1))
+            bands = stack.enter_context(closing(_bands(settings, resources, lost)))
+            field = inputs.open_field(settings, paths, bands)
+            observation = field.source.observation
+            named = named_reference(settings.reference, observation)
+            bands.open(field.source)
+            first_look = survey(bands, observation, paths[0])
+            model = field.model(
+                int(first_look.ranking[0]) if named is None else named, first_look.best_window
+            )
+            cost = estimate(settings, model, bands.threads, remote=resources.scheduler is not None)
+            plan = report.announce(settings, model, cost, workspace)
+            if dry_run:
+                starting_values(model)
+                return plan
+            identity = inputs.identity(settings, field) | inherited
+            alike = (
+                [identity, identity | migration.format_1_identity(settings)] if resume and not taken else []
+            )
+            if alike and (summary := workspace.finished(*alike)):
+                log.info("%s is complete already.", output)
+                return summary
+            stack.enter_context(linalg.use_threads(bands.threads, model.size))
+            stack.enter_context(closing(workspace))
+            saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
+            session = stack.enter_context(closing(Session(settings, field, model, bands, workspace)))
+            if saved:
+                session.resume(migration.completed(saved, len(observation.times)))
+            else:
+                session.begin(first_look, named)
+            done, total = count(session.estimator.done + 1), 2 * len(observation.times)
+            _filter(session, lambda: progress(next(done), total))
+            return finish(session, plan, identity, began, lambda: progress(next(done), total))
+
+    return surviving(attempt, progress, "Add --resume to the same command to go on from the last checkpoint.")
+
+
+def _filter(session: Session, advance: Callable[[], None]) -> None:
+    """The forward pass. At each checkpoint the filtered solutions so far are written too."""
+    estimator, period = session.estimator, session.config.output.checkpoint_every
+    due, live, written = time.monotonic() + period, None, 0
+    with ExitStack() as stack:
+        while estimator.done < len(estimator.times):
+            session.step()
+            advance()
+            if time.monotonic() >= due and estimator.settled and estimator.done < len(estimator.times):
+                if live is None:
+                    session.workspace.live.unlink(missing_ok=True)
+                    live = Output(session.workspace.live, session.config, session.model)
+                    stack.enter_context(live.file)
+                live.write(estimator.filtered(written), estimator.seen, estimator.ever)
+                live.file.flush()
+                written, start = estimator.done, time.monotonic()
+                session.checkpoint()
+                due = time.monotonic() + max(
+                    period, min(_CHECKPOINT_SHARE * (time.monotonic() - start), 20 * period)
+                )
+
+
+def _bands(config: Config, resources: Resources, lost: WorkerLost | None) -> Bands:
+    if not resources.distributed:
+        return Bands(resources.threads_on(own_cores()))
+    from kalcal_cli.cluster.bands import ClusterBands
+
+    return ClusterBands(config, resources, lost)

@@ -1,0 +1,251 @@
+"""What a run says of itself, before and after."""
+
+import logging
+import os
+import shutil
+from typing import Any
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.commands.run.cost import Cost
+from kalcal_cli.config.schema import Config
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.rime.model import Model
+from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
+from kalcal_cli.solve.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+_NOISY = 3.0  # a window with so many times the usual rms is named
+_POOR_FIT = 1.6  # times the usual chi-square
+_EXCESS = 1.5  # times the thermal noise: residuals so high hold more than noise
+_FAILING = 0.2  # of the stations: more do not fail by faults of their own
+_HELD = 0.75  # of the steps: a station that is locked for fewer has more than a passing lapse
+_SCALE_MISMATCH = 2.0  # the factor between data and model beyond which the flux scale is surely wrong
+_UNCONSTRAINED = 0.1  # of the prior variance
+_FULLER = 1.2  # times the information of the best step so far, with which a step takes its place
+_USUAL = 25  # the percentile of the windows' noise that holds even if most of them are bad
+_INVOLVED = 0.002  # a term's share of the unconstrained modes, from which it is named
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (int(count) != 1)}"
+
+
+def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> dict[str, Any]:
+    """Logs the start-up summary, and refuses a run that cannot fit."""
+    observation, directions = model.observation, model.setting.direction_names
+    freq, names = observation.channels.freq / 1e6, observation.antennas.names
+    counts = {"station": names, "baseline": model.ends, "step": observation.times, "channel": freq}
+    log.info(
+        "Data: %s, field %s; %s in %s, %s MHz.",
+        observation.telescope or "an unnamed telescope",
+        observation.field or "(no name)",
+        ", ".join(_counted(len(axis), noun) for noun, axis in counts.items()),
+        _counted(len(observation.windows), "window"),
+        " to ".join(dict.fromkeys(f"{end:.6g}" for end in (freq.min(), freq.max()))),
+    )
+    log.info("Sky: %s: %s.", _counted(len(directions), "direction"), listing(directions))
+    sizes = ", ".join(
+        [*(f"{t.name} {t.size}" for t in model.terms), *["and a bandpass"] * bool(model.bandpass)]
+    )
+    log.info("State: %d parameters (%s).", model.size, sizes)
+    remedy = "Solve for fewer windows or directions, or use a screen or `bandpass` in place of `per`"
+    if not model.size:
+        raise InputError(
+            "process: nothing is left to track. Add a term such as `phase: {}`, or untie stations."
+        )
+    if model.size > config.output.max_parameters:
+        raise InputError(
+            f"process: the state has {model.size} parameters, above the limit of "
+            f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
+        )
+    log.info(
+        "Estimated: %.2f GB of memory, %.2f GB of temporary disk, a file of %.2f GB, and %s.",
+        *(size / 1e9 for size in (cost.memory, cost.disk, cost.file)),
+        f"{cost.seconds:.0f} s" if cost.seconds < 600 else f"{cost.seconds / 60:.0f} min",
+    )
+    if cost.memory > (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise InputError(
+            f"process: the run needs more than this machine's {total / 1e9:.0f} GB of memory. {remedy}."
+        )
+    output = workspace.output
+    if cost.disk - workspace.journal_bytes() > (free := shutil.disk_usage(output.absolute().parent).free):
+        raise InputError(
+            f"{output}: the run needs {cost.disk / 1e9:.1f} GB beside it for a while, and "
+            f"{free / 1e9:.1f} GB are free. Free some, or give -o a file on another disk."
+        )
+    plan = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
+    return plan | {
+        "directions": len(directions),
+        "memory_bytes": cost.memory,
+        "disk_bytes": round(cost.disk),
+        "file_bytes": round(cost.file),
+        "estimated_seconds": cost.seconds,
+    }
+
+
+class Tally:
+    """What the closing summary needs from the records, gathered as they pass."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.counts = np.zeros((4, model.stations), int)  # steps at each status
+        self.latest = np.zeros(model.stations, int)  # the status when last heard
+        self.levels = np.full((len(model.observation.times), 2), np.nan)  # chi2, residual over noise
+        self.covariance, self._told = np.zeros((model.size, model.size)), 0.0  # at the most telling step
+        self.seen = np.zeros(model.size, bool)  # the values on which that step bore
+        self.misfit = np.zeros(model.stations)  # steps at which a station fitted far worse than the rest
+
+    def add(self, index: int, record: Array, covariance: Array) -> None:
+        """Records come from the last back."""
+        self.counts[record["lock"], np.arange(self.model.stations)] += 1
+        self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
+        self.levels[index] = record["chi2_total"], record["residual_rms"] / record["noise_rms"]
+        self.misfit += (record["lock"] >= FLOATING) & (
+            record["chi2"] > _POOR_FIT * record["chi2_total"].clip(1)
+        )
+        if (told := np.trace(record["matrix"])) > _FULLER * self._told:
+            self.covariance, self._told, self.seen = covariance, told, np.diag(record["matrix"]) > 0
+
+    def _names(self, stations: Array) -> list[str]:
+        return [self.model.observation.antennas.names[a] for a in np.flatnonzero(stations)]
+
+    def summary(self) -> dict[str, Any]:
+        solved, heard = (self.counts[least:].sum(axis=0) > 0 for least in (FLOATING, UNLOCKED))
+        known = self.levels[np.isfinite(self.levels).all(axis=1)]
+        chi2, excess = np.median(known, axis=0).tolist() if len(known) else (None, None)
+        return {
+            "solved": int(solved.sum()),
+            "chi2": chi2,
+            "residual_over_noise": excess,
+            "dead": self._names(~heard),
+            "unlocked": self._names(heard & ~solved),
+            "lapsed": self._names(solved & (self.counts[UNLOCKED] > 0)),
+            "floating": self._names(self.latest == FLOATING),
+            "poor": self._names(self.misfit > 0.5 * self.counts[FLOATING:].sum(axis=0)),
+            "locked": int((self.latest == LOCKED).sum()),
+        }
+
+
+def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock: LockState) -> list[str]:
+    """What went wrong with which stations."""
+    texts = {
+        "dead": "No data, so no solutions, for {}.",
+        "unlocked": "No fringes, so no solutions, for {}: dead, too faint, or unlike the sky model.",
+        "lapsed": "Not locked at some steps, which have no solutions: {}.",
+        "poor": "Fitting far worse than the rest, so noisy or wrongly locked: {}.",
+        "floating": "The phase wrap is not known, and sigma is wide, for {}.",
+    }
+    if not config.acquisition:
+        del texts["lapsed"]
+    antennas = model.observation.antennas
+    label = dict(zip(antennas.names, antennas.labels, strict=True))
+    warnings = [
+        text.format(listing([label[name] for name in summary[key]]))
+        for key, text in texts.items()
+        if summary[key]
+    ]
+    has_phase = any(term.traits.phase for term in model.terms)
+    if summary["floating"] and not has_phase and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
+        warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")
+    if model.free_level and (lock.age > 0).any():
+        scale = float(np.exp(2 * np.median(lock.level[lock.age > 0])))
+        if not 1 / _SCALE_MISMATCH < scale < _SCALE_MISMATCH:
+            warnings.append(
+                f"The data are {scale:.3g} times the sky model. Phases do not depend on that, but corrected "
+                "fluxes and subtraction do: add `amplitude: {}`."
+            )
+    if (summary["residual_over_noise"] or 0) > _EXCESS:
+        warnings.append(
+            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise, and sigma "
+            f"takes the excess as noise. {_what_may_lack(config, model)}"
+        )
+    return warnings
+
+
+def screen_warnings(model: Model, summary: dict[str, Any], lock: LockState, freed: Array) -> list[str]:
+    """A polynomial screen is the first suspect when many stations fit ill, or are often without a lock.
+
+    The (ant,) bool `freed` stations count too, since they fit only with a free phase.
+    """
+    names = np.array(model.observation.antennas.names)
+    absent = np.isin(names, summary["unlocked"] + summary["lapsed"]) & (lock.age < _HELD * lock.age.max())
+    failing = names[absent | freed | np.isin(names, summary["poor"] + summary["misfit"])]
+    screens = [term for term in model.terms if term.traits.screen and term.options.screen == "legendre"]
+    if not screens or len(failing) <= _FAILING * model.stations:
+        return []
+    return [
+        f"The screen of `{screens[0].name}` does not hold {_counted(len(failing), 'station')}. A polynomial "
+        "cannot follow a turbulent ionosphere, nor one at another height: try `screen: kolmogorov`."
+    ]
+
+
+def _what_may_lack(config: Config, model: Model) -> str:
+    """The causes of a misfit that this config leaves open."""
+    observation, options = model.observation, list(config.process.values())
+    axes = {axis for one in options for axis in getattr(one, "per", ())}
+    lacking = {
+        "`amplitude: {}`": model.free_level,
+        "`bandpass: {}`": not model.bandpass and len(observation.channels.freq) > len(observation.windows),
+        "gains with `per: [window]`": not (model.bandpass or "window" in axes)
+        and len(observation.windows) > 1,
+        "gains with `per: [polarization]`": not (model.bandpass or "polarization" in axes)
+        and all(observation.hands[::3]),
+    }
+    points = config.sky.flux or any(one.flux for one in (config.sky.fields or {}).values())
+    sky = "The field may be no point: give a `model`" if points else "The sky model may lack something"
+    terms = [name for name, lacks in lacking.items() if lacks]
+    return f"{sky}." + f" Or the data need {' or '.join(terms)}." * bool(terms)
+
+
+def noise_warnings(model: Model, variance: Array) -> list[str]:
+    """The windows and channels that count for little. `variance` (chan,) is NaN where there were no data."""
+    observation, known = model.observation, np.isfinite(variance)
+    rms, window, freq = (
+        part[known] for part in (np.sqrt(variance), observation.channels.window, observation.channels.freq)
+    )
+    if not known.any():
+        return []
+    windows, own = np.unique(window, return_inverse=True)
+    levels = np.array([np.median(rms[window == w]) for w in windows])
+    warnings, usual = [], np.percentile(levels, _USUAL, method="lower")
+    if (bad := levels > _NOISY * usual).any():
+        names = ", ".join(observation.windows[w] for w in windows[bad])
+        warnings.append(
+            f"Down-weighted, with {np.median(levels[bad]) / usual:.3g} times the noise of the rest: {names}."
+        )
+    if (bad := rms > _NOISY * levels[own]).any():
+        starts, ends = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
+        spans = [
+            " to ".join(dict.fromkeys(f"{freq[i] / 1e6:.6g}" for i in (a, b - 1)))
+            for a, b in zip(starts, ends, strict=True)
+        ]
+        warnings.append(
+            f"Down-weighted, as noisy or unlike the model: {_counted(bad.sum(), 'channel')}, "
+            f"at {listing(spans)} MHz."
+        )
+    return warnings
+
+
+def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[str]:
+    """The terms that take part in combinations for which the posterior `covariance` is still the prior's."""
+    if model.wide:  # its screen and its faint sources are meant to lean on their priors
+        return []
+    sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
+    power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
+    share = np.zeros(model.size)
+    share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
+    involved = [term for term, part in model.parts.items() if share[part].sum() > _INVOLVED]
+    # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
+    types = [term.options.type for term in involved]
+    if all(term.traits.screen or types.count(term.options.type) > 1 for term in involved):
+        return []
+    names = " and ".join(term.name for term in involved)
+    return [
+        f"The data leave {_counted(round(share.sum()), 'combination')} of {names} unconstrained. Only the "
+        "prior holds them, and sigma is wide to match. The fit does not depend on them. If you need them, "
+        "drop a term, use more of the band or more baselines, or give one a `prior`."
+    ]

@@ -1,0 +1,161 @@
+"""The named scenes: telescope, band, sky, and the size of every effect."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Literal
+
+from kalcal_cli.commands.simulate.options import Options, flag
+from kalcal_cli.errors import InputError
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A simulation before anything is drawn. Fields that `Options` also has mean the same there."""
+
+    telescope: str = "LOFAR"
+    arrays: tuple[str, ...] = ("lofar-hba",)  # the tables of stations
+    mount: str = "x-y"
+    declination: float = 52.0  # degrees
+    band: tuple[float, float] = (100e6, 150e6)  # Hz, centres of the end channels
+    width: float = 195312.5  # Hz, of a channel, unless they lie closer
+    channels: int = 30
+    steps: int = 100
+    interval: float = 6.0  # s
+    flux: float = 20.0  # Jy, of all sources together
+    grid: int | None = 3  # None: 20 sources scattered within `radius`
+    radius: float = 3.0  # degrees; of a grid, half its side
+    noise: float = 2.0
+    clock_spread: float = 40.0
+    core_share: float = 1 / 8  # of clock_spread, for the core's stations
+    clock_range: float | None = None
+    screen: Literal["legendre", "kolmogorov", "layers"] | None = "legendre"  # None: nor any clocks
+    tec_amplitude: float = 0.3
+    low_band: bool = False  # adds third order, Faraday rotation, and gains per polarization and channel
+    beam: str = "none"
+    directions: int | None = None  # with `sources`, makes it a target field
+    sources: int | None = None
+    seed: int = 0
+    stations: int | None = None
+    subbands: int = 1
+    phase_offsets: bool = False
+    sky_errors: bool = False
+    leave_out: int | None = None
+    unmodelled: float | None = None
+    smearing: bool = False
+
+    @property
+    def is_target(self) -> bool:
+        """Whether the patches hold many sources, each with its own beam and ionosphere."""
+        return self.directions is not None
+
+    @property
+    def points(self) -> int:
+        """How many sources a scene that is no target has, before any is left out or added."""
+        return 20 if self.grid is None else self.grid**2
+
+    @property
+    def has_pointing(self) -> bool:
+        """Whether the beam is that of a dish, which brings pointing errors."""
+        return self.beam not in ("none", "lofar")
+
+    @property
+    def has_phase(self) -> bool:
+        """Whether the model has a constant phase per station, as real data demand."""
+        return self.phase_offsets or self.is_target or (self.screen is not None and self.grid == 1)
+
+
+_TURBULENT = Scene(screen="kolmogorov", tec_amplitude=0.017756)  # 1 rad at 150 MHz
+_CALIBRATOR = replace(_TURBULENT, grid=1)
+_TARGET = replace(
+    _TURBULENT,
+    arrays=("lofar-hba", "lofar-hba-rest"),
+    band=(120e6, 168e6),
+    channels=48,
+    steps=60,
+    interval=8.0,
+    grid=None,
+    clock_spread=3.0,
+    screen="layers",
+    beam="lofar",
+    directions=25,
+    sources=250,
+)
+_WSRT = Scene(
+    telescope="WSRT",
+    arrays=("wsrt",),
+    mount="equatorial",
+    band=(1290.55e6, 1309.45e6),
+    width=0.3e6,
+    channels=64,
+    steps=120,
+    interval=30.0,
+    flux=10.0,
+    grid=None,
+    radius=0.45,
+    noise=0.2,
+    screen=None,
+    beam="wsrt",
+)
+_MEERKAT = replace(
+    _WSRT,
+    telescope="MeerKAT",
+    arrays=("meerkat",),
+    mount="alt-az",
+    declination=-45.0,
+    band=(1200e6, 1400e6),
+    channels=16,
+    steps=60,
+    interval=60.0,
+    radius=0.8,
+    beam="gaussian",
+)
+
+# The first scene of a telescope is its default.
+SCENES: dict[str, dict[str, Scene]] = {
+    "lofar": {
+        "paper": Scene(clock_spread=10.0, core_share=1.0, tec_amplitude=0.1),
+        "calibrator": _CALIBRATOR,
+        "faint": replace(_CALIBRATOR, noise=40.0),
+        "smooth": Scene(),
+        "turbulent": _TURBULENT,
+        "lba": replace(_CALIBRATOR, arrays=("lofar-lba",), band=(30e6, 70e6), channels=120, low_band=True),
+        "target": _TARGET,
+    },
+    "wsrt": {"paper": _WSRT},
+    "meerkat": {"pointing": _MEERKAT},
+}
+_FOR_TARGETS = ("directions", "sources")
+_NOT_FOR_TARGETS = ("grid", "sky_errors", "leave_out", "smearing")
+
+
+def choose_scene(telescope: str, name: str | None, options: Options) -> Scene:
+    """A telescope's scene by name, or its default one, with the options laid over it."""
+    if telescope not in SCENES:
+        raise InputError(f"There is no simulation of '{telescope}'. Choose from {', '.join(SCENES)}.")
+    scenes = SCENES[telescope]
+    if name is not None and name not in scenes:
+        raise InputError(f"{telescope} has no scene '{name}'. Choose from {', '.join(scenes)}.")
+    changes = {key: value for key, value in asdict(options).items() if value is not None}
+    name = name or next(iter(scenes))
+    scene = replace(scenes[name], **changes)
+    for key in _NOT_FOR_TARGETS if scenes[name].is_target else _FOR_TARGETS:
+        if changes.get(key, False) is not False:
+            raise InputError(f"{flag(key)} does not apply to the scene '{name}'. Leave it out.")
+    if (scene.directions or 0) > (scene.sources or 0):
+        raise InputError(f"{scene.sources} sources cannot fill {scene.directions} patches. Raise --sources.")
+    for key in ("clock_spread", "clock_range", "tec_amplitude"):
+        if key in changes and scene.screen is None:
+            raise InputError(
+                f"{telescope} is simulated without clocks and ionosphere. Leave {flag(key)} out."
+            )
+    if scene.subbands > scene.channels:
+        raise InputError(
+            f"{scene.channels} channels cannot fill {scene.subbands} sub-bands. Raise --channels."
+        )
+    if scene.leave_out is not None and not (
+        scene.points > 1 and scene.sky_errors <= scene.leave_out < scene.points
+    ):
+        raise InputError(
+            f"--leave-out {scene.leave_out}: the scene has the sources 0 to {scene.points - 1}."
+            " Name one that is not the only one, nor that of --sky-errors."
+        )
+    return scene

@@ -1,0 +1,93 @@
+"""The true visibilities of a target field, and the Measurement Sets that hold them with noise."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from kalcal_cli.arrays import LIGHT_SPEED, TEC_PHASE, Array
+from kalcal_cli.commands.simulate.field import complex_noise, random_stream
+from kalcal_cli.commands.simulate.ionosphere import draw_ionosphere
+from kalcal_cli.commands.simulate.scenes import Scene
+from kalcal_cli.commands.simulate.target.stations import TrueBeams, station_layout
+from kalcal_cli.commands.simulate.truth import true_clock, true_phase
+from kalcal_cli.geometry import lmn
+from kalcal_cli.io.ms.create import create_ms
+from kalcal_cli.io.ms.ephemeris import antenna_uvw, track
+from kalcal_cli.io.ms.lofar_create import add_station_tables
+from kalcal_cli.observation import Observation
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.spectra import stokes_i
+
+OPEN_AT_ONCE = 32  # MSs that share one evaluation of a step; each holds about 10 of the usual 1,024 files
+
+
+class Signal:
+    """The unpolarised points of a sky, each seen through its own beam and its own ionosphere."""
+
+    def __init__(self, scene: Scene, observation: Observation, sky: Sky) -> None:
+        self._observation = observation
+        positions = observation.antennas.positions
+        self._offset = lmn(sky.radec, observation.phase_centre) - [0, 0, 1]
+        self._voltage = np.sqrt(stokes_i(sky, observation.channels.freq).T).astype(np.float32, order="C")
+        self._track = track(sky.radec, observation.times, positions)
+        self._tec = draw_ionosphere(scene, positions)
+        self._clock, self._phase = true_clock(scene, positions), true_phase(scene, len(positions))
+        self._beams = TrueBeams(observation, sky.radec, random_stream(scene, "beams"))
+
+    def at(self, step: int, channels: Array) -> tuple[Array, Array]:
+        """(baseline, 3) UVW in m, and (baseline, chan) Jy in each parallel hand, for indices of channels."""
+        seen = self._observation
+        time, count = seen.times[step], len(seen.antennas.names)
+        elapsed = time - seen.times[0]
+        stations = antenna_uvw(seen.antennas.positions, seen.phase_centre, time)
+        delay = self._clock.at(elapsed)[:, None] - stations @ self._offset.T / LIGHT_SPEED
+        dispersion = self._tec(self._track.at(time), elapsed) * (TEC_PHASE / (2 * np.pi))
+        beams = self._beams.knots(time)
+        products = np.empty((len(channels), count, count), np.complex64)
+        for product, channel in zip(products, channels, strict=True):
+            freq = seen.channels.freq[channel]
+            amplitude = self._beams.at_frequency(beams, freq) * self._voltage[channel]
+            product[:] = _correlate(amplitude, delay * freq - dispersion / freq)
+        gain = np.exp(1j * self._phase.at(elapsed)).astype(np.complex64)
+        vis = products[:, seen.ant1, seen.ant2] * (gain[seen.ant1] * gain[seen.ant2].conj())
+        return stations[seen.ant2] - stations[seen.ant1], vis.T
+
+
+def _correlate(amplitude: Array, turns: Array) -> Array:
+    """(ant, ant) A A^H, for A = amplitude exp(2 pi i turns) of shape (ant, source)."""
+    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    # Real and imaginary parts as rows of one matrix: its product with itself is symmetric, at half the cost.
+    parts = np.concatenate([amplitude * np.cos(phase), amplitude * np.sin(phase)])
+    blocks = (parts @ parts.T).reshape(2, len(turns), 2, len(turns))
+    return blocks[0, :, 0] + blocks[1, :, 1] + 1j * (blocks[1, :, 0] - blocks[0, :, 1])
+
+
+def write_night(
+    paths: Sequence[Path], scene: Scene, observation: Observation, sky: Sky, advance: Callable[[], None]
+) -> None:
+    """Writes the band in equal parts, one to each path. `advance` is called after each step of each part."""
+    signal, layout = Signal(scene, observation, sky), station_layout(observation)
+    rng = random_stream(scene, "noise")
+    parts = list(zip(paths, np.array_split(np.arange(scene.channels), len(paths)), strict=True))
+    for start in range(0, len(parts), OPEN_AT_ONCE):
+        group = parts[start : start + OPEN_AT_ONCE]
+        channels = np.concatenate([part for _, part in group])
+        with ExitStack() as stack:
+            writers = [
+                stack.enter_context(
+                    create_ms(path, replace(observation, channels=observation.channels.select(part)))
+                )
+                for path, part in group
+            ]
+            for step in range(scene.steps):
+                uvw, vis = signal.at(step, channels)
+                for writer, (_, part) in zip(writers, group, strict=True):
+                    data = complex_noise(rng, (4, len(uvw), len(part)), scene.noise)
+                    data[::3] += vis[:, part - channels[0]]
+                    writer.append(step, uvw, data)
+                    advance()
+    for path in paths:
+        add_station_tables(path, layout, observation.antennas)

@@ -1,1 +1,0 @@
-"""The loop through time: predict, update, adapt and smooth."""

@@ -1,0 +1,1 @@
+"""CASA's calibration tables."""

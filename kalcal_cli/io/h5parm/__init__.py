@@ -1,0 +1,1 @@
+"""H5parm files: reading, writing, and looking values up."""

@@ -1,0 +1,104 @@
+"""The fields of an observation: where they lie, when they were observed, and with what intent."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
+from kalcal_cli.io.ms import frames, metadata
+from kalcal_cli.io.ms.tables import PathLike, Table, chunks, open_subtable, open_table
+
+_SAME_PLACE = np.radians(0.1 / 3600)  # rad
+
+
+@dataclass(frozen=True)
+class ObservedField:
+    """The rows of FIELD that share a name and a position, in any of the Measurement Sets."""
+
+    name: str
+    radec: tuple[float, float]  # J2000, rad
+    ids: dict[str, tuple[int, ...]]  # by the path of each MS that holds it
+    times: Array  # MJD seconds of its rows, ascending and distinct
+    intents: frozenset[str]  # from STATE's OBS_MODE, such as CALIBRATE_PHASE
+
+    @property
+    def id(self) -> int:
+        """In the first MS that holds it."""
+        return next(iter(self.ids.values()))[0]
+
+
+def observed_fields(paths: Sequence[PathLike]) -> list[ObservedField]:
+    """Those that have rows, in the order of their ids."""
+    merged: list[ObservedField] = []
+    namesakes: dict[str, list[int]] = defaultdict(list)
+    for field in (field for path in paths for field in _fields_of(path)):
+        same = (k for k in namesakes[field.name] if separation(merged[k].radec, field.radec) < _SAME_PLACE)
+        if (index := next(same, None)) is None:
+            namesakes[field.name].append(len(merged))
+            merged.append(field)
+            continue
+        old = merged[index]
+        ids = old.ids | {path: old.ids.get(path, ()) + own for path, own in field.ids.items()}
+        times, intents = np.union1d(old.times, field.times), old.intents | field.intents
+        merged[index] = replace(old, ids=ids, times=times, intents=intents)
+    return merged
+
+
+def _fields_of(path: PathLike) -> list[ObservedField]:
+    with open_table(path) as main:
+        metadata.check_main_table(path, main)
+        modes, times = _observing_modes(path, main), defaultdict(list)
+        intents: dict[int, set[str]] = defaultdict(set)
+        for start, count in chunks(main.nrows()):
+            field, time = (main.getcol(name, start, count) for name in ("FIELD_ID", "TIME"))
+            state = main.getcol("STATE_ID", start, count) if modes else np.full(count, -1)
+            changed = (np.diff(field) != 0) | (np.diff(time) != 0) | (np.diff(state) != 0)
+            rows = np.flatnonzero(np.append(True, changed) & np.isfinite(time))
+            for key in np.unique(field[rows]).tolist():
+                own = rows[field[rows] == key]
+                times[key].append(np.unique(time[own]))
+                intents[key].update(*(modes.get(row, ()) for row in np.unique(state[own]).tolist()))
+        return [
+            ObservedField(
+                one.name,
+                frames.j2000_centre(path, main, one, times[one.id][0][0])[0],
+                {os.fspath(path): (one.id,)},
+                np.unique(np.concatenate(times[one.id])),
+                frozenset(intents[one.id]),
+            )
+            for one in metadata.read_fields(path, main)
+            if one.id in times
+        ]
+
+
+def _observing_modes(path: PathLike, main: Table) -> dict[int, set[str]]:
+    """By row of STATE, the intents without their sub-intents. Many files have no such table."""
+    modes: list[str] = []
+    if "STATE_ID" in main.colnames():
+        with suppress(InputError), open_subtable(path, main, "STATE") as state:
+            modes = state.getcol("OBS_MODE") if "OBS_MODE" in state.colnames() else []
+    return {
+        row: {part.strip().upper().replace(".", "#").partition("#")[0] for part in mode.split(",")} - {""}
+        for row, mode in enumerate(modes)
+    }
+
+
+def field_key(fields: Sequence[ObservedField], index: int) -> str | int:
+    """What selects one of the fields: its name, or its id if the name is blank or shared."""
+    name = fields[index].name
+    return name if name and [one.name for one in fields].count(name) == 1 else fields[index].id
+
+
+def distinct_names(fields: Sequence[ObservedField]) -> tuple[str, ...]:
+    """The names, with the id beside one that is blank or shared."""
+    count = Counter(one.name for one in fields)
+    return tuple(
+        one.name if one.name and count[one.name] == 1 else f"{one.name} (field {one.id})".strip()
+        for one in fields
+    )

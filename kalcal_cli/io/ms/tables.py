@@ -1,0 +1,181 @@
+"""Opening casacore tables without touching them, and reading or writing sets of rows."""
+
+import os
+import struct
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+from casacore.tables import table
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms import storage
+
+Table = Any  # casacore.tables.table, which has no type stubs
+PathLike = str | os.PathLike[str]
+
+CHUNK_ROWS = 1 << 17  # rows of scalar columns held at once
+_PIECE_ROWS, _PIECE_BUCKETS = 4096, 130  # casacore's usual bucket has 32 rows
+
+_VALUE_TYPES = {"complex": np.complex64, "float": np.float32, "double": np.float64, "boolean": np.bool_}
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turn casacore's failures into one message."""
+    try:
+        yield
+    except PermissionError as error:
+        raise InputError(f"{path}: no permission to read {error.filename}. Ask for read access.") from None
+    except (RuntimeError, OSError, struct.error) as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: PathLike, error: Exception) -> InputError:
+    cause = " ".join(str(error).split())
+    if "is not registered" in cause or "Shared library" in cause:
+        return InputError(
+            f"{path}: it needs a storage manager that casacore lacks here ({cause}). "
+            "Rewrite it with the software that made it, such as DP3."
+        )
+    return InputError(f"{path}: the table is truncated or damaged ({cause}). Copy it again from its source.")
+
+
+def table_folder(path: PathLike) -> Path:
+    """The absolute path of a table, which must exist."""
+    folder = Path(path).expanduser().resolve()
+    if not folder.exists():
+        raise InputError(f"{path}: no such Measurement Set. Check the path.")
+    if not (folder / "table.dat").is_file():
+        raise InputError(
+            f"{path}: not a Measurement Set, which is a folder that holds table.dat. "
+            "Give that folder, unpacked if it is in an archive."
+        )
+    return folder
+
+
+@contextmanager
+def open_table(path: PathLike) -> Iterator[Table]:
+    """Open a table for reading, with all its rows. No file of it is created or changed."""
+    with reading(path), ExitStack() as stack:
+        folder = table_folder(path)
+        if storage.is_plain(folder):
+            try:
+                rows = storage.lost_row_count(folder)
+            except ValueError as error:
+                raise _damaged(path, error) from None
+            lock = folder / "table.lock"
+            would_lock = not (lock.exists() and lock.stat().st_size) and os.access(folder, os.W_OK)
+            # casacore would expand a `$` in the path as a shell variable.
+            if rows is not None or would_lock or "$" in str(folder):
+                links = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kalcal-table-")))
+                storage.mirror(folder, links, rows, lock.read_bytes() if lock.exists() else b"")
+                folder = links
+        opened = table(str(folder), ack=False, lockoptions="usernoread")
+        stack.callback(close_table, opened)
+        yield opened
+
+
+def _row_sets(main: Table) -> "WeakSet[RowSet]":
+    """The live sets of scattered rows of a table."""
+    return main.__dict__.setdefault("kalcal_row_sets", WeakSet())
+
+
+def close_table(main: Table) -> None:
+    """Close a table now: any selection of its rows would keep it open, and its writes pending."""
+    for rows in list(_row_sets(main)):
+        rows.selection.close()
+    main.close()
+
+
+def subtable_path(path: PathLike, main: Table, name: str) -> Path | None:
+    """Where a subtable lies: inside the MS, or else where its keyword points. None if it is missing."""
+    inside = table_folder(path) / name
+    if (inside / "table.dat").is_file():
+        return inside
+    try:
+        elsewhere = Path(str(main.getkeyword(name)).removeprefix("Table: "))
+    except RuntimeError:
+        return None
+    return elsewhere if (elsewhere / "table.dat").is_file() else None
+
+
+@contextmanager
+def open_subtable(path: PathLike, main: Table, name: str) -> Iterator[Table]:
+    """Open a subtable that must exist and have rows."""
+    location = subtable_path(path, main, name)
+    if location is None:
+        raise InputError(f"{path}: its {name} table is missing. Copy the whole Measurement Set again.")
+    with open_table(location) as subtable:
+        if subtable.nrows() == 0:
+            raise InputError(
+                f"{path}: its {name} table is empty, so truncated or damaged. Copy the MS again."
+            )
+        yield subtable
+
+
+def value_type(main: Table, column: str) -> Any:
+    """The NumPy type of a column, where it is one that the readers use."""
+    return _VALUE_TYPES.get(main.coldatatype(column))
+
+
+def chunks(total: int, size: int = CHUNK_ROWS) -> Iterator[tuple[int, int]]:
+    """First row and length of successive chunks."""
+    for start in range(0, total, size):
+        yield start, min(size, total - start)
+
+
+def scalar_chunks(main: Table, names: Sequence[str]) -> Iterator[tuple[int, list[Array]]]:
+    """The first row of successive chunks, and their values in some scalar columns.
+
+    Columns often share tiny buckets, each a system call. Read in turn, in pieces that fit casacore's cache,
+    they fetch a bucket once for all.
+    """
+    main.setdmprop("TIME", {"MaxCacheSize": _PIECE_BUCKETS})
+    for start, count in chunks(main.nrows(), CHUNK_ROWS):
+        pieces = [
+            [main.getcol(name, start + first, rows) for name in names]
+            for first, rows in chunks(count, _PIECE_ROWS)
+        ]
+        yield start, [np.concatenate(column) for column in zip(*pieces, strict=True)]
+
+
+class RowSet:
+    """Ascending rows of a table, reached in the quickest way that their spacing allows."""
+
+    def __init__(self, main: Table, rows: range | Array) -> None:
+        if not isinstance(rows, range):
+            stride = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+            if (np.diff(rows) == stride).all():
+                rows = range(int(rows[0]), int(rows[-1]) + 1, stride)
+        self.main, self.rows = main, rows
+        if isinstance(rows, range):
+            self.selection, self._span = main, (rows.start, len(rows), rows.step)
+        else:
+            self.selection, self._span = main.selectrows(rows), (0, len(rows), 1)
+            _row_sets(main).add(self)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def where(self, mask: Array) -> "RowSet":
+        """Some of these rows, at least one."""
+        return self if mask.all() else RowSet(self.main, np.asarray(self.rows)[mask])
+
+    def get(self, column: str) -> Array:
+        """A column's values, in a new array."""
+        return np.asarray(self.selection.getcol(column, *self._span))
+
+    def get_into(self, column: str, out: Array) -> Array:
+        """A column's values, in an array of the column's own type and shape."""
+        self.selection.getcolnp(column, out, *self._span)
+        return out
+
+    def put(self, column: str, values: Array) -> None:
+        """Write a column's values."""
+        self.selection.putcol(column, np.ascontiguousarray(values), *self._span)

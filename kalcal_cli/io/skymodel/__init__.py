@@ -1,0 +1,1 @@
+"""Sky models as other tools write them."""

@@ -1,0 +1,52 @@
+"""Reads a sky model in any supported format."""
+
+import re
+from pathlib import Path
+
+from kalcal_cli.io.skymodel import tigger
+from kalcal_cli.io.skymodel.columns import format_of
+from kalcal_cli.io.skymodel.makesourcedb import read_makesourcedb
+from kalcal_cli.sky.catalogue import Catalogue
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.text import read_text
+
+# Tigger's default columns: a name, then hours, minutes, seconds, degrees, minutes, seconds and a flux.
+_TIGGER_ROW = re.compile(r"[^\s,]+(\s+[+-]?\d+\s+\d+\s+\d+(\.\d*)?){2}\s+[+-]?[\d.]")
+
+
+def read_sky(path: str | Path) -> Sky:
+    """Reads makesourcedb or WSClean text, or a Tigger model. The content decides, not the extension."""
+    return parse_sky(read_text(path), str(path))
+
+
+def parse_sky(text: str, origin: str) -> Sky:
+    """As read_sky, for text at hand. `origin` names it in messages."""
+    catalogue = Catalogue(origin)
+    if tigger.HTML_MARK.search(text):
+        tigger.read_html(text, catalogue)
+    elif tigger.ASCII_HEADER.search(text) or _is_bare_tigger_table(text):
+        tigger.read_ascii(text, catalogue)
+    else:
+        read_makesourcedb(text, catalogue)
+    return catalogue.sky()
+
+
+def _is_bare_tigger_table(text: str) -> bool:
+    for line in map(str.strip, text.split("\n")):
+        if format_of(line):
+            break
+        if line and not line.startswith("#"):
+            return bool(_TIGGER_ROW.match(line))
+    return False
+
+
+def summarise(path: str | Path) -> dict[str, object]:
+    """Counts and total flux (Jy), ready for JSON. Skipped sources and empty patches do not count."""
+    sky = read_sky(path)
+    return {
+        "sources": len(sky.names),
+        "gaussians": int(sky.gaussian.sum()),
+        "patches": len(sky.patch_names),
+        "patch_names": list(sky.patch_names),
+        "flux": float(sky.stokes[:, 0].sum()),
+    }

@@ -1,1 +1,0 @@
-"""The state's layout, the ordered Jones chain, and the priors."""

@@ -1,0 +1,1 @@
+"""The operator's compiled loops, and the tables that drive them."""

@@ -1,1 +1,0 @@
-"""A run around the filter: its set-up, its journal and checkpoints, and its output."""

@@ -1,0 +1,1 @@
+"""What a run looks at: its sky, its beams and its polarization."""

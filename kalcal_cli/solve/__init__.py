@@ -1,0 +1,1 @@
+"""The filter through time: its opening, each step, and the smoother."""

@@ -1,0 +1,1 @@
+"""Finding the stations' fringes, and knowing which stations are locked."""

@@ -1,0 +1,1 @@
+"""What is settled before the first step: the reference, the flux scale and the noise."""

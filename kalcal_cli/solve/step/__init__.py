@@ -1,0 +1,1 @@
+"""One time step: the iterated update, and what its residuals teach."""

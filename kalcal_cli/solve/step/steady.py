@@ -1,0 +1,40 @@
+"""A step of the steady-state filter: the covariance stays, and only the mean is updated."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.totals import lost_stations
+from kalcal_cli.solve.step.fit import Fit, Step, Update
+from kalcal_cli.solve.step.relaxation import regraded, relax
+from kalcal_cli.solve.step.weighting import baseline_weights
+
+_DRIFT = 1.5  # the factor by which a station's information may differ from that in the held matrix
+_SPOILT = 4.0  # a baseline keeps its weight until it deserves so many times less, as under interference
+
+
+def steady_fit(step: Step, mean: Array, previous: Fit, weight: Array, energy: Array) -> Fit | None:
+    """The fit about a predicted (state,) mean, with the matrices of the previous step's fit.
+
+    Those hold (baseline,) weights and (ant,) weighted energies. None says that flags, lock or innovations
+    call for a refresh.
+    """
+    model = step.model
+    if not (
+        np.array_equal(step.heard, previous.step.heard) and np.array_equal(step.lock.tracked, previous.active)
+    ):
+        return None
+    update = Update(step, previous.prior.shifted(mean), previous.phases, previous.posterior)
+    fit = replace(
+        previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2, weight=weight
+    )
+    fit = fit.moved(values=mean[: model.size], level=step.lock.level)
+    totals = fit.measure(fit.baselines)
+    fit = replace(fit, weight=np.minimum(fit.weight, _SPOILT * baseline_weights(step, totals, fit.chi2)))
+    ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
+    if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():
+        return None
+    fit, settled = relax(regraded(fit, step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)
+    return fit if settled else None

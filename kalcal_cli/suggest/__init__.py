@@ -1,5 +1,0 @@
-"""A commented config that suits an observation: what `kalcal init` prints."""
-
-from kalcal_cli.suggest.config import suggest_config
-
-__all__ = ["suggest_config"]

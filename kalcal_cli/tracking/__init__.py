@@ -1,1 +1,0 @@
-"""One time step: lock states, the iterated update, and inflation after jumps."""

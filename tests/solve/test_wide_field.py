@@ -1,0 +1,278 @@
+"""Gains at each source: the sums against a plain loop, and whole runs on a small target field."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import yaml
+from casacore.tables import table
+from scenes import point_sky
+
+from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions, simulate
+from kalcal_cli.beams.load import load_beam
+from kalcal_cli.commands.init.config import suggest_config
+from kalcal_cli.commands.simulate.score import score
+from kalcal_cli.commands.simulate.target.subtraction import subtraction_error
+from kalcal_cli.fringe.field import difference_covariance, map_phases
+from kalcal_cli.geometry import lmn
+from kalcal_cli.io.ms.scan import observe
+from kalcal_cli.io.skymodel.read import read_sky
+from kalcal_cli.io.skymodel.write import format_sky
+from kalcal_cli.observation import Channels
+from kalcal_cli.rime.sums import FieldSum, LogGains, planar
+from kalcal_cli.sky.islands import split_sky
+from kalcal_cli.sky.predict import Predictor
+from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.terms.modes import Separable, kriging_weights
+
+CENTRE, STATIONS, SOURCES = (1.0, 0.8), 6, 9
+CHANNELS = Channels(np.linspace(120e6, 160e6, 5), np.full(5, 1e6), np.zeros(5, int))
+
+
+def small_field(rng, closed):
+    """Points, Gaussians and a negative source, and UVW that are or are not differences of the stations'."""
+    flux = np.append(rng.uniform(1, 3, SOURCES - 1), -0.7)
+    sky = point_sky(CENTRE, rng.uniform(-0.03, 0.03, (SOURCES, 2)), np.outer(flux, [1, 0, 0, 0]))
+    sky = replace(sky, gaussian=np.arange(SOURCES) < 2, shape=np.tile([4e-4, 2e-4, 0.5], (SOURCES, 1)))
+    ant1, ant2 = np.triu_indices(STATIONS, 1)
+    positions = rng.normal(0, 2000, (STATIONS, 3))
+    uvw = positions[ant2] - positions[ant1] + (0 if closed else rng.normal(0, 3, (len(ant1), 3)))
+    return sky, split_sky(sky, sky.patch, flux, smearing=False), uvw, ant1, ant2
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_sums_gradient_and_energies_equal_a_plain_loop(closed):
+    rng = np.random.default_rng(3)
+    sky, components, uvw, ant1, ant2 = small_field(rng, closed)
+    total = FieldSum(
+        sky, components, CENTRE, CHANNELS, None, stations=STATIONS, pols=1, smearing=False, threads=2
+    )
+    fields, spectra = rng.normal(0, 0.3, (3, STATIONS, SOURCES)), rng.uniform(0.5, 2, (2, 5))
+    coherency = Predictor(sky, CENTRE, CHANNELS, planes="scalar", feeds="linear", groups=components.of_source)
+
+    def parts(fields):
+        gain = np.exp(
+            1j * fields[0, ..., None] * spectra[0] + fields[1, ..., None] * spectra[1] + fields[2, ..., None]
+        )
+        return (gain[ant1] * gain[ant2].conj()).swapaxes(0, 1) * coherency(uvw, 8.0)[:, 0]
+
+    snapshot = total.snapshot(5e9, 8.0, uvw, ant1, ant2)
+    voltages, vis = total.predict(
+        snapshot, LogGains(fields[:1], spectra[:1], fields[2], fields[1:2], spectra[1:])
+    )
+    assert components.points == SOURCES - 3 and snapshot.cells.shape[-1] == (3 if closed else SOURCES)
+    np.testing.assert_allclose(vis.T, parts(fields).sum(axis=0), atol=2e-4)
+
+    residual = (rng.normal(size=vis.shape) + 1j * rng.normal(size=vis.shape)).astype("c8")
+    slopes, nudge = (
+        total.slopes(snapshot, voltages, residual, spectra, 1),
+        rng.normal(size=(2, STATIONS, SOURCES)),
+    )
+    step = 1e-5 * np.concatenate([nudge, 0 * nudge[:1]])
+    change = (parts(fields + step) - parts(fields - step)).sum(axis=0) / 2e-5
+    assert (slopes * nudge).sum() == pytest.approx((residual.T * change.conj()).real.sum(), rel=1e-3)
+
+    weight = rng.uniform(0, 1, vis.shape).astype("f4")
+    expected = np.einsum("tc,cb,sbc->tbs", spectra, weight, np.abs(parts(fields)) ** 2)
+    np.testing.assert_allclose(
+        total.energies(snapshot, voltages, weight, spectra), expected, rtol=1e-3, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("sky_modes", [2, 6])
+def test_sandwich_equals_the_dense_product(sky_modes):
+    rng = np.random.default_rng(1)
+    one, two = (
+        Separable(
+            rng.normal(size=(5, k)),
+            rng.normal(size=(8, sky_modes)),
+            rng.permutation(list(np.ndindex(k, sky_modes)))[:5],
+        )
+        for k in (3, 4)
+    )
+    links = rng.normal(size=(5, 5, 8))
+    links += links.swapaxes(0, 1)
+    dense = np.einsum("pqs,st->psqt", links, np.eye(8)).reshape(40, 40)
+    np.testing.assert_allclose(one.sandwich(links, two), one.basis().T @ dense @ two.basis(), atol=1e-9)
+
+
+def test_voltages_lie_in_the_order_that_the_kernels_vectorise():
+    gains = np.random.default_rng(0).normal(size=(3, 5, 2, 4, 2)) @ [1, 1j]
+    packed = planar(gains)
+    assert packed.flags.c_contiguous
+    assert packed[6, :, 1, 2] == pytest.approx([gains[1, 2, 1, 2].real, gains[1, 2, 1, 2].imag])
+
+
+def test_kriging_carries_a_gradient_exactly():
+    known, wanted = np.array(CENTRE) + np.random.default_rng(2).uniform(-0.03, 0.03, (2, 7, 2))
+    here, there = (1 + lmn(radec, known[0])[:, :2] @ [20, -30] for radec in (known, wanted))
+    np.testing.assert_allclose(kriging_weights(known, wanted) @ here, there, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def night(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("target")
+    files = simulate(
+        "lofar", folder, scene="target", stations=30, channels=16, steps=12, sources=60, directions=8, seed=2
+    )
+    return files, folder / "s.h5", calibrate(files.config, files.ms, folder / "s.h5")
+
+
+def residual_error(files, solutions, column, **options):
+    apply(solutions, files.ms, subtract=True, column=column, overwrite=True, **options)
+    return subtraction_error(files.truth, files.ms, column)
+
+
+def test_a_target_field_locks_and_is_subtracted_with_honest_sigma(night):
+    files, solutions, summary = night
+    assert summary["solved"] == summary["locked"] == 30 and not summary["misfit"]
+    assert residual_error(files, solutions, "R") < 0.12  # the fluxes alone are wrong by 5%
+    errors = score(solutions, files.truth)["soltabs"]["tec000"]
+    print(errors)
+    assert 0.3 < errors["error_over_sigma"] < 2
+
+
+def test_sources_beat_patches(night, tmp_path):
+    files, solutions, _ = night
+    config = {
+        "sky": {"model": files.skymodel, "beam": "lofar", "evaluate": "patches"},
+        "data": {"timerange": None},
+    }
+    config["process"] = {
+        "tec": {"screen": "kolmogorov", "modes": 120, "order": 0},
+        "phase": {"constant": True},
+    }
+    calibrate(config | {"evolution": {"adaptive": "none"}}, files.ms, tmp_path / "p.h5")
+    assert residual_error(files, solutions, "R") < 0.6 * residual_error(files, tmp_path / "p.h5", "P")
+
+
+def test_a_held_covariance_loses_little(night, tmp_path):
+    files, solutions, _ = night
+    calibrate(files.config, files.ms, tmp_path / "every.h5", overrides=["evolution.refresh_every=1"])
+    assert residual_error(files, solutions, "R") < 1.15 * residual_error(files, tmp_path / "every.h5", "E")
+
+
+def test_kept_and_subtracted_directions_add_up(night):
+    files, solutions, _ = night
+    with open_solutions(solutions) as found:
+        first, *rest = found.directions
+    for column, keep in (("ALL", ()), ("ONE", rest), ("REST", [first])):
+        apply(solutions, files.ms, subtract=True, column=column, keep=keep, overwrite=True)
+    with table(str(files.ms), ack=False) as ms:
+        data, every, one, others = (ms.getcol(name) for name in ("DATA", "ALL", "ONE", "REST"))
+    assert np.abs(data - one).max() > 0.1
+    np.testing.assert_allclose(one + others - data, every, atol=1e-3)
+
+
+def test_export_towards_named_directions_follows_the_screen(night, tmp_path):
+    _, solutions, _ = night
+    with open_solutions(solutions) as found:
+        radec = found.direction_radec
+    rows = [
+        f"d{k}, POINT, {ra:.12f}rad, {dec + shift:.12f}rad, 1"
+        for shift in (0, 0.004)
+        for k, (ra, dec) in enumerate(radec)
+    ]
+    (tmp_path / "d.txt").write_text("format = Name, Type, Ra, Dec, I\n" + "\n".join(rows))
+    export(solutions, tmp_path / "own.h5")
+    export(solutions, tmp_path / "named.h5", directions=tmp_path / "d.txt")
+    gains = []
+    for name in ("own.h5", "named.h5"):
+        with open_solutions(tmp_path / name) as file:
+            gains.append(file.soltabs["amplitude000"].val[:] * np.exp(1j * file.soltabs["phase000"].val[:]))
+    same, beside = np.split(gains[1], 2, axis=-1)
+    np.testing.assert_allclose(same, gains[0], atol=1e-4)
+    assert 0.02 < np.abs(beside - same).mean() < 0.6 and np.abs(np.abs(beside) - np.abs(same)).mean() > 1e-3
+
+
+def test_an_interrupted_run_resumes_to_the_same_solutions(night, tmp_path):
+    files, solutions, _ = night
+
+    def stop(done, total):
+        if done == 9:
+            raise KeyboardInterrupt
+
+    options = {"overrides": ["output.checkpoint_every=1 ns"]}
+    with pytest.raises(KeyboardInterrupt):
+        calibrate(files.config, files.ms, tmp_path / "r.h5", progress=stop, **options)
+    counts = []
+    calibrate(
+        files.config,
+        files.ms,
+        tmp_path / "r.h5",
+        resume=True,
+        progress=lambda done, _: counts.append(done),
+        **options,
+    )
+    with open_solutions(solutions) as whole, open_solutions(tmp_path / "r.h5") as resumed:
+        one, two = (file.soltabs["tec000"] for file in (whole, resumed))
+        assert counts[0] > 1 and (np.abs(one.val[:] - two.val[:]) <= 1e-3 * one.sigma[:]).all()
+
+
+def test_a_station_that_drops_out_and_a_gap_lock_again(tmp_path):
+    options = {"stations": 30, "channels": 16, "steps": 24, "sources": 60, "directions": 8, "seed": 3}
+    files = simulate("lofar", tmp_path, scene="target", **options)
+    with table(str(files.ms), readonly=False, ack=False) as ms:
+        step, flag = np.unique(ms.getcol("TIME"), return_inverse=True)[1], ms.getcol("FLAG")
+        flag[(step >= 3) & (step < 7) & (ms.getcol("ANTENNA2") == 29)] = flag[(step >= 10) & (step < 20)] = (
+            True
+        )
+        ms.putcol("FLAG", flag)
+    summary = calibrate(files.config, files.ms, tmp_path / "s.h5")
+    with open_solutions(tmp_path / "s.h5") as found:
+        lock, chi2 = found.dataset("lock")[:], found.dataset("chi2_total")[:]
+    assert (lock[3:7, 29] == 0).all() and (lock[7:10] >= 2).all() and (lock[20:] >= 2).all()
+    assert chi2[7:10].max() < 1.4 and chi2[20:].max() < 1.4 and not summary["misfit"]
+
+
+def test_sources_are_refused_by_name_where_they_cannot_serve(night, tmp_path):
+    files, _, _ = night
+    with pytest.raises(InputError, match=r"process\.tec does not allow it"):
+        overrides = ["sky.evaluate=sources", "process.tec.screen=legendre"]
+        calibrate(files.config, files.ms, tmp_path / "s.h5", overrides=overrides)
+
+
+def suggested(files, sky):
+    print(text := suggest_config([files.ms], sky))
+    return yaml.safe_load(text)
+
+
+def test_init_chooses_a_target_s_terms_by_trial(night, tmp_path):
+    files, solutions, _ = night
+    config = suggested(files, files.skymodel)
+    assert config["sky"]["beam"] == "lofar" and config["process"]["tec"]["screen"] == "kolmogorov"
+    calibrate(config, files.ms, tmp_path / "s.h5")
+    assert residual_error(files, tmp_path / "s.h5", "I") < 1.2 * residual_error(files, solutions, "R")
+
+
+def test_init_leaves_the_beam_out_for_apparent_fluxes(night, tmp_path):
+    files = night[0]
+    sky, (observation, _) = read_sky(files.skymodel), observe([files.ms])
+    freq = np.array([130e6, 160e6])
+    gain = load_beam("lofar", observation, sky.radec, files.ms).gain(observation.times[6], freq)
+    seen = stokes_i(sky, freq) * np.mean(np.abs(gain) ** 2, axis=(0, 2))
+    index = np.log(seen[:, 1:] / seen[:, :1]) / np.log(freq[1] / freq[0])
+    stokes, reference = np.outer(seen[:, 0], [1, 0, 0, 0]), np.full(len(seen), freq[0])
+    apparent = replace(sky, stokes=stokes, spectrum=index, reference_freq=reference)
+    (tmp_path / "apparent.txt").write_text(format_sky(apparent))
+    assert "beam" not in suggested(files, tmp_path / "apparent.txt")["sky"]
+
+
+def test_init_takes_a_field_with_one_dominant_source_as_a_calibrator(night, tmp_path):
+    sky = read_sky(night[0].skymodel)
+    stokes = sky.stokes * np.where(np.arange(len(sky.names)) == 0, 1e4, 1)[:, None]
+    (tmp_path / "bright.txt").write_text(format_sky(replace(sky, stokes=stokes)))
+    assert not suggested(night[0], tmp_path / "bright.txt")["process"]["tec"]
+
+
+def test_a_map_of_phases_finds_whole_turns_across_a_gap_in_the_sky():
+    rng, freq = np.random.default_rng(4), np.linspace(120e6, 168e6, 24)
+    places = np.concatenate([rng.normal(0, 0.1, (20, 2)), rng.normal(0, 0.1, (20, 2)) + 3])
+    covariance = 9 * difference_covariance(((places[:, None] - places) ** 2).sum(-1), 5.0, 5 / 3)
+    truth = np.repeat([0, 2 * np.pi + 0.3], 20) + rng.normal(0, 0.1, 40)
+    energy = np.geomspace(3e3, 30, 40)[rng.permutation(40), None] * np.ones(24)
+    noise = np.sqrt(energy) * (rng.normal(size=energy.shape) + 1j * rng.normal(size=energy.shape))
+    cross = energy * np.exp(1j * truth[:, None] / (freq * np.mean(1 / freq))) + noise
+    table = freq[None] * 2e-9 * np.pi
+    found = map_phases(cross, energy, freq, table, np.eye(1), np.zeros(40), covariance, False)
+    assert np.std(found.phase - truth) < 0.2
