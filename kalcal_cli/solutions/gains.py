@@ -11,11 +11,11 @@ from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Soltab
 from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
-from kalcal_cli.matrices import Place, diagonal_matrix, ordered, rotation, seen_through
+from kalcal_cli.matrices import Place, diagonal_matrix, ordered, seen_through
 from kalcal_cli.observation import Feeds
 from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.pairing import make_samplers
-from kalcal_cli.terms.registry import soltab_jones, titled
+from kalcal_cli.terms.registry import soltab_jones, soltab_traits, titled
 
 log = logging.getLogger(__name__)
 
@@ -24,12 +24,11 @@ def station_soltabs(soltabs: Iterable[Soltab]) -> list[Soltab]:
     """Those that act on an antenna's signal. The sky terms have no antennas: they are in the sky model."""
     known = []
     for soltab in soltabs:
+        traits = soltab_traits(soltab.title)
         if "ant" not in soltab.axes:
-            if not (titled(soltab.title).traits.sky or "first_parameter" in soltab.attrs):
+            if not (traits.sky or "first_parameter" in soltab.attrs):
                 log.warning("%s is left out: it has no antenna axis.", soltab.name)
-            continue
-        probe = soltab_jones(soltab.title, np.zeros((1, 1)), np.ones(1), "linear")
-        if probe is None and soltab.title not in ("pointing", "rotation"):
+        elif not (traits.per_station or traits.steers_beam):
             log.warning("%s is left out: kalcal knows no gain of the type '%s'.", soltab.name, soltab.title)
         else:
             known.append(soltab)
@@ -43,7 +42,12 @@ def is_full(soltab: Soltab) -> bool:
 
 def mixes_hands(soltab: Soltab, feeds: Feeds | None) -> bool:
     """Whether its matrices have anything off the diagonal."""
-    return is_full(soltab) or (soltab.title in ("rotationmeasure", "rotation") and feeds != "circular")
+    return is_full(soltab) or (soltab_traits(soltab.title).rotation and feeds != "circular")
+
+
+def steers_beam(soltab: Soltab) -> bool:
+    """Whether it holds pointing errors, which act through a beam."""
+    return soltab_traits(soltab.title).steers_beam
 
 
 def _pairs(samplers: Iterable[Sampler]) -> list[tuple[Sampler, Sampler]]:
@@ -84,8 +88,8 @@ class Gains:
     ) -> None:
         samplers = make_samplers(station_soltabs(soltabs), antennas, directions, interpolation)
         self._full = _pairs(sampler for sampler in samplers if is_full(sampler.soltab))
-        self._factors = [s for s in samplers if s.soltab.title != "pointing" and not is_full(s.soltab)]
-        self._pointing = [sampler for sampler in samplers if sampler.soltab.title == "pointing"]
+        self._factors = [s for s in samplers if not (steers_beam(s.soltab) or is_full(s.soltab))]
+        self._pointing = [sampler for sampler in samplers if steers_beam(sampler.soltab)]
         self._antennas = len(antennas)
         self._feeds = feeds
         self._beam, self._response = beam, response
@@ -102,9 +106,6 @@ class Gains:
             diagonal = beam
         for sampler in self._factors:
             title, values = sampler.soltab.title, sampler.at(time, freq)
-            if title == "rotation":  # DP3's angle
-                matrices.append((Place.IONOSPHERE, rotation(values[:, :, 0], self._feeds)))
-                continue
             factor = soltab_jones(title, values, freq, self._feeds)
             assert factor is not None
             if factor.ndim == diagonal.ndim:

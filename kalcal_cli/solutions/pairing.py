@@ -13,9 +13,9 @@ import numpy as np
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.io.h5parm.reader import Soltab
 from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
-from kalcal_cli.terms.registry import soltab_jones
+from kalcal_cli.terms.registry import soltab_jones, soltab_traits
+from kalcal_cli.terms.traits import Traits
 
-_LAWS = ("clock", "tec", "tec3rd")  # phases in proportion to the value
 _MOST_PAIRS = 200  # of samples on which the expectations are tried
 _POOLED = 3.0  # the whole array's evidence counts as so many pairs of an antenna's own
 _STEADY_PHASE, _STEADY_SUM, _STEADY_RATE = range(3)
@@ -28,19 +28,26 @@ def make_samplers(
     interpolation: Interpolation,
 ) -> list[Sampler]:
     """One for each soltab. The first phase that has a time axis carries the whole turns."""
-    samplers = [Sampler(soltab, antennas, directions, interpolation) for soltab in soltabs]
-    carrier = next((one for one in samplers if one.soltab.title == "phase" and len(one.times) > 1), None)
+    traits = {
+        Sampler(soltab, antennas, directions, interpolation, period=own.period): own
+        for soltab in soltabs
+        for own in [soltab_traits(soltab.title)]
+    }
+    carrier = next((one for one, own in traits.items() if own.phase and len(one.times) > 1), None)
     if carrier is None or interpolation != "linear":
-        return samplers
-    others = [
-        one
-        for one in samplers
-        if one is not carrier
-        and one.soltab.title in ("phase", *_LAWS)
-        and np.array_equal(one.times, carrier.times)
-    ]
+        return list(traits)
+    others = {
+        one: own
+        for one, own in traits.items()
+        if one is not carrier and _only_turns(own) and np.array_equal(one.times, carrier.times)
+    }
     paired = PairedPhase(carrier.soltab, antennas, directions, others)
-    return [paired if one is carrier else one for one in samplers]
+    return [paired if one is carrier else one for one in traits]
+
+
+def _only_turns(traits: Traits) -> bool:
+    """Whether its gain is a phase in proportion to its value: a plain one, or by a law such as a delay's."""
+    return traits.per_station and not (traits.logarithmic or traits.rotation)
 
 
 def _per_unit(title: str, freq: Array) -> Array:
@@ -60,10 +67,15 @@ class PairedPhase(Sampler):
     """
 
     def __init__(
-        self, soltab: Soltab, antennas: Sequence[str], directions: Sequence[str], others: Sequence[Sampler]
+        self,
+        soltab: Soltab,
+        antennas: Sequence[str],
+        directions: Sequence[str],
+        others: dict[Sampler, Traits],
     ) -> None:
-        super().__init__(soltab, antennas, directions)
-        self._members = [self, *others]
+        self._traits = soltab_traits(soltab.title)
+        super().__init__(soltab, antennas, directions, period=self._traits.period)
+        self._members = {self: self._traits, **others}
         self._centre = np.array([soltab.band_centre or np.nan])
 
     def at(self, time: float, freq: Array) -> Array:
@@ -74,8 +86,8 @@ class PairedPhase(Sampler):
             self._centre = np.array([freq.mean()])
         # Phases that move window by window make up for the laws in their own window.
         by_window = any(
-            one.soltab.title == "phase" and (np.abs(wrap(np.diff(one.span(index).change))) > 1e-3).any()
-            for one in self._members
+            own.phase and (np.abs(wrap(own.phase * np.diff(one.span(index).change))) > 1e-3).any()
+            for one, own in self._members.items()
         )
         pivot = freq if by_window else self._centre
         phases, laws, start, end = self._changes(index, pivot)
@@ -83,7 +95,8 @@ class PairedPhase(Sampler):
         choice = self._choice[:, None, None, None]
         expected = np.where(choice == _STEADY_PHASE, laws, np.where(choice == _STEADY_SUM, 0, drift))
         turns = np.nan_to_num(np.round((expected - phases - laws) / (2 * np.pi)))
-        return values + 2 * np.pi * turns * (time - start) / (end - start) if turns.any() else values
+        whole = 2 * np.pi * turns / self._traits.phase
+        return values + whole * (time - start) / (end - start) if turns.any() else values
 
     def _changes(self, index: int, freq: Array) -> tuple[Array, Array, Array, Array]:
         """From sample `index` to the next: the change of the phases and of the laws (rad), and its times.
@@ -92,11 +105,11 @@ class PairedPhase(Sampler):
         """
         phases = laws = np.zeros((1, 1, 1, 1))
         start, end = np.full((1, 1, 1, 1), np.inf), np.full((1, 1, 1, 1), -np.inf)
-        for one in self._members:
+        for one, own in self._members.items():
             span = one.span(index)
             change = one.on_channels(span.change, freq)
-            if one.soltab.title == "phase":
-                phases = phases + change
+            if own.phase:
+                phases = phases + own.phase * change
             else:
                 laws = laws + _mean(change, axis=1)[:, None] * _per_unit(one.soltab.title, freq)
             start = np.minimum(start, one.on_channels(span.start, freq))

@@ -14,6 +14,7 @@ from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.io.ms.feeds import read_receptor_angles
 from kalcal_cli.observation import Observation
 from kalcal_cli.solutions.stored import StoredRun
+from kalcal_cli.terms.registry import soltab_traits
 
 
 def store_response(file: SolutionWriter, response: Response | None, rotates: bool) -> None:
@@ -38,7 +39,7 @@ def _has_full_beam(run: StoredRun) -> bool:
 
 
 def _rotates(run: StoredRun) -> bool:
-    return any(soltab.title == "rotationmeasure" for soltab in run.soltabs)
+    return any(soltab_traits(soltab.title).rotation for soltab in run.soltabs)
 
 
 def whole_response(run: StoredRun, observation: Observation, radec: Array, ms_path: str) -> Response | None:

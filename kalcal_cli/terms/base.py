@@ -116,6 +116,11 @@ class Effect:
         return None
 
     @classmethod
+    def soltab_traits(cls) -> Traits:
+        """Those of its soltabs, per unit of the file."""
+        return cls.traits
+
+    @classmethod
     def resolved(cls, name: str, options: Any) -> dict[str, Any]:
         """The options, by name, of the terms that this entry of the config stands for."""
         return {name: options}

@@ -1,5 +1,6 @@
 """Differential Faraday rotation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.matrices import GENERATOR, Place, rotation
 from kalcal_cli.observation import Channels, Feeds
-from kalcal_cli.terms.base import Defaults, Setting
+from kalcal_cli.terms.base import Defaults, Effect, Setting
 from kalcal_cli.terms.station import StationTerm
 from kalcal_cli.terms.traits import Traits
 
@@ -52,3 +53,14 @@ class Faraday(StationTerm):
 
     def hands(self) -> Array:
         return np.array([[1.0, -1.0]])
+
+
+class RotationAngle(Effect):
+    """DP3's rotation, which is the same at all frequencies. It is read from files, and never solved."""
+
+    title, unit = "rotation", "rad"
+    traits = replace(Faraday.traits, period=2 * np.pi)
+
+    @classmethod
+    def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
+        return rotation(values[..., 0, :], feeds)

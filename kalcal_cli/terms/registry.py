@@ -11,7 +11,7 @@ from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Effect, Setting, Term
 from kalcal_cli.terms.beam_amplitude import BeamAmplitude
 from kalcal_cli.terms.clock import Clock
-from kalcal_cli.terms.faraday import Faraday
+from kalcal_cli.terms.faraday import Faraday, RotationAngle
 from kalcal_cli.terms.jones import FullJones
 from kalcal_cli.terms.kolmogorov import KolmogorovScreen
 from kalcal_cli.terms.leakage import Leakage
@@ -21,6 +21,7 @@ from kalcal_cli.terms.pointing import Pointing
 from kalcal_cli.terms.sky import Flux, Position, SpectralIndex
 from kalcal_cli.terms.tec import Tec
 from kalcal_cli.terms.tec3 import ThirdOrder
+from kalcal_cli.terms.traits import Traits
 from kalcal_cli.terms.turbulence import Turbulence
 
 T = TypeVar("T", bound=type[Effect])
@@ -98,9 +99,16 @@ def make_terms(setting: Setting) -> tuple[list[Term], Bandpass | None]:
 
 def titled(title: str) -> type[Effect]:
     """The type whose soltabs have this TITLE; the bare Effect if there is none."""
+    if title == RotationAngle.title:
+        return RotationAngle
     if all(kind.title != title for kind in TYPES.values()):
         _load_plugins()
     return next((kind for kind in TYPES.values() if kind.title == title), Effect)
+
+
+def soltab_traits(title: str) -> Traits:
+    """The traits of the soltabs with this TITLE, per unit of the file."""
+    return titled(title).soltab_traits()
 
 
 def soltab_jones(title: str, values: Array, freq: Array, feeds: Feeds) -> Array | None:

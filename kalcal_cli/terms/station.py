@@ -1,6 +1,7 @@
 """Terms with one value for each station, and maybe for each window, direction or polarization."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import product
 from typing import Any, ClassVar
@@ -44,6 +45,12 @@ class StationTerm(Term):
     @classmethod
     def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
         return np.exp(values / cls.to_file * cls.spectrum(freq))
+
+    @classmethod
+    def soltab_traits(cls) -> Traits:
+        if cls.spectrum is StationTerm.spectrum:
+            return replace(cls.traits, relative=cls.relative)
+        return replace(station_traits(lambda freq: cls.spectrum(freq) / cls.to_file), relative=cls.relative)
 
     @classmethod
     def fits_sources(cls, options: Any) -> bool:

@@ -19,6 +19,8 @@ class Traits:
     amplitude: float = 0.0  # log gain per unit, of a station's gain that is the same at all frequencies
     phase: float = 0.0  # rad per unit, of a phase that is the same at all frequencies: it is free to turn
     delay: float = 0.0  # s per unit, of a phase in proportion to frequency: it can jump, and has aliases
+    period: float = 0.0  # units after which its gain repeats at all frequencies; 0 if it does not
+    relative: bool = False  # of a soltab: only differences between stations can be seen
     logarithmic: bool = False  # its values are logarithms of gains, so a long step overshoots
     flux_scale: bool = False  # it describes the data's amplitude, which no free amplitude may then absorb
     per_station: bool = False  # each value belongs to one station
@@ -31,10 +33,10 @@ class Traits:
     place: Place = Place.GAIN  # in the Jones chain; anywhere else, the term defines `matrix`
 
 
-def station_traits(spectrum: Callable[[Array], Array], freq: Array) -> Traits:
+def station_traits(spectrum: Callable[[Array], Array], freq: Array | None = None) -> Traits:
     """The traits of a gain exp(value x spectrum), read from the spectrum itself.
 
-    A spectrum that is defined in the observed band alone is judged at its (chan,) frequencies.
+    A spectrum that is defined in the observed band alone is judged at its (chan,) frequencies, if given.
     """
     try:
         with np.errstate(all="ignore"):
@@ -42,15 +44,18 @@ def station_traits(spectrum: Callable[[Array], Array], freq: Array) -> Traits:
         if not np.isfinite(log_gain).all():
             raise ValueError
     except (ValueError, IndexError):
+        if freq is None:
+            return Traits(logarithmic=True, per_station=True)
         log_gain, probed = np.asarray(spectrum(freq), complex) * np.ones(len(freq)), freq
 
     def level(values: Array) -> float:
         return float(values[0]) if np.allclose(values, values[0], rtol=1e-9, atol=0) else 0.0
 
-    amplitude = level(log_gain.real)
+    amplitude, phase = level(log_gain.real), level(log_gain.imag)
     return Traits(
         amplitude=amplitude,
-        phase=level(log_gain.imag),
+        phase=phase,
+        period=2 * np.pi / abs(phase) if phase else 0.0,
         delay=level(log_gain.imag / (2 * np.pi * probed)),
         logarithmic=bool(log_gain.real.any()),
         flux_scale=bool(amplitude),

@@ -97,6 +97,21 @@ def test_nothing_outside_terms_asks_for_the_name_of_a_terms_type():
     assert asking == []
 
 
+def test_nothing_outside_terms_compares_a_soltabs_title_with_a_name():
+    """A user's own term has another title, so code must ask for its traits."""
+    of_our_terms = {"solutions/between.py", "commands/plot/screen.py", "commands/simulate/score.py"}
+    titles = {kind.title for kind in TYPES.values()} - {""} | {"rotation"}
+    asking = []
+    for path, node in outside_terms():
+        if isinstance(node, ast.Compare) and path.as_posix() not in of_our_terms:
+            sides = [node.left, *node.comparators]
+            named = [getattr(side, "attr", getattr(side, "id", "")) in ("title", "titles") for side in sides]
+            literal = any(isinstance(part, ast.Constant) and part.value in titles for part in ast.walk(node))
+            listed = any(isinstance(side, ast.Name) and side.id.isupper() for side in sides)
+            asking += [f"{path}: {ast.unparse(node)}"] * (any(named) and (literal or listed))
+    assert asking == []
+
+
 def test_no_private_part_of_numba_scipy_or_dask_is_used():
     private = re.compile(r"\._(?!_)|^numba\.(core|np|cpython)\b|^llvmlite")
     used = [(path, name) for path, name in IMPORTS if name.partition(".")[0] in LIBRARIES]

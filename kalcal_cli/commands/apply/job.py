@@ -19,7 +19,7 @@ from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.ms.subbands import antenna_index, ordered_windows
 from kalcal_cli.observation import Observation
 from kalcal_cli.solutions.coverage import check_coverage
-from kalcal_cli.solutions.gains import Gains, mixes_hands
+from kalcal_cli.solutions.gains import Gains, mixes_hands, steers_beam
 from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.response import correcting_response, has_feed_rotation
 from kalcal_cli.solutions.stored import StoredRun
@@ -64,14 +64,13 @@ class _Transform:
 
     def _correcting_gains(self, run: StoredRun, plan: Plan, path: str) -> Gains:
         observation, soltabs, beam = self._observation, plan.corrected, None
-        titles = {soltab.title for soltab in soltabs}
         mixing = [soltab.name for soltab in soltabs if mixes_hands(soltab, observation.feeds)]
         if mixing and not all(observation.hands):
             raise InputError(
                 f"{path}: undoing leakage, or Faraday rotation of linear feeds, takes all four correlations."
                 f" Name the terms other than {listing(mixing)} with --soltab."
             )
-        if "pointing" in titles:
+        if any(map(steers_beam, soltabs)):
             attrs = run.solutions.attrs
             centre = "pointing_centre" if "pointing_centre" in attrs else "phase_centre"  # as in format 1
             if separation(getattr(observation, centre), attrs[centre]) < SAME_FIELD:

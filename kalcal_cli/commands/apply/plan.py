@@ -8,6 +8,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Soltab
 from kalcal_cli.io.h5parm.sampler import Interpolation, is_directional
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.solutions.gains import steers_beam
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,7 @@ def make_plan(
         return Plan(subtracted, (), (), interpolation)
 
     toward = (run.direction(direction),) if direction is not None else directions * (len(directions) == 1)
-    usable = [tab for tab in run.soltabs if toward or not (is_directional(tab) or tab.title == "pointing")]
+    usable = [tab for tab in run.soltabs if toward or not (is_directional(tab) or steers_beam(tab))]
     left_out = listing([tab.name for tab in run.soltabs if all(tab is not other for other in usable)])
     remedy = f"To correct for {left_out}, choose a --direction from {listing(directions)}."
     if not usable and left_out:

@@ -15,7 +15,7 @@ from kalcal_cli.io.h5parm.windows import rival_frequencies, without
 from kalcal_cli.io.ms.records import Window
 from kalcal_cli.observation import Feeds
 from kalcal_cli.solutions.gains import Gains, is_full, mixes_hands
-from kalcal_cli.terms.registry import soltab_jones
+from kalcal_cli.terms.registry import soltab_traits
 
 NAMES = "delay.K", "gain.G", "bandpass.B", "varying.B", "leakage.D", "jones.J"
 DELAYS, GAINS, BANDPASS, VARYING, LEAKAGE, FULL = NAMES
@@ -52,7 +52,9 @@ class _Window:
 
         antennas, feeds = template.observation.all_antennas.names, template.observation.feeds
         self._freq = freq
-        self._delays = [Sampler(soltab, antennas, toward) for soltab in of(DELAYS)]
+        self._delays = {
+            Sampler(soltab, antennas, toward): soltab_traits(soltab.title).delay for soltab in of(DELAYS)
+        }
         # Between solutions a phase takes its whole turns from the delays and TEC, so they go together.
         groups = {name: of(name) for name in (BANDPASS, LEAKAGE, FULL)}
         groups |= {GAINS: of(DELAYS, GAINS), VARYING: of(DELAYS, GAINS, VARYING)}
@@ -79,7 +81,8 @@ class _Window:
         return jones.diagonal[:, 0] * (1 if jones.matrix is None else jones.matrix[:, 0, [0, 1], [0, 1]])
 
     def _delay(self, time: float) -> Array:
-        return sum((sampler.at(time, self._freq)[:, 0, :, :1] for sampler in self._delays), np.zeros(1))
+        delays = (seconds * one.at(time, self._freq)[:, 0, :, :1] for one, seconds in self._delays.items())
+        return sum(delays, np.zeros(1))
 
 
 def split(
@@ -125,7 +128,7 @@ def split(
 
 def _shape(views: Sequence[Soltab], template: Template, toward: Sequence[str]) -> _Shape:
     """Of one soltab, given as each window sees it."""
-    observation, neutral = template.observation, float(views[0].title == "amplitude")
+    observation, neutral = template.observation, float(bool(soltab_traits(views[0].title).amplitude))
     times = views[0].axes.get("time", observation.times[:1])
     flat, constant, unit = True, True, is_full(views[0])
     for view, window in zip(views, template.windows, strict=True):
@@ -139,15 +142,17 @@ def _shape(views: Sequence[Soltab], template: Template, toward: Sequence[str]) -
 
 def _table_for(soltab: Soltab, shape: _Shape, feeds: Feeds) -> str:
     """The smallest table that can hold a gain of each hand."""
-    probe = soltab_jones(soltab.title, np.ones((1, 2)), np.array([1e8, 1.37e8]), feeds)
-    if probe is None or mixes_hands(soltab, feeds):
+    traits = soltab_traits(soltab.title)
+    if traits.steers_beam or mixes_hands(soltab, feeds):
         raise InputError(
             f"CASA's tables cannot hold {soltab.name}, which is neither a gain nor a leakage."
             " Name the other terms with --soltab, or correct the data with `kalcal apply`."
         )
-    if shape.flat and soltab.title == "clock":
+    if shape.flat and traits.delay:
         return DELAYS
-    return GAINS if shape.flat and _same(probe, probe[..., :1]) else BANDPASS if shape.constant else VARYING
+    if shape.flat and (traits.amplitude or traits.period):
+        return GAINS
+    return BANDPASS if shape.constant else VARYING
 
 
 def _same(one: Array, other: Array) -> bool:

@@ -23,7 +23,7 @@ from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.sky.patches import patch_centres, with_patches
 from kalcal_cli.solutions.between import Between, has_modes
 from kalcal_cli.solutions.coverage import spacing
-from kalcal_cli.solutions.gains import Gains, mixes_hands
+from kalcal_cli.solutions.gains import Gains, mixes_hands, steers_beam
 from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.response import stored_response
 from kalcal_cli.solutions.stored import StoredRun
@@ -72,7 +72,7 @@ def export(
         response = stored_response(run, radec)
         axes |= _polarizations(run, response)
         sizes = {axis: len(labels) for axis, labels in axes.items()}
-        beam = run.dish_beam(radec) if any(soltab.title == "pointing" for soltab in terms) else None
+        beam = run.dish_beam(radec) if any(map(steers_beam, terms)) else None
         gains = Gains(
             terms,
             file.antennas,

@@ -18,7 +18,7 @@ from kalcal_cli.commands.plot.page import Picture, render
 from kalcal_cli.commands.plot.style import png
 from kalcal_cli.commands.plot.terms import error_figure, term_figure
 from kalcal_cli.commands.plot.trace import POINTS, Trace, traces
-from kalcal_cli.commands.plot.values import RELATIVE, Values
+from kalcal_cli.commands.plot.values import Values
 from kalcal_cli.commands.plot.verdict import Verdict, judge
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Solutions, open_solutions
@@ -150,7 +150,7 @@ def _term(values: Values, views: list[Trace]) -> Iterator[Drawing]:
         stem = f"term-{trace.name}" + ("-frequency" if trace is not views[0] else "")
         points = trace.along == "time" and trace.constant
         notes = ["One value holds for the whole run." if points else "Each panel has its own scale."]
-        if values.reference and values.soltab.title in RELATIVE and "leakage" not in values.soltab.attrs:
+        if values.reference and values.relative and "leakage" not in values.soltab.attrs:
             notes.append(f"Values are relative to {values.reference}.")
         if not points and len(values.times if trace.along == "time" else values.freq) > POINTS:
             notes.append("Each point stands for several samples, and the band encloses them all.")
@@ -164,7 +164,7 @@ def _term(values: Values, views: list[Trace]) -> Iterator[Drawing]:
 
 def _leakage(solutions: Solutions, amplitude: Values) -> Iterator[Drawing]:
     name = amplitude.soltab.attrs.get("leakage")
-    if amplitude.soltab.title == "amplitude" and f"{name}_phase000" in solutions.soltabs:
+    if not amplitude.wraps and f"{name}_phase000" in solutions.soltabs:
         caption = (
             "Each station's mean, with its sigma. Faint dots show how it varies in time and frequency."
             " An unpolarised source leaves a shift unknown that all stations share."

@@ -12,13 +12,12 @@ from kalcal_cli.commands.plot.names import labelled
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Soltab, Solutions
 from kalcal_cli.io.h5parm.sampler import SAME_TIME, Sampler, is_directional
+from kalcal_cli.terms.registry import soltab_traits
 
 AXES = ("time", "freq", "ant", "dir", "pol")
 BLOCK_VALUES = 1 << 18  # read from the file at once
-RELATIVE = ("clock", "tec", "tec3rd", "phase", "rotationmeasure")  # only differences of stations are seen
 _ARCSEC = ("arcsec", 648000 / math.pi)
 _SHOWN_UNITS = {
-    ("clock", "s"): ("ns", 1e9),
     ("tec", "TECU"): ("mTECU", 1e3),
     ("pointing", "rad"): _ARCSEC,
     ("position", "rad"): _ARCSEC,
@@ -57,8 +56,13 @@ class Values:
         self.notes = [
             f"Of the axis {axis}, only the first entry is shown." for axis in axes if axis not in AXES
         ]
+        traits = soltab_traits(soltab.title)
         self.unit, self._scale = _SHOWN_UNITS.get((soltab.title, soltab.unit), (soltab.unit, 1.0))
-        self.wraps = soltab.title in ("phase", "scalarphase", "rotation")
+        if traits.delay or traits.period:
+            self.unit, self._scale = (
+                ("ns", 1e9 * abs(traits.delay)) if traits.delay else ("rad", 2 * math.pi / traits.period)
+            )
+        self.relative, self.wraps, self._period = traits.relative, bool(traits.period), traits.period
         self.times, self.freq = (np.asarray(axes.get(axis, [0.0]), float) for axis in AXES[:2])
         if not (np.isfinite(self.times).all() and np.isfinite(self.freq).all()):
             raise InputError(f"{name} has times or frequencies that are no numbers, and is left out.")
@@ -102,7 +106,11 @@ class Values:
             sigma = np.where(np.isfinite(val) & np.isfinite(sigma), sigma, np.nan)
         if self._truth is not None:
             true = self._true(self._truth, val, self.times[steps], self.freq[channels])
-        return Block(val * self._scale, sigma * self._scale, true * self._scale)
+        val, sigma, true = val * self._scale, sigma * self._scale, true * self._scale
+        if self.wraps:
+            val = np.where(np.abs(val) > math.pi, wrap(val), val)
+            true = np.where(np.isnan(val), wrap(true), val - wrap(val - true))
+        return Block(val, sigma, true)
 
     def _slice(self, dataset: Any, steps: slice, channels: Array) -> Array:
         wanted = {
@@ -141,7 +149,7 @@ class Values:
         if not shared:
             raise InputError("The true term is of other stations.")
         self._anchor = self.stations.index(self.reference if self.reference in shared else shared[0])
-        self._truth = Sampler(true, self.stations, self.directions)
+        self._truth = Sampler(true, self.stations, self.directions, period=self._period)
 
     def _true(self, sampler: Sampler, val: Array, times: Array, freq: Array) -> Array:
         true = np.array([sampler.at(time, freq) for time in times]).transpose(0, 4, 1, 2, 3)
@@ -151,16 +159,16 @@ class Values:
             true[(times < known[0] - SAME_TIME) | (times > known[-1] + SAME_TIME)] = np.nan
         anchor = slice(self._anchor, self._anchor + 1)
         level = val[:, :, anchor]
-        # A user's own term shows that it is relative by a reference station that is exactly zero.
+        # A term that is not installed shows that it is relative by a reference station that is exactly zero.
         pinned = (level == 0).any() and not np.nan_to_num(level).any()
-        if "ant" in self.soltab.axes and (self.soltab.title in RELATIVE or pinned):
+        if "ant" in self.soltab.axes and (self.relative or pinned):
             own = self.stations[self._anchor] == self.reference  # it defines zero even while it has no data
             true += (np.nan_to_num(level) if own else level) - true[:, :, anchor]
-        return np.where(np.isnan(val), wrap(true), val - wrap(val - true)) if self.wraps else true
+        return true
 
     def is_anchor(self) -> Array:
         """(ant,) bool: the station whose error is zero by construction, if there is one."""
-        anchored = self.has_truth and "ant" in self.soltab.axes and self.soltab.title in RELATIVE
+        anchored = self.has_truth and "ant" in self.soltab.axes and self.relative
         return np.arange(len(self.stations)) == (self._anchor if anchored else -1)
 
 

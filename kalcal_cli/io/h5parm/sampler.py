@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from kalcal_cli.arrays import Array, wrap
+from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Soltab
 
@@ -43,7 +43,7 @@ class Sampler:
     """Looks a soltab up by name of antenna and direction, whatever the order of its axes.
 
     Unsolved values and unknown antennas give NaN. Beyond the ends of an axis the end value holds. `values`
-    takes the place of `soltab.val`, to sample `sigma`.
+    takes the place of `soltab.val`, to sample `sigma`. Values with a `period` go along the shorter arc.
     """
 
     def __init__(
@@ -53,11 +53,12 @@ class Sampler:
         directions: Sequence[str],
         interpolation: Interpolation = "linear",
         values: Any = None,
+        period: float = 0.0,
     ) -> None:
         _check_axes(soltab, directions)
         self.soltab = soltab
         self._values = soltab.val if values is None else values
-        self._linear = interpolation == "linear"
+        self._linear, self._period = interpolation == "linear", period
         self.times = soltab.axes.get("time", np.zeros(1))
         row_size = np.prod([len(labels) for axis, labels in soltab.axes.items() if axis != "time"])
         self._rows = max(1, BLOCK_VALUES // int(row_size))
@@ -104,7 +105,9 @@ class Sampler:
         """From this sample to the next; across a gap, between the nearest solved ones of the two scans."""
         if self._span is None or self._span[0] != index:
             (first, start), (last, end) = self._edge(index, index, -1), self._edge(index, index + 1, 1)
-            change = wrap(last - first) if self.soltab.title == "phase" else last - first
+            change = last - first
+            if self._period:
+                change = change - self._period * np.round(change / self._period)
             self._span = index, Span(first, last, change, start, end)
         return self._span[1]
 

@@ -38,7 +38,7 @@ def test_sampling_a_peers_layout(monkeypatch, block):
     phase = 2.0 * time + 0.1 * pol + 0.01 * freq + 0.001 * ant + 0.0001 * direction
     weight = np.where((time == 5) & (ant == 1), 0, 1)
     soltab = Soltab("p", "phase", "rad", {}, axes, np.angle(np.exp(1j * phase)), None, weight)
-    sample = Sampler(soltab, ["a", "absent", "b"], ["Q"])
+    sample = Sampler(soltab, ["a", "absent", "b"], ["Q"], period=2 * np.pi)
     rest = np.array([0.001, np.nan, 0])[:, None, None] + [[0.1], [0]] + np.array([0.01, 0.02, 0]) + 0.0001
     # Beside an unsolved step the nearer one holds, and so do the ends.
     steps = {17: (1.7, 1.7), -99: (0, 0), 43: (4, 4.3), 48: (np.nan, 4.8), 30: (3, 3), 999: (6, 6)}

@@ -24,7 +24,7 @@ from kalcal_cli.commands.plot.report import plot, write_report
 from kalcal_cli.commands.plot.style import png
 from kalcal_cli.commands.plot.terms import error_figure, term_figure
 from kalcal_cli.commands.plot.trace import POINTS, traces
-from kalcal_cli.commands.plot.values import RELATIVE, Values
+from kalcal_cli.commands.plot.values import Values
 from kalcal_cli.commands.plot.verdict import judge
 from kalcal_cli.commands.simulate.run import simulate
 from kalcal_cli.commands.simulate.score import score
@@ -32,6 +32,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.observation import Antennas
+from kalcal_cli.terms.registry import soltab_traits
 
 START = 5.1e9
 NAMES = [f"S{i}" for i in range(7)]
@@ -109,7 +110,7 @@ def noisy_copy(truth, path, reference=2, understate=1):
                 val = tab.val[:]
                 constant = not np.ptp(val, axis=0).any()
                 sigma = np.full(val.shape, 0.005 * np.abs(val).max() or 0.01)
-                if tab.title in RELATIVE:
+                if soltab_traits(tab.title).relative:
                     axis = list(tab.axes).index("ant")
                     val -= val.take([reference], axis)
                     sigma.swapaxes(0, axis)[reference] = 0
