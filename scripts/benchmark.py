@@ -2,7 +2,8 @@
 
 \b
 target      the target field, quiet and in a storm: kalcal from `init`, beside DP3
-survey      a night of --hours with 45 directions: every command's cost, --dry-run's
+survey      the same for resolved, smeared sources, as in LOFAR's survey data
+night       a night of --hours with 45 directions: every command's cost, --dry-run's
             estimates, and the errors of the first and the last hour
 band        the same for --minutes of 480 channels in 24 MSs
 growth      the target field at 10x the steps, the channels and the sources
@@ -31,9 +32,9 @@ from bench.process import Failed
 from bench.report import machine, recording
 from bench.scaling import SIZES, scaling
 from bench.single import paper, prediction, start_up
+from bench.sizes import AFTERWARDS, band, long_night
 from bench.solvers import KEYS
-from bench.survey import AFTERWARDS, band, survey
-from bench.target import GROWN, WEATHERS, growth, target
+from bench.target import GROWN, WEATHERS, growth, survey, target
 from bench.targets import TARGETS
 
 from kalcal_cli.errors import InputError
@@ -41,6 +42,7 @@ from kalcal_cli.errors import InputError
 PARTS = {
     "target": target,
     "survey": survey,
+    "night": long_night,
     "band": band,
     "growth": growth,
     "suppression": suppression,
@@ -68,13 +70,13 @@ def some_of(name: str, choices: Any, text: str) -> Any:
 @some_of("size", SIZES, "Only this row of `scaling`; may be repeated.")
 @some_of("weather", WEATHERS, "Only this ionosphere of `target`.")
 @some_of("growth", GROWN, "Only this row of `growth`; may be repeated.")
-@click.option("--hours", type=click.FloatRange(0.01), default=8.0, show_default=True, help="Of `survey`.")
+@click.option("--hours", type=click.FloatRange(0.01), default=8.0, show_default=True, help="Of `night`.")
 @click.option("--minutes", type=click.FloatRange(0.5), default=8.0, show_default=True, help="Of `band`.")
-@click.option("--night", type=FOLDER, help="Of `survey`: simulate into this folder, or use what it holds.")
+@click.option("--night", type=FOLDER, help="Of `night`: simulate into this folder, or use what it holds.")
 @click.option("--band", type=FOLDER, help="The same for `band`.")
-@click.option("--kill", is_flag=True, help="In `survey` and `band`, also kill a run halfway and resume it.")
+@click.option("--kill", is_flag=True, help="In `night` and `band`, also kill a run halfway and resume it.")
 @click.option(
-    "--skip", "skips", type=click.Choice(AFTERWARDS), multiple=True, help="Leave out of `survey` and `band`."
+    "--skip", "skips", type=click.Choice(AFTERWARDS), multiple=True, help="Leave out of `night` and `band`."
 )
 @click.option("--write", is_flag=True, help="Put each finished part's tables into the page.")
 @click.option(
@@ -98,7 +100,7 @@ def some_of(name: str, choices: Any, text: str) -> Any:
 @click.option(
     "--scratch",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder for temporary files: 35 GB for `survey`, and 5 GB for the others.",
+    help="A folder for temporary files: 35 GB for `night`, and 5 GB for the others.",
 )
 def main(parts: tuple[str, ...], write: bool, page: Path, **choices: Any) -> None:
     plan, failures, hardware = Plan(**choices), [], machine()

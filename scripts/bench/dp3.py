@@ -33,6 +33,7 @@ DDECAL_TARGET = (
     " smoothnessconstraint=6e6 maxiter=75 tolerance=5e-3"
     " usebeammodel=true beammode=array_factor onebeamperpatch=true"
 )
+DDECAL_SURVEY = f"{DDECAL_TARGET} correctfreqsmearing=true correcttimesmearing=true"
 
 CLOCKTEC = """\
 [clocktec]

@@ -1,4 +1,4 @@
-"""The target scene: kalcal from `init` beside DP3, and how its cost grows with the job."""
+"""The target and survey scenes: kalcal from `init` beside DP3, and how its cost grows with the job."""
 
 import os
 from functools import partial
@@ -23,29 +23,37 @@ FACTOR = 10
 DP3_RESIDUALS = "DP3_RESIDUALS"
 
 
-def target_steps(plan: Plan) -> int:
+def target_steps(plan: Plan, scene: str = "target") -> int:
     """The scene's own length, unless --steps scales it."""
-    return max(2, round(SCENE.steps * plan.steps / 100))
+    return max(2, round(SCENES["lofar"][scene].steps * plan.steps / 100))
 
 
-def simulate_target(plan: Plan, folder: Path, **changes: Any) -> Simulation:
-    options = plan.options(steps=target_steps(plan)) | changes
-    files = simulate("lofar", folder, scene="target", **options)
+def simulate_target(plan: Plan, folder: Path, scene: str = "target", **changes: Any) -> Simulation:
+    options = plan.options(steps=target_steps(plan, scene)) | changes
+    files = simulate("lofar", folder, scene=scene, **options)
     os.sync()  # or the disk would still be busy while the first solver is timed
     return files
 
 
 def target(plan: Plan) -> None:
+    _beside_dp3(plan, "target", plan.weathers, dp3.DDECAL_TARGET)
+
+
+def survey(plan: Plan) -> None:
+    _beside_dp3(plan, "survey", ("quiet",), dp3.DDECAL_SURVEY)
+
+
+def _beside_dp3(plan: Plan, scene: str, weathers: tuple[str, ...], settings: str) -> None:
     table = Table(
-        f"The simulated target field, {target_steps(plan)} steps, seed {plan.seed}",
+        f"The simulated {scene} field, {target_steps(plan, scene)} steps, seed {plan.seed}",
         *("ionosphere", "solver", "`init` (s)", "`run` (s)", "`apply` (s)", "time (s)", "time / kalcal's"),
         *("peak memory (MB)", "core phase (rad)", "remote phase (rad)", "subtraction error"),
     )
-    for weather in plan.weathers:
+    for weather in weathers:
         with scratch_folder(plan.scratch) as folder:
-            files, ours = simulate_target(plan, folder, **WEATHERS[weather]), None
+            files, ours = simulate_target(plan, folder, scene, **WEATHERS[weather]), None
             if "kalcal" in plan.solvers:
-                if weather == plan.weathers[0]:
+                if weather == weathers[0]:
                     warm_up(files, folder / "warm")
                 night = night_of(files, folder)
                 init, run, apply = (
@@ -56,15 +64,15 @@ def target(plan: Plan) -> None:
                 parts = init.seconds, run.seconds, apply.seconds
                 table.row(weather, "kalcal", *parts, ours, 1, whole.megabytes, *errors)
             if "dp3" in plan.solvers:
-                cost = fastest(partial(_dp3, files, folder / "dp3.h5"), plan.repeats)
+                cost = fastest(partial(_dp3, settings, files, folder / "dp3.h5"), plan.repeats)
                 costs = cost.seconds, ours and cost.seconds / ours, cost.megabytes
                 errors = _errors(folder / "dp3.h5", files, DP3_RESIDUALS)
                 table.row(weather, "DP3 ddecal", None, None, None, *costs, *errors)
 
 
-def _dp3(files: Simulation, output: Path) -> Cost:
+def _dp3(settings: str, files: Simulation, output: Path) -> Cost:
     drop_column(files.ms, DP3_RESIDUALS)
-    return dp3.solve(dp3.DDECAL_TARGET, files, output, DP3_RESIDUALS)
+    return dp3.solve(settings, files, output, DP3_RESIDUALS)
 
 
 def _errors(solutions: Path, files: Simulation, column: str) -> tuple[float, float, float]:

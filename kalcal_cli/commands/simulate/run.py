@@ -14,6 +14,7 @@ from kalcal_cli.commands.simulate.field import make_observation
 from kalcal_cli.commands.simulate.options import Options
 from kalcal_cli.commands.simulate.scenes import Scene, choose_scene
 from kalcal_cli.commands.simulate.sources import make_sky, model_of
+from kalcal_cli.commands.simulate.target.lobes import resolved
 from kalcal_cli.commands.simulate.target.signal import write_night
 from kalcal_cli.commands.simulate.target.sky import power_centres, target_skies
 from kalcal_cli.commands.simulate.truth import write_truth
@@ -115,8 +116,11 @@ def _check_space(directory: Path, observation: Observation) -> None:
 def _write(files: Simulation, scene: Scene, observation: Observation, advance: Callable[[], None]) -> None:
     if scene.is_target:
         sky, model = target_skies(scene, observation.phase_centre)
-        write_truth(files.truth, scene, observation, sky, power_centres(model, observation.phase_centre))
+        centres = power_centres(model, observation.phase_centre)
         write_night(files.subbands, scene, observation, sky, advance)
+        if scene.is_survey:
+            sky, model = resolved(scene, sky), resolved(scene, model)
+        write_truth(files.truth, scene, observation, sky, centres)
     else:
         sky = make_sky(scene, observation.phase_centre)
         model = model_of(scene, sky)

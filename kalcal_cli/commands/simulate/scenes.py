@@ -48,6 +48,11 @@ class Scene:
         return self.directions is not None
 
     @property
+    def is_survey(self) -> bool:
+        """Whether it is a target field of resolved sources, which alone among target fields is smeared."""
+        return self.is_target and self.smearing
+
+    @property
     def points(self) -> int:
         """How many sources a scene that is no target has, before any is left out or added."""
         return 20 if self.grid is None else self.grid**2
@@ -79,6 +84,8 @@ _TARGET = replace(
     directions=25,
     sources=250,
 )
+# Each narrow channel stands for 2 MHz, half of it flagged, at stations whose SEFD is 2,800 Jy.
+_SURVEY = replace(_TARGET, width=97656.25, channels=24, steps=40, noise=0.7, smearing=True)
 _WSRT = Scene(
     telescope="WSRT",
     arrays=("wsrt",),
@@ -119,6 +126,7 @@ SCENES: dict[str, dict[str, Scene]] = {
         "turbulent": _TURBULENT,
         "lba": replace(_CALIBRATOR, arrays=("lofar-lba",), band=(30e6, 70e6), channels=120, low_band=True),
         "target": _TARGET,
+        "survey": _SURVEY,
     },
     "wsrt": {"paper": _WSRT},
     "meerkat": {"pointing": _MEERKAT},
@@ -134,11 +142,11 @@ def choose_scene(telescope: str, name: str | None, options: Options) -> Scene:
     scenes = SCENES[telescope]
     if name is not None and name not in scenes:
         raise InputError(f"{telescope} has no scene '{name}'. Choose from {', '.join(scenes)}.")
-    changes = {key: value for key, value in asdict(options).items() if value is not None}
+    changes = {key: one for key, one in asdict(options).items() if one is not None and one is not False}
     name = name or next(iter(scenes))
     scene = replace(scenes[name], **changes)
     for key in _NOT_FOR_TARGETS if scenes[name].is_target else _FOR_TARGETS:
-        if changes.get(key, False) is not False:
+        if key in changes:
             raise InputError(f"{flag(key)} does not apply to the scene '{name}'. Leave it out.")
     if (scene.directions or 0) > (scene.sources or 0):
         raise InputError(f"{scene.sources} sources cannot fill {scene.directions} patches. Raise --sources.")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from kalcal_cli.arrays import LIGHT_SPEED, TEC_PHASE, Array
 from kalcal_cli.commands.simulate.field import complex_noise, random_stream
 from kalcal_cli.commands.simulate.ionosphere import draw_ionosphere
 from kalcal_cli.commands.simulate.scenes import Scene
+from kalcal_cli.commands.simulate.target.lobes import components
 from kalcal_cli.commands.simulate.target.stations import TrueBeams, station_layout
 from kalcal_cli.commands.simulate.truth import true_clock, true_phase
 from kalcal_cli.geometry import lmn
@@ -18,14 +20,17 @@ from kalcal_cli.io.ms.create import create_ms
 from kalcal_cli.io.ms.ephemeris import antenna_uvw, track
 from kalcal_cli.io.ms.lofar_create import add_station_tables
 from kalcal_cli.observation import Observation
+from kalcal_cli.sky.catalogue import assemble
 from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import merged
+from kalcal_cli.sky.predict import Predictor
 from kalcal_cli.sky.spectra import stokes_i
 
 OPEN_AT_ONCE = 32  # MSs that share one evaluation of a step; each holds about 10 of the usual 1,024 files
 
 
 class Signal:
-    """The unpolarised points of a sky, each seen through its own beam and its own ionosphere."""
+    """The unpolarised sources of a sky of points, each seen through its own beam and its own ionosphere."""
 
     def __init__(self, scene: Scene, observation: Observation, sky: Sky) -> None:
         self._observation = observation
@@ -36,29 +41,53 @@ class Signal:
         self._tec = draw_ionosphere(scene, positions)
         self._clock, self._phase = true_clock(scene, positions), true_phase(scene, len(positions))
         self._beams = TrueBeams(observation, sky.radec, random_stream(scene, "beams"))
+        resolved = range(len(sky.names) if scene.is_survey else 0)
+        self._shapes = [assemble(components(scene, sky, index), []) for index in resolved]
+        self._predictors = lru_cache(1)(self._new_predictors)
 
     def at(self, step: int, channels: Array) -> tuple[Array, Array]:
         """(baseline, 3) UVW in m, and (baseline, chan) Jy in each parallel hand, for indices of channels."""
         seen = self._observation
-        time, count = seen.times[step], len(seen.antennas.names)
+        time, freq, ant1, ant2 = seen.times[step], seen.channels.freq[channels], seen.ant1, seen.ant2
         elapsed = time - seen.times[0]
         stations = antenna_uvw(seen.antennas.positions, seen.phase_centre, time)
-        delay = self._clock.at(elapsed)[:, None] - stations @ self._offset.T / LIGHT_SPEED
+        uvw, clock = stations[ant2] - stations[ant1], self._clock.at(elapsed)[:, None]
         dispersion = self._tec(self._track.at(time), elapsed) * (TEC_PHASE / (2 * np.pi))
-        beams = self._beams.knots(time)
-        products = np.empty((len(channels), count, count), np.complex64)
-        for product, channel in zip(products, channels, strict=True):
-            freq = seen.channels.freq[channel]
-            amplitude = self._beams.at_frequency(beams, freq) * self._voltage[channel]
-            product[:] = _correlate(amplitude, delay * freq - dispersion / freq)
+        knots = self._beams.knots(time)
+        beams = (self._beams.at_frequency(knots, nu) for nu in freq)
+        if self._shapes:
+            turns = (clock * nu - dispersion / nu for nu in freq)
+            jones = [beam * np.exp(1j * _phase(one)) for beam, one in zip(beams, turns, strict=True)]
+            vis = np.zeros((len(uvw), len(freq)), np.complex64)
+            for predict, own in zip(self._predictors(tuple(channels)), np.array(jones).T.copy(), strict=True):
+                vis += predict(uvw, seen.intervals[step])[0, 0] * own.take(ant1, 0) * own.conj().take(ant2, 0)
+        else:
+            delay = clock - stations @ self._offset.T / LIGHT_SPEED
+            products = [
+                _correlate(beam * self._voltage[channel], delay * nu - dispersion / nu)
+                for beam, channel, nu in zip(beams, channels, freq, strict=True)
+            ]
+            vis = np.array(products, np.complex64)[:, ant1, ant2].T
         gain = np.exp(1j * self._phase.at(elapsed)).astype(np.complex64)
-        vis = products[:, seen.ant1, seen.ant2] * (gain[seen.ant1] * gain[seen.ant2].conj())
-        return stations[seen.ant2] - stations[seen.ant1], vis.T
+        return uvw, vis * (gain[ant1] * gain[ant2].conj())[:, None]
+
+    def _new_predictors(self, channels: tuple[int, ...]) -> list[Predictor]:
+        """One for each resolved source, whose visibilities then stay in the cache while its gains act."""
+        centre, band = self._observation.phase_centre, self._observation.channels.select(np.array(channels))
+        return [
+            Predictor(merged(one, ""), centre, band, planes="scalar", feeds="linear", smearing=True)
+            for one in self._shapes
+        ]
+
+
+def _phase(turns: Array) -> Array:
+    """float32 rad, without the whole turns that would cost its precision."""
+    return (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
 
 
 def _correlate(amplitude: Array, turns: Array) -> Array:
     """(ant, ant) A A^H, for A = amplitude exp(2 pi i turns) of shape (ant, source)."""
-    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    phase = _phase(turns)
     # Real and imaginary parts as rows of one matrix: its product with itself is symmetric, at half the cost.
     parts = np.concatenate([amplitude * np.cos(phase), amplitude * np.sin(phase)])
     blocks = (parts @ parts.T).reshape(2, len(turns), 2, len(turns))

@@ -61,5 +61,5 @@ def _scene_of(truth: str | Path) -> Scene:
     with open_solutions(truth) as file:
         fields = json.loads(file.attrs.get("scene", "{}"))
     if fields.get("directions") is None:
-        raise InputError(f"{truth} is not the truth of a target field. Simulate one with --scene target.")
+        raise InputError(f"{truth} is not the truth of a target field. Simulate --scene target or survey.")
     return Scene(**fields | {key: tuple(value) for key, value in fields.items() if isinstance(value, list)})

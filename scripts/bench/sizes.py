@@ -30,7 +30,7 @@ CHECKPOINTS = 20  # of the run that is killed, so that a short one has some too
 BLOCK_STEPS = 64  # compared at once
 
 
-def survey(plan: Plan) -> None:
+def long_night(plan: Plan) -> None:
     with _simulation(plan, plan.night, steps=round(3600 * plan.hours / SCENE.interval)) as files:
         _report(plan, files)
 
