@@ -1,5 +1,6 @@
-"""Fixtures for real data and for the peers."""
+"""Fixtures for real data and for the peers, and guards on every test."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -29,6 +30,23 @@ def failed_in_ci(report):
         if "cores" not in reason:
             report.outcome, report.longrepr = "failed", f"In CI no test may skip. {reason}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def logger_is_left_alone():
+    """A changed logger would decide what later tests find in `caplog`. It inherits the root's level."""
+    logger = logging.getLogger("kalcal_cli")
+
+    def state():
+        return logging.root.level, logger.level, logger.propagate, list(logger.handlers)
+
+    before = state()
+    yield
+    after = state()
+    logging.root.setLevel(before[0])
+    logger.setLevel(before[1])
+    logger.propagate, logger.handlers = before[2:]
+    assert after == before, "the test changed the root's level, or kalcal_cli's level, propagate or handlers"
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Reading and writing makesourcedb text: values by hand, and LSMTool's on real models."""
 
 import json
+import logging
 import re
 
 import numpy as np
@@ -58,8 +59,11 @@ def assert_same(sky, other):
 
 
 def assert_as_lsmtool(sky, path):
+    level, handlers = logging.root.level, list(logging.root.handlers)
     import lsmtool
 
+    logging.root.setLevel(level)  # its import sets the root logger to INFO, and so every other one
+    logging.root.handlers[:] = handlers
     model = lsmtool.load(str(path))
     row_of = {name: row for row, name in enumerate(model.getColValues("Name"))}
     assert sorted(row_of) == sorted(sky.names)
