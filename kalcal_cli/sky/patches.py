@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 FAR = math.radians(5)  # outside most primary beams
 TOO_FAR = math.radians(20)  # outside even that of a low-band LOFAR station
 _CLUSTER_ROUNDS = 50
+_PAIRS = 1 << 18  # of a source and a centre that are compared at once, which then fit in the cache
 _NAMES_SHOWN = 12
 
 
@@ -75,20 +77,16 @@ def joined(skies: Mapping[str, Sky]) -> Sky:
 
 def select_patches(sky: Sky, names: Sequence[str]) -> Sky:
     """The sources of the named patches, which come in the order asked for."""
-    wanted = tuple(dict.fromkeys(names))
-    shown = ", ".join(sky.patch_names[:_NAMES_SHOWN]) + (
-        ", ..." if len(sky.patch_names) > _NAMES_SHOWN else ""
-    )
-    if not wanted:
-        raise InputError(f"No patch of the sky model is selected. Its patches are: {shown or 'none'}.")
-    for name in wanted:
-        if name not in sky.patch_names:
-            near = difflib.get_close_matches(name, sky.patch_names, n=1)
+    known = {name: index for index, name in enumerate(sky.patch_names)}
+    shown = ", ".join(sky.patch_names[:_NAMES_SHOWN]) + ", ..." * (len(known) > _NAMES_SHOWN) or "none"
+    if not len(names):
+        raise InputError(f"No patch of the sky model is selected. Its patches are: {shown}.")
+    for name in names:
+        if name not in known:
+            near = difflib.get_close_matches(name, known, n=1)
             hint = f" Did you mean {near[0]!r}?" if near else ""
-            raise InputError(
-                f"The sky model has no patch {name!r}.{hint} Its patches are: {shown or 'none'}."
-            )
-    order = np.array([sky.patch_names.index(name) for name in wanted])
+            raise InputError(f"The sky model has no patch {name!r}.{hint} Its patches are: {shown}.")
+    order = np.array([known[name] for name in dict.fromkeys(names)])
     return _renumbered(_take(sky, np.isin(sky.patch, order)), order)
 
 
@@ -102,8 +100,9 @@ def patch_centres(sky: Sky) -> Array:
     """(dir, 2) RA and Dec in rad: the mean direction of each patch's sources, weighted by Stokes I."""
     vectors = unit_vectors(sky.radec)
     centres = np.zeros((len(sky.patch_names), 3))
-    for index in range(len(centres)):
-        members = sky.patch == index
+    order = np.argsort(sky.patch, stable=True)
+    for index, (first, end) in enumerate(pairwise(sky.patch[order].searchsorted(range(len(centres) + 1)))):
+        members = order[first:end]
         weight = sky.stokes[members, 0]
         # Fluxes that cancel would throw the mean far outside the patch.
         if abs(weight.sum()) <= 0.01 * np.abs(weight).sum():
@@ -154,9 +153,10 @@ def cluster(vectors: Array, flux: Array, count: int) -> Array:
         gap = np.minimum(gap, ((vectors - vectors[seeds[-1]]) ** 2).sum(axis=1))
         seeds.append(int((weight * gap).argmax()))
     centres, label = vectors[seeds], np.full(len(vectors), -1)
+    parts = np.array_split(vectors, 1 + len(vectors) * count // _PAIRS)
     for _ in range(_CLUSTER_ROUNDS):
-        previous = label
-        label = np.unique((vectors @ centres.T).argmax(axis=1), return_inverse=True)[1]
+        nearest = np.concatenate([(part @ centres.T).argmax(axis=1) for part in parts])
+        previous, label = label, np.unique(nearest, return_inverse=True)[1]
         if np.array_equal(label, previous):
             break
         centres = np.stack([np.bincount(label, weight * axis) for axis in vectors.T], axis=-1)
