@@ -3,6 +3,7 @@
 import codecs
 import logging
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from kalcal_cli.errors import InputError
@@ -42,6 +43,15 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
             "%s is not UTF-8 and is read as Windows-1252. If names look wrong, save it as UTF-8.", path
         )
     return re.sub(r"\r\r\n|\r\n?", "\n", text)
+
+
+def begins_with(path: Path, mark: bytes) -> bool:
+    """Whether a readable file has this mark. A pipe is not looked into, since it can be read only once."""
+    with suppress(OSError):  # whoever reads it next says what is wrong
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(len(mark)) == mark
+    return False
 
 
 def _read_bytes(path: str | Path, max_bytes: int) -> bytes:

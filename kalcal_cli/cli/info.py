@@ -10,6 +10,7 @@ import click
 
 from kalcal_cli.cli.terminal import harmless
 from kalcal_cli.errors import InputError
+from kalcal_cli.text import begins_with
 
 Summary = dict[str, Any]
 Rows = Iterator[tuple[str, object]]  # a label and its value
@@ -41,7 +42,7 @@ def _summarise(path: Path) -> Summary:
         from kalcal_cli.io.ms import info
 
         return {"kind": "measurement_set", **info.summarise(path)}
-    if path.suffix.lower() in (".h5", ".hdf5", ".h5parm") or _is_hdf5(path):
+    if path.suffix.lower() in (".h5", ".hdf5", ".h5parm") or begins_with(path, _HDF5_MARK):
         from kalcal_cli.io.h5parm import reader
 
         return {"kind": "solutions", **reader.summarise(path)}
@@ -50,13 +51,6 @@ def _summarise(path: Path) -> Summary:
     from kalcal_cli.io.skymodel import read
 
     return {"kind": "sky_model", **read.summarise(path)}
-
-
-def _is_hdf5(path: Path) -> bool:
-    if not path.is_file():  # a pipe can be read only once
-        return False
-    with path.open("rb") as file:
-        return file.read(len(_HDF5_MARK)) == _HDF5_MARK
 
 
 def _finite(value: Any) -> Any:

@@ -12,6 +12,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms.narrowing import narrow
 from kalcal_cli.io.ms.scan import combine, merged_notes
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.skymodel.read import model_files
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.scene.build import Field, make_field, read_model
 from kalcal_cli.scene.calibrators import Calibrators
@@ -60,10 +61,11 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
 def input_files(config: Config) -> dict[str, Path]:
     """The files that the config names, by their role."""
     files = {f"start of {name}": Path(one.start.file) for name, one in config.process.items() if one.start}
-    files |= {
-        f"sky model of {name}": one.model for name, one in (config.sky.fields or {}).items() if one.model
-    }
-    return files | ({"sky model": Path(config.sky.model)} if config.sky.model else {})
+    models = {f"sky model of {name}": one.model for name, one in (config.sky.fields or {}).items()}
+    for role, model in (models | {"sky model": config.sky.model}).items():
+        for path in model_files(model) if model else ():
+            files[role if path == model else f"{role} ({path.name})"] = path
+    return files
 
 
 def check_outputs(config: Config, paths: Sequence[str], workspace: Workspace, may_replace: bool) -> None:

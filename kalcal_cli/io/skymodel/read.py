@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kalcal_cli.io.skymodel import tigger
 from kalcal_cli.io.skymodel.columns import format_of
+from kalcal_cli.io.skymodel.images import image_set, is_image, read_images
 from kalcal_cli.io.skymodel.makesourcedb import read_makesourcedb
 from kalcal_cli.sky.catalogue import Catalogue
 from kalcal_cli.sky.model import Sky
@@ -15,8 +16,13 @@ _TIGGER_ROW = re.compile(r"[^\s,]+(\s+[+-]?\d+\s+\d+\s+\d+(\.\d*)?){2}\s+[+-]?[\
 
 
 def read_sky(path: str | Path) -> Sky:
-    """Reads makesourcedb or WSClean text, or a Tigger model. The content decides, not the extension."""
-    return parse_sky(read_text(path), str(path))
+    """Reads makesourcedb or WSClean text, a Tigger model, or FITS model images. The content decides."""
+    return read_images(Path(path)) if is_image(Path(path)) else parse_sky(read_text(path), str(path))
+
+
+def model_files(path: Path) -> list[Path]:
+    """All files that read_sky reads for this path."""
+    return image_set(path) if is_image(path) else [path]
 
 
 def parse_sky(text: str, origin: str) -> Sky:
