@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.commands.plot import style
 from kalcal_cli.commands.plot.names import labelled
-from kalcal_cli.commands.plot.panels import Grid, Panels, padded
-from kalcal_cli.commands.plot.style import COLOURS, WIDTH, styled
+from kalcal_cli.commands.plot.panels import Panels, padded
+from kalcal_cli.commands.plot.style import COLOURS, key, styled
 from kalcal_cli.commands.plot.trace import PANELS, POINTS, finite_median, spread_out
 from kalcal_cli.commands.plot.values import observed
 from kalcal_cli.commands.plot.words import number, plain
@@ -20,7 +19,6 @@ from kalcal_cli.io.h5parm.sampler import is_directional
 from kalcal_cli.solutions.gains import Gains
 
 CALIBRATORS = 8  # rows of the figure against uv distance
-_HEAD = 0.62  # inches for the title with the legend
 _DOTS = 20_000  # of one calibrator
 
 
@@ -79,14 +77,8 @@ def gain_history(solutions: Solutions, fields: Fields) -> GainHistory | None:
     level = np.apply_along_axis(finite_median, 0, np.abs(gain))
     phase = wrap(np.angle(gain) - np.angle(np.nansum(gain, axis=0)))
     amplitude = 100 * (np.abs(gain) / level - 1)
-    return GainHistory(
-        labelled(solutions, stations),
-        times,
-        fields.of_step[steps],
-        float(middle[0]),
-        amplitude,
-        np.degrees(phase),
-    )
+    labels = labelled(solutions, stations)
+    return GainHistory(labels, times, fields.of_step[steps], float(middle[0]), amplitude, np.degrees(phase))
 
 
 @styled
@@ -96,37 +88,25 @@ def gain_figure(history: GainHistory, fields: Fields, quantity: str) -> Figure |
     moves = (np.abs(values) > 1e-6).any(axis=(0, 2))
     if not moves.any():
         return None
-    grid = Grid(len(history.stations))
-    height = _HEAD + grid.height
-    figure = Figure(figsize=(WIDTH, height))
     about = {"amplitude": "% about the median", "phase": "degrees about the mean"}[quantity]
-    title = f"Gain {quantity} at {history.freq / 1e6:.6g} MHz ({about})"
-    figure.text(0.008, 1 - 0.24 / height, title, size=12)
     x, x_label = style.elapsed(history.times)
     limits = padded(np.fmin.reduce(values, axis=(0, 2)), np.fmax.reduce(values, axis=(0, 2)))
-    panels = Panels(figure.add_axes((0, 0, 1, grid.height / height)), grid, x, limits)
+    panels = Panels(f"Gain {quantity} at {history.freq / 1e6:.6g} MHz ({about})", x, limits)
     remarks = np.where(np.isfinite(values).any(axis=(0, 2)), np.where(moves, "", "constant"), "no solution")
     panels.frame(history.stations, remarks.tolist(), x_label)
     values = np.where(moves[:, None], values, np.nan)
-    handles = []
+    keys = []
     for index, colour in enumerate(COLOURS[: len(fields.names)]):
-        (field, *others), own = (
-            np.flatnonzero(fields.colours == index),
-            fields.colours[history.field] == index,
-        )
+        field, *others = np.flatnonzero(fields.colours == index)
+        own = fields.colours[history.field] == index
         for hand, marker in zip(range(values.shape[2]), "ox", strict=False):
             panels.dots(np.where(own[:, None], values[..., hand], np.nan), color=colour, marker=marker)
         label = plain(fields.names[field], 18) + " (target)" * bool(fields.targets[field])
-        handles.append(
-            Line2D([], [], color=colour, marker="s", ls="", label="all others" if others else label)
-        )
+        keys.append(key("all others" if others else label, colour, "s"))
     if values.shape[2] > 1:
-        for marker, label in (("o", "first hand"), ("x", "second hand")):
-            handles.append(Line2D([], [], color="black", marker=marker, ms=4, ls="", label=label))
-    place = (0.003, 1 - 0.28 / height)
-    look = {"fontsize": 8 if len(handles) < 8 else 6, "columnspacing": 1.0, "handletextpad": 0.1}
-    figure.legend(handles=handles, loc="upper left", bbox_to_anchor=place, ncols=len(handles), **look)
-    return figure
+        keys += [key("first hand", "black", "o", ms=4), key("second hand", "black", "x", ms=4)]
+    panels.legend(keys, fontsize=8 if len(keys) < 8 else 6, columnspacing=1.0, handletextpad=0.1)
+    return panels.figure
 
 
 @styled

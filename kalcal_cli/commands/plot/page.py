@@ -6,6 +6,8 @@ import struct
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from pathlib import Path
+from string import Template
 from typing import Any
 
 import numpy as np
@@ -24,33 +26,6 @@ _HEADLINES = {
     "bad": "The run is bad",
     "unknown": "No verdict",
 }
-_CSS = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1320px;
-  margin: 0 auto; padding: 0 16px 48px; overflow-wrap: anywhere }
-h1 { font-size: 22px; margin: 20px 0 2px }
-h2 { font-size: 19px; margin: 36px 0 8px; border-bottom: 1px solid #ddd }
-a { color: #0064a0 }
-.facts, figcaption, .remark { color: #555; margin: 4px 0 }
-.good { --ink: #176b4b; --tint: #e8f6ef }
-.doubtful { --ink: #8a5a00; --tint: #fff5dc }
-.bad { --ink: #a81c28; --tint: #fdeaea }
-.unknown, .note { --ink: #555; --tint: #f1f1f1 }
-#verdict { background: var(--tint); border-left: 8px solid var(--ink); padding: 12px 18px; margin: 16px 0 }
-#verdict h2 { color: var(--ink); font-size: 26px; margin: 0 0 6px; border: 0 }
-#verdict ul { list-style: none; margin: 0; padding: 0 }
-#verdict li { display: flex; gap: 10px; margin: 3px 0 }
-#verdict b { flex: 0 0 6em; color: var(--ink) }
-nav { display: flex; flex-wrap: wrap; gap: 2px 16px; margin: 14px 0 }
-figure { display: inline-block; vertical-align: top; max-width: 100%; margin: 10px 0 }
-figcaption { width: 0; min-width: 100% }
-img { max-width: 100%; height: auto }
-.wide { overflow-x: auto; margin: 14px 0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { padding: 3px 12px; text-align: right; border-bottom: 1px solid #e4e4e4 }
-th:first-child, td:first-child { text-align: left; padding-left: 0 }
-summary { cursor: pointer; margin: 8px 0 }
-pre { background: #f6f6f6; padding: 12px; white-space: pre-wrap }
-"""
 
 
 @dataclass(frozen=True)
@@ -72,26 +47,8 @@ def render(
     remarks: Sequence[str],
 ) -> str:
     """The whole page. `remarks` say what could not be drawn."""
-    name, headline = escape(solutions.path.name), _HEADLINES[verdict.grade]
     sections = list(dict.fromkeys(picture.section for picture in pictures))
-    parts = [
-        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">{PAGE_MARK}',
-        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
-        f"<title>{name}: {headline.lower()}</title><style>{_CSS}</style></head><body>",
-        f'<h1>{name}</h1><p class="facts">{escape(" · ".join(_facts(solutions)))}</p>',
-        f'<section id="verdict" class="{verdict.grade}"><h2>{headline}</h2><ul>',
-        *(
-            f'<li class="{f.grade}"><b>{f.grade}</b><span>{escape(f.text)}</span></li>'
-            for f in verdict.findings
-        ),
-        "</ul></section>",
-        _flux_table(summary_of(solutions).get("fields", [])),
-        _term_table(terms),
-        *(f'<p class="remark">{escape(remark)}</p>' for remark in remarks),
-        "<nav>",
-        *(f'<a href="#s{index}">{escape(section)}</a>' for index, section in enumerate(sections)),
-        "</nav>",
-    ]
+    parts = []
     for index, section in enumerate(sections):
         parts.append(f'<h2 id="s{index}">{escape(section)}</h2>')
         parts += [_figure(picture) for picture in pictures if picture.section == section]
@@ -99,7 +56,20 @@ def render(
         parts.append(f"<details><summary>Table of the stations</summary>{_station_table(health)}</details>")
     if config := solutions.attrs.get("config"):
         parts.append(f"<details><summary>Config</summary><pre>{escape(str(config))}</pre></details>")
-    return "\n".join([*parts, "</body></html>\n"])
+    tables = [_flux_table(summary_of(solutions).get("fields", [])), _term_table(terms)]
+    finding = '<li class="{0}"><b>{0}</b><span>{1}</span></li>'
+    return Template(Path(__file__).with_suffix(".html").read_text("utf-8")).substitute(
+        mark=PAGE_MARK,
+        name=escape(solutions.path.name),
+        title=_HEADLINES[verdict.grade].lower(),
+        facts=escape(" · ".join(_facts(solutions))),
+        grade=verdict.grade,
+        headline=_HEADLINES[verdict.grade],
+        findings="\n".join(finding.format(one.grade, escape(one.text)) for one in verdict.findings),
+        tables="\n".join(tables + [f'<p class="remark">{escape(remark)}</p>' for remark in remarks]),
+        links="\n".join(f'<a href="#s{index}">{escape(one)}</a>' for index, one in enumerate(sections)),
+        sections="\n".join(parts),
+    )
 
 
 def _facts(solutions: Solutions) -> list[str]:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.artist import Artist
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
@@ -19,57 +20,65 @@ from kalcal_cli.commands.plot.words import plain
 
 # Inches around each panel, and under the last row.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _FOOT = 0.5, 0.08, 0.2, 0.06, 0.42
-
-
-class Grid:
-    """The places of `count` panels, in inches from the top left."""
-
-    def __init__(self, count: int) -> None:
-        self.columns = min(count, 3 if count <= 9 else 4 if count <= 16 else 5 if count <= 40 else 7)
-        pitch = 2.0 if count <= 9 else 1.45 if count <= 16 else 1.1 if count <= 40 else 0.95
-        row, column = np.divmod(np.arange(count), self.columns)
-        self.left, self.top = column * WIDTH / self.columns + _LEFT, row * pitch + _TOP
-        self.size = WIDTH / self.columns - _LEFT - _RIGHT, pitch - _TOP - _BOTTOM
-        self.height = (row[-1] + 1) * pitch + _FOOT
+HEAD = 0.62  # inches for the title with the legend
 
 
 class Panels:
-    """Draws (x, panel) arrays on a grid, within (panel, 2) limits. Whatever lies outside sits on the edge."""
+    """A figure with a title, `room` inches left free below that, and a panel for each of (panel, 2) limits.
 
-    def __init__(self, axes: Axes, grid: Grid, x: Array, limits: Array) -> None:
-        self.axes, self.grid, self.limits = axes, grid, limits
+    It draws (x, panel) arrays. Whatever lies outside the limits sits on the edge.
+    """
+
+    def __init__(self, title: str, x: Array, limits: Array, room: float = 0.0) -> None:
+        count, self._limits = len(limits), limits
+        self._columns = min(count, 3 if count <= 9 else 4 if count <= 16 else 5 if count <= 40 else 7)
+        pitch = 2.0 if count <= 9 else 1.45 if count <= 16 else 1.1 if count <= 40 else 0.95
+        row, column = np.divmod(np.arange(count), self._columns)
+        # Places are in inches from the top left of the grid.
+        self._left, self._top = column * WIDTH / self._columns + _LEFT, row * pitch + _TOP
+        self._size = WIDTH / self._columns - _LEFT - _RIGHT, pitch - _TOP - _BOTTOM
+        self._height = (row[-1] + 1) * pitch + _FOOT
         margin = 0.02 * np.ptp(x) or 1.0
         self._span = x.min() - margin, x.max() + margin
         self._x, self._gaps = self._across(x), gaps(x)
-        axes.set(xlim=(0, WIDTH), ylim=(grid.height, 0))
-        axes.set_axis_off()
+        height = HEAD + room + self._height
+        self.figure = Figure(figsize=(WIDTH, height))
+        self.figure.text(0.008, 1 - 0.24 / height, title, size=12)
+        self.axes = self.figure.add_axes((0, 0, 1, self._height / height))
+        self.axes.set(xlim=(0, WIDTH), ylim=(self._height, 0))
+        self.axes.set_axis_off()
+
+    def legend(self, keys: Sequence[Artist], **look: Any) -> None:
+        """One row under the title."""
+        place = (0.003, 1 - 0.28 / self.figure.get_figheight())
+        self.figure.legend(handles=keys, loc="upper left", bbox_to_anchor=place, ncols=len(keys), **look)
 
     def frame(self, names: Sequence[str], remarks: Sequence[str], x_label: str) -> None:
         """Boxes, scales and names. A panel with a remark shows that in place of its scale."""
-        grid, (width, height) = self.grid, self.grid.size
+        width, height = self._size
         ticks = np.array(MaxNLocator(3 if width < 1.5 else 5).tick_values(*self._span))
         ticks = ticks[(ticks >= self._span[0]) & (ticks <= self._span[1])]
         places = self._across(ticks)
         rules, boxes = [], []
-        for panel, (left, top) in enumerate(zip(grid.left, grid.top, strict=True)):
+        for panel, (left, top) in enumerate(zip(self._left, self._top, strict=True)):
             right, bottom = left + width, top + height
             boxes.append([(left, top), (right, top), (right, bottom), (left, bottom), (left, top)])
             self._text(left, top - 0.04, plain(names[panel], int(width * 13)), size=8, color="black")
-            if panel >= len(names) - grid.columns:
+            if panel >= len(names) - self._columns:
                 for tick, place in zip(ticks, places[:, panel], strict=True):
                     self._text(place, bottom + 0.13, f"{tick:.7g}", ha="center")
             if remarks[panel]:
                 self._text(left + width / 2, top + height / 2 - 0.06, remarks[panel], ha="center", size=8)
                 continue
             rules += [[(place, top), (place, bottom)] for place in places[:, panel]]
-            low, high = self.limits[panel]
+            low, high = self._limits[panel]
             for level, label in _levels(low, high):
                 place = bottom - height * (level - low) / (high - low)
                 rules.append([(left, place), (right, place)])
                 self._text(left - 0.03, place + 0.035, label, ha="right")
         self.axes.add_collection(LineCollection(rules, colors=PALE, linewidths=0.5, zorder=0), autolim=False)
         self.axes.add_collection(LineCollection(boxes, colors="#aaaaaa", linewidths=0.6), autolim=False)
-        self._text(WIDTH / 2, grid.height - 0.08, x_label, ha="center", size=9, color="black")
+        self._text(WIDTH / 2, self._height - 0.08, x_label, ha="center", size=9, color="black")
 
     def curve(self, y: Array, jumps: Array, **look: Any) -> None:
         """A line in each panel, broken before the points marked in (x, panel) `jumps`."""
@@ -99,11 +108,11 @@ class Panels:
         return starts
 
     def _across(self, x: Array) -> Array:
-        return self.grid.left + self.grid.size[0] * (x[:, None] - self._span[0]) / np.ptp(self._span)
+        return self._left + self._size[0] * (x[:, None] - self._span[0]) / np.ptp(self._span)
 
     def _down(self, y: Array) -> Array:
-        low, high = self.limits.T
-        return self.grid.top + self.grid.size[1] * np.clip((high - y) / (high - low), 0, 1)
+        low, high = self._limits.T
+        return self._top + self._size[1] * np.clip((high - y) / (high - low), 0, 1)
 
     def _text(
         self, x: float, y: float, text: str, size: int = 7, color: str = GREY, ha: str = "left"

@@ -2,20 +2,20 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.commands.plot.words import plain, time_unit, utc
+from kalcal_cli.commands.plot.words import time_unit, utc
 
 WIDTH = 12.0  # inches
 SOFTWARE = "kalcal plot"  # marks the files that a later report may replace
@@ -24,39 +24,17 @@ BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
 COLOURS = (BLUE, RED, GREEN, ORANGE, "#cc79a7", "#56b4e9", "#7b3294", "#8c6d31", "#999933", "#882255")
 GREY, PALE = "#666666", "#e4e4e4"
 TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.7, "linestyle": (0, (3, 3))}
-_SETTINGS = {
-    "figure.dpi": 110,
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.titlelocation": "left",
-    "axes.edgecolor": GREY,
-    "axes.formatter.useoffset": False,
-    "axes.axisbelow": True,
-    "grid.color": PALE,
-    "legend.frameon": False,
-    "lines.linewidth": 1.2,
-}
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 
 @contextmanager
 def _style() -> Iterator[None]:
-    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+    sheet = Path(__file__).with_suffix(".mplstyle")
+    with matplotlib.style.context(["default", sheet]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
 
 
-def styled(draw: Callable[P, R]) -> Callable[P, R]:
-    """Runs a function with our settings, whatever the user's matplotlibrc says."""
-
-    @wraps(draw)
-    def wrapped(*args: P.args, **options: P.kwargs) -> R:
-        with _style():
-            return draw(*args, **options)
-
-    return wrapped
+styled = _style()  # a decorator: the function draws with our settings, whatever the user's matplotlibrc says
 
 
 @styled
@@ -78,16 +56,6 @@ def elapsed(times: Array) -> tuple[Array, str]:
     return (times - times.min()) / length, f"Time since {utc(times.min())} ({unit})"
 
 
-def log_ticks(axis: Axis, low: float, high: float) -> None:
-    """Plain numbers on a logarithmic axis with this range."""
-    ratio = high / low
-    steps = (1, 1.2, 1.5, 2, 3, 4, 6, 8) if ratio < 6 else (1, 2, 5) if ratio < 300 else (1,)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=7))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-    axis.set_minor_locator(LogLocator(subs=()))
-
-
 def level_axis(axes: Axes, *curves: Array) -> None:
     """A y axis for positive levels: from zero, or logarithmic if they differ widely."""
     values = np.concatenate([np.ravel(curve) for curve in curves])
@@ -95,23 +63,18 @@ def level_axis(axes: Axes, *curves: Array) -> None:
     if values.size and values.max() > 4 * values.min():
         low, high = values.min() / 1.4, values.max() * 1.4
         axes.set(yscale="log", ylim=(low, high))
-        log_ticks(axes.yaxis, low, high)
+        steps = (1, 1.2, 1.5, 2, 3, 4, 6, 8) if high / low < 6 else (1, 2, 5) if high / low < 300 else (1,)
+        axes.yaxis.set_major_locator(LogLocator(subs=steps, numticks=7))
+        axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+        axes.minorticks_off()
     else:
         axes.set_ylim(0, 1.25 * values.max() if values.size else 1)
     axes.grid(True)
 
 
-def name_ticks(axis: Axis, names: Sequence[str], **text: Any) -> None:
-    """A name at each whole number."""
-    axis.set_ticks(range(len(names)), [plain(name, 20) for name in names], **text)
-
-
-def broken(x: Array, y: Array, jumps: Array) -> tuple[Array, Array, Array]:
-    """A line with NaN put in before the points marked in `jumps`, and which points are left alone."""
-    before = np.flatnonzero(jumps)
-    x, y = np.insert(x, before, np.nan), np.insert(y, before, np.nan)
-    there = np.pad(np.isfinite(y), 1)
-    return x, y, there[1:-1] & ~there[:-2] & ~there[2:]
+def key(label: str, colour: str, marker: str, **look: Any) -> Line2D:
+    """A legend's entry for markers."""
+    return Line2D([], [], label=label, color=colour, marker=marker, ls="", **look)
 
 
 def gaps(x: Array) -> Array:
@@ -122,8 +85,10 @@ def gaps(x: Array) -> Array:
 
 def line(axes: Axes, x: Array, y: Array, jumps: Array | None = None, **look: Any) -> None:
     """A line that bridges no gap, with a dot for each point that has no neighbour."""
-    x, y, alone = broken(x, y, gaps(x) if jumps is None else jumps)
-    if alone.any():
+    before = np.flatnonzero(gaps(x) if jumps is None else jumps)
+    x, y = np.insert(x, before, np.nan), np.insert(y, before, np.nan)
+    there = np.pad(np.isfinite(y), 1)
+    if (alone := there[1:-1] & ~there[:-2] & ~there[2:]).any():
         size = look.get("markersize", 4) * (1 if len(x) < 20 else 0.4)
         look |= {"marker": "o", "markersize": size, "markevery": alone}
     axes.plot(x, y, **look)

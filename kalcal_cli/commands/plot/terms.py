@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -11,12 +12,13 @@ from matplotlib.patches import Patch
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.commands.plot import style
-from kalcal_cli.commands.plot.panels import Grid, Panels, padded
-from kalcal_cli.commands.plot.style import BLUE, COLOURS, GREY, RED, TRUTH, WIDTH, styled
-from kalcal_cli.commands.plot.trace import PULL_EDGES, Trace, finite_median
+from kalcal_cli.commands.plot.panels import HEAD, Panels, padded
+from kalcal_cli.commands.plot.style import BLUE, COLOURS, GREY, RED, TRUTH, key, styled
+from kalcal_cli.commands.plot.trace import Trace, finite_median
 from kalcal_cli.commands.plot.words import measured, number, percent, plain
+from kalcal_cli.commands.tally import PULL_EDGES
 
-_HEAD, _STRIP = 0.62, 2.1  # inches for the title with the legend, and for the summary above the panels
+_STRIP = 2.1  # inches for the summary above the panels
 _PER_ROW = 80  # stations side by side
 _LEGEND: dict[str, Any] = {"fontsize": 8, "columnspacing": 1.0, "handlelength": 1.5, "handletextpad": 0.4}
 
@@ -38,7 +40,7 @@ def term_figure(trace: Trace) -> Figure:
     inner = np.stack([low + sigma - 2 * usual, high - sigma + 2 * usual, true])
     limits = padded(np.fmin.reduce(inner, axis=(0, 1, 3)), np.fmax.reduce(inner, axis=(0, 1, 3)))
     summary = math.isfinite(trace.typical_sigma) and not trace.tally.compared
-    figure, panels = _sheet(trace, plain(trace.label), limits, summary)
+    panels = _sheet(trace, plain(trace.label), limits, summary)
     jumps, true_jumps = (_wrapped(part, trace.wraps) for part in (val, true))
     for curve, colour in zip(range(val.shape[2]), COLOURS, strict=False):
         panels.band(low[..., curve], high[..., curve], jumps[..., curve], color=colour, alpha=0.25)
@@ -46,10 +48,10 @@ def term_figure(trace: Trace) -> Figure:
         if trace.tally.compared:
             look = TRUTH | ({"linewidth": 0.4} if val.shape[2] > 2 else {})
             panels.curve(true[..., curve], true_jumps[..., curve], zorder=3, **look)
-    _legend(figure, trace, "solution", truth=bool(trace.tally.compared))
+    panels.legend(_keys(trace, errors=False, points=False), **_LEGEND)
     if summary:
-        _levels(_strip(figure, 0.075, 0.915), trace)
-    return figure
+        _levels(_strip(panels, 0.075, 0.915), trace)
+    return panels.figure
 
 
 @styled
@@ -59,17 +61,17 @@ def error_figure(trace: Trace) -> Figure:
         return _constants(trace, errors=True)
     error = trace.val - trace.true
     reach = np.array([_reach(error[:, panel], trace.sigma[:, panel]) for panel in range(error.shape[1])])
-    figure, panels = _sheet(trace, f"Error of {plain(trace.label)}", padded(-reach, reach), summary=True)
+    panels = _sheet(trace, f"Error of {plain(trace.label)}", padded(-reach, reach), summary=True)
     unbroken = np.zeros(error.shape[:2], bool)
     widest = np.fmax.reduce(trace.sigma, axis=2)
     panels.band(-widest, widest, unbroken, color=GREY, alpha=0.3, zorder=2.5)
     for curve, colour in zip(range(error.shape[2]), COLOURS, strict=False):
         panels.curve(error[..., curve], unbroken, color=colour, linewidth=0.7)
-    _legend(figure, trace, "error", truth=False)
-    _levels(_strip(figure, 0.075, 0.59 if trace.tally.judged else 0.915), trace)
+    panels.legend(_keys(trace, errors=True, points=False), **_LEGEND)
+    _levels(_strip(panels, 0.075, 0.59 if trace.tally.judged else 0.915), trace)
     if trace.tally.judged:
-        _pulls(_strip(figure, 0.7, 0.29), trace)
-    return figure
+        _pulls(_strip(panels, 0.7, 0.29), trace)
+    return panels.figure
 
 
 def _reach(error: Array, sigma: Array) -> float:
@@ -84,34 +86,33 @@ def _wrapped(values: Array, wraps: bool) -> Array:
     return wraps & (np.abs(np.diff(values, axis=0, prepend=values[:1])) > np.pi)
 
 
-def _sheet(trace: Trace, title: str, limits: Array, summary: bool) -> tuple[Figure, Panels]:
-    """A figure with a title, room for a summary, and empty panels."""
-    grid = Grid(len(trace.panels))
-    height = _HEAD + _STRIP * summary + grid.height
-    figure = Figure(figsize=(WIDTH, height))
-    figure.text(0.008, 1 - 0.24 / height, title, size=12)
-    panels = Panels(figure.add_axes((0, 0, 1, grid.height / height)), grid, trace.x, limits)
+def _sheet(trace: Trace, title: str, limits: Array, summary: bool) -> Panels:
+    """Empty panels, with room above them for a summary."""
+    panels = Panels(title, trace.x, limits, _STRIP * summary)
     solved = np.isfinite(trace.val).any(axis=(0, 2))
     moves = np.nan_to_num([trace.low, trace.high]).any(axis=(0, 1, 3))
     remarks = np.where(solved, np.where(moves, "", "held at 0"), "no solution")
     panels.frame(trace.panels, remarks.tolist(), trace.x_label)
-    return figure, panels
+    return panels
 
 
-def _strip(figure: Figure, left: float, width: float) -> Axes:
-    height = figure.get_figheight()
-    return figure.add_axes((left, 1 - (_HEAD + _STRIP - 0.55) / height, width, (_STRIP - 0.8) / height))
+def _strip(panels: Panels, left: float, width: float) -> Axes:
+    tall = panels.figure.get_figheight()
+    return panels.figure.add_axes((left, 1 - (HEAD + _STRIP - 0.55) / tall, width, (_STRIP - 0.8) / tall))
 
 
-def _legend(figure: Figure, trace: Trace, what: str, truth: bool) -> None:
-    labels = [plain(curve, 130 // len(trace.curves)) or what for curve in trace.curves]
-    handles: list[Any] = [Line2D([], [], color=colour) for colour in COLOURS[: len(labels)]]
+def _keys(trace: Trace, errors: bool, points: bool) -> list[Artist]:
+    """The legend's entries, for lines with a band or for points with bars."""
+    keys: list[Artist] = []
+    for curve, colour in zip(trace.curves, COLOURS, strict=False):
+        label = plain(curve, 130 // len(trace.curves)) or ("error" if errors else "solution")
+        keys.append(key(label, colour, "o", ms=4) if points else Line2D([], [], color=colour, label=label))
     if math.isfinite(trace.typical_sigma):
-        handles, labels = [*handles, Patch(color=GREY, alpha=0.3, linewidth=0)], [*labels, "±1 sigma"]
-    if truth:
-        handles, labels = [*handles, Line2D([], [], **TRUTH)], [*labels, "truth"]
-    place = (0.003, 1 - 0.28 / figure.get_figheight())
-    figure.legend(handles, labels, loc="upper left", bbox_to_anchor=place, ncols=len(labels), **_LEGEND)
+        band = Patch(color=GREY, alpha=0.3, linewidth=0, label="±1 sigma")
+        keys.append(key("±1 sigma", GREY, "|", ms=10) if points else band)
+    if trace.tally.compared and not errors:
+        keys.append(key("truth", "black", "x") if points else Line2D([], [], label="truth", **TRUTH))
+    return keys
 
 
 def _levels(axes: Axes, trace: Trace) -> None:
@@ -153,20 +154,13 @@ def _constants(trace: Trace, errors: bool) -> Figure:
             axes.axhline(0, **TRUTH)
         elif trace.tally.compared:
             axes.plot(x.ravel(), true[row].ravel(), "x", color="black", markersize=5, markeredgewidth=0.6)
-        style.name_ticks(axes.xaxis, [trace.panels[i] for i in row], rotation=90 * (count > 8), size=8)
+        names = [plain(trace.panels[i], 20) for i in row]
+        axes.set_xticks(range(len(row)), names, rotation=90 * (count > 8), size=8)
         for label, solved in zip(axes.get_xticklabels(), np.isfinite(val[row]).any(axis=1), strict=True):
             label.set_color("black" if solved else "#aaaaaa")
         axes.set(xlim=(-0.7, len(rows[0]) - 0.3), ylabel=plain(trace.unit, 30))
         axes.grid(True)
     figure.axes[0].set_title(("Error of " if errors else "") + plain(trace.label, 50), size=12)
-    labels = [plain(curve, 130 // curves) or ("error" if errors else "solution") for curve in trace.curves]
-    handles = [Line2D([], [], color=colour, marker="o", ms=4, ls="") for colour in COLOURS[:curves]]
-    if math.isfinite(trace.typical_sigma):
-        handles, labels = (
-            [*handles, Line2D([], [], color=GREY, marker="|", ms=10, ls="")],
-            [*labels, "±1 sigma"],
-        )
-    if trace.tally.compared and not errors:
-        handles, labels = [*handles, Line2D([], [], color="black", marker="x", ls="")], [*labels, "truth"]
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), **_LEGEND)
+    keys = _keys(trace, errors, points=True)
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), **_LEGEND)
     return figure

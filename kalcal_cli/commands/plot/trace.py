@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise, product
 
 import numpy as np
@@ -11,54 +11,11 @@ from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.commands.plot.style import COLOURS, elapsed
 from kalcal_cli.commands.plot.values import Block, Values
 from kalcal_cli.commands.plot.words import utc
+from kalcal_cli.commands.tally import Tally
 
 POINTS = 240  # along a curve: more than a panel has pixels
 PANELS = 512
 FREQUENCIES = 4  # curves of a term that varies with both time and frequency
-PULL_EDGES = np.linspace(-6.125, 6.125, 50)  # error / sigma; the end bins take all that lies beyond
-
-
-@dataclass
-class Tally:
-    """Counts over all values of a term, whether drawn or not."""
-
-    values: int = 0
-    solved: int = 0
-    compared: int = 0
-    square_error: float = 0.0
-    square_pull: float = 0.0
-    beyond_3_sigma: int = 0
-    beyond_10_sigma: int = 0
-    pulls: Array = field(default_factory=lambda: np.zeros(len(PULL_EDGES) - 1, int))
-
-    def add(self, val: Array, sigma: Array, error: Array) -> None:
-        self.values += val.size
-        self.solved += int(np.isfinite(val).sum())
-        self.compared += int(np.isfinite(error).sum())
-        self.square_error += float(np.nansum(error**2))
-        judged = np.isfinite(error) & (sigma > 0)  # a pinned value has no sigma to be judged by
-        pull = error[judged] / sigma[judged]
-        self.square_pull += float(np.sum(pull**2))
-        self.beyond_3_sigma += int((np.abs(pull) > 3).sum())
-        self.beyond_10_sigma += int((np.abs(pull) > 10).sum())
-        self.pulls += np.histogram(pull.clip(-6, 6), len(self.pulls), (PULL_EDGES[0], PULL_EDGES[-1]))[0]
-
-    @property
-    def judged(self) -> int:
-        """The number of values with both an error and a sigma."""
-        return int(self.pulls.sum())
-
-    @property
-    def rms_error(self) -> float:
-        return math.sqrt(self.square_error / self.compared) if self.compared else math.nan
-
-    @property
-    def error_over_sigma(self) -> float:
-        return math.sqrt(self.square_pull / self.judged) if self.judged else math.nan
-
-    @property
-    def within_3_sigma(self) -> float:
-        return 1 - self.beyond_3_sigma / self.judged if self.judged else math.nan
 
 
 @dataclass
@@ -175,7 +132,9 @@ def _reduce(
             for part in (block.val, block.sigma, block.true)
         )
         error = np.where(values.is_anchor()[:, None], np.nan, val - true)
-        tally.add(val, sigma, error)
+        tally.add_values(val)
+        tally.add_errors(error)
+        tally.add_pulls(error, sigma)
         steps = start + np.arange(len(val))
         fullest = max(fullest, *zip(np.isfinite(val).sum(axis=(1, 2)).tolist(), steps.tolist(), strict=True))
         point = np.searchsorted(edges, steps, "right") - 1

@@ -1,7 +1,9 @@
 """The named scenes: telescope, band, sky, and the size of every effect."""
 
+import tomllib
 from dataclasses import asdict, dataclass, replace
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 from kalcal_cli.commands.simulate.options import Options, flag
 from kalcal_cli.errors import InputError
@@ -21,13 +23,13 @@ class Scene:
     steps: int = 100
     interval: float = 6.0  # s
     flux: float = 20.0  # Jy, of all sources together
-    grid: int | None = 3  # None: 20 sources scattered within `radius`
+    grid: int | None = None  # None: 20 sources scattered within `radius`
     radius: float = 3.0  # degrees; of a grid, half its side
     noise: float = 2.0
     clock_spread: float = 40.0
     core_share: float = 1 / 8  # of clock_spread, for the core's stations
     clock_range: float | None = None
-    screen: Literal["legendre", "kolmogorov", "layers"] | None = "legendre"  # None: nor any clocks
+    screen: Literal["legendre", "kolmogorov", "layers"] | None = None  # None: nor any clocks
     tec_amplitude: float = 0.3
     low_band: bool = False  # adds third order, Faraday rotation, and gains per polarization and channel
     beam: str = "none"
@@ -68,69 +70,20 @@ class Scene:
         return self.phase_offsets or self.is_target or (self.screen is not None and self.grid == 1)
 
 
-_TURBULENT = Scene(screen="kolmogorov", tec_amplitude=0.017756)  # 1 rad at 150 MHz
-_CALIBRATOR = replace(_TURBULENT, grid=1)
-_TARGET = replace(
-    _TURBULENT,
-    arrays=("lofar-hba", "lofar-hba-rest"),
-    band=(120e6, 168e6),
-    channels=48,
-    steps=60,
-    interval=8.0,
-    grid=None,
-    clock_spread=3.0,
-    screen="layers",
-    beam="lofar",
-    directions=25,
-    sources=250,
-)
-# Each narrow channel stands for 2 MHz, half of it flagged, at stations whose SEFD is 2,800 Jy.
-_SURVEY = replace(_TARGET, width=97656.25, channels=24, steps=40, noise=0.7, smearing=True)
-_WSRT = Scene(
-    telescope="WSRT",
-    arrays=("wsrt",),
-    mount="equatorial",
-    band=(1290.55e6, 1309.45e6),
-    width=0.3e6,
-    channels=64,
-    steps=120,
-    interval=30.0,
-    flux=10.0,
-    grid=None,
-    radius=0.45,
-    noise=0.2,
-    screen=None,
-    beam="wsrt",
-)
-_MEERKAT = replace(
-    _WSRT,
-    telescope="MeerKAT",
-    arrays=("meerkat",),
-    mount="alt-az",
-    declination=-45.0,
-    band=(1200e6, 1400e6),
-    channels=16,
-    steps=60,
-    interval=60.0,
-    radius=0.8,
-    beam="gaussian",
-)
+def scene_from(keys: dict[str, Any], base: Scene | None = None) -> Scene:
+    """From keys as TOML or JSON hold them, with lists for tuples."""
+    tuples: dict[str, Any] = {key: tuple(value) for key, value in keys.items() if isinstance(value, list)}
+    return replace(base or Scene(), **keys | tuples)
 
-# The first scene of a telescope is its default.
-SCENES: dict[str, dict[str, Scene]] = {
-    "lofar": {
-        "paper": Scene(clock_spread=10.0, core_share=1.0, tec_amplitude=0.1),
-        "calibrator": _CALIBRATOR,
-        "faint": replace(_CALIBRATOR, noise=40.0),
-        "smooth": Scene(),
-        "turbulent": _TURBULENT,
-        "lba": replace(_CALIBRATOR, arrays=("lofar-lba",), band=(30e6, 70e6), channels=120, low_band=True),
-        "target": _TARGET,
-        "survey": _SURVEY,
-    },
-    "wsrt": {"paper": _WSRT},
-    "meerkat": {"pointing": _MEERKAT},
-}
+
+def _named(telescope: str, name: str) -> Scene:
+    keys = dict(_TABLE[telescope][name])
+    like = keys.pop("like", None)
+    return scene_from(keys, _named(*like.split(".")) if like else None)
+
+
+_TABLE = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
+SCENES = {telescope: {name: _named(telescope, name) for name in own} for telescope, own in _TABLE.items()}
 _FOR_TARGETS = ("directions", "sources")
 _NOT_FOR_TARGETS = ("grid", "sky_errors", "leave_out", "smearing")
 

@@ -2,37 +2,20 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
+from kalcal_cli.commands.tally import Tally, share
 from kalcal_cli.io.h5parm.reader import Soltab, Solutions, open_solutions
 from kalcal_cli.io.h5parm.sampler import Sampler
+from kalcal_cli.io.skymodel.angles import ARCSEC
 from kalcal_cli.solutions.gains import Gains
 
 RELATIVE = ("clock", "tec", "tec3rd", "phase", "rotationmeasure")  # only differences of stations are seen
 JUMP = 0.02  # TECU
-ARCSEC = math.radians(1 / 3600)
-
-
-@dataclass
-class _Mean:
-    """A running mean of the finite values; NaN while there are none."""
-
-    total: float = 0.0
-    count: int = 0
-
-    def add(self, values: Array) -> None:
-        finite = values[np.isfinite(values)]
-        self.total += float(finite.sum())
-        self.count += finite.size
-
-    @property
-    def value(self) -> float:
-        return self.total / self.count if self.count else math.nan
 
 
 def score(solutions: str | Path, truth: str | Path, first_step: int = 0) -> dict[str, Any]:
@@ -72,11 +55,11 @@ def _phase_error(solved: Solutions, true: Solutions, times: Array, freq: Array) 
         Gains(file.soltabs.values(), true.antennas, directions, true.attrs["feeds"])
         for file in (solved, true)
     )
-    square = _Mean()
+    tally = Tally()
     for time in times:
         ratio = found.at(time, freq).diagonal * real.at(time, freq).diagonal.conj()
-        square.add(np.angle(ratio[1:] * ratio[0].conj()) ** 2)
-    return math.sqrt(square.value)
+        tally.add_errors(np.angle(ratio[1:] * ratio[0].conj()))
+    return tally.rms_error
 
 
 def _soltab_errors(
@@ -88,26 +71,22 @@ def _soltab_errors(
     sigma = None if soltab.sigma is None else Sampler(soltab, *names, values=soltab.sigma)
     reference = solved.attrs.get("reference")
     own = true.antennas.index(reference) if reference in true.antennas else 0
-    square, pull, within, unsolved, jumps = (_Mean() for _ in range(5))
+    tally, jumps = Tally(), 0
     for time in times:
         error = found.at(time, freq) - real.at(time, freq)
-        unsolved.add(np.isnan(error))
-        size = np.abs(_relative(soltab, error, 0))
-        square.add(size**2)
-        jumps.add(size[np.isfinite(size)] > JUMP)
+        tally.add_values(error)
+        tally.add_errors(relative := _relative(soltab, error, 0))
+        jumps += int(np.sum(np.abs(relative) > JUMP))
         if sigma is not None:
             spread = sigma.at(time, freq)
             spread = np.delete(spread, own, axis=0) if soltab.title in RELATIVE else spread
-            # A pinned value has no sigma to be judged by.
-            ratio = np.abs(_relative(soltab, error, own)) / np.where(spread > 0, spread, np.nan)
-            pull.add(ratio**2)
-            within.add(ratio[np.isfinite(ratio)] <= 3)
+            tally.add_pulls(*np.broadcast_arrays(_relative(soltab, error, own), spread))
     return {
-        "rms": math.sqrt(square.value),
-        "error_over_sigma": math.sqrt(pull.value),
-        "within_3_sigma": within.value,
-        "unsolved": unsolved.value,
-        **({"jumps": jumps.value} if soltab.title == "tec" else {}),
+        "rms": tally.rms_error,
+        "error_over_sigma": tally.error_over_sigma,
+        "within_3_sigma": tally.within_3_sigma,
+        "unsolved": share(tally.values - tally.solved, tally.values),
+        **({"jumps": share(jumps, tally.compared)} if soltab.title == "tec" else {}),
     }
 
 

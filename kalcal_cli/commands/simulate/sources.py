@@ -7,6 +7,7 @@ import numpy as np
 from kalcal_cli.commands.simulate.field import random_stream
 from kalcal_cli.commands.simulate.scenes import Scene
 from kalcal_cli.geometry import radec_from_lm
+from kalcal_cli.sky.catalogue import Component, assemble
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import subset
 
@@ -35,20 +36,12 @@ def make_sky(scene: Scene, phase_centre: tuple[float, float]) -> Sky:
         flux[scene.leave_out] = 0
     if scene.unmodelled is not None:
         spot, flux = np.append(spot, UNMODELLED_SPOT), np.append(flux, scene.unmodelled)
-    count = len(spot)
-    return Sky(
-        names=tuple(f"source{i}" for i in range(count)),
-        radec=radec_from_lm(np.radians(scene.radius) * np.c_[spot.real, spot.imag], phase_centre),
-        stokes=np.outer(flux, [1, 0, 0, 0]),
-        reference_freq=np.full(count, np.mean(scene.band)),
-        spectrum=np.zeros((count, 1)),
-        logarithmic=np.ones(count, bool),
-        gaussian=np.zeros(count, bool),
-        shape=np.zeros((count, 3)),
-        absolute=np.zeros(count, bool),
-        patch=np.arange(count),
-        patch_names=tuple(f"P{i}" for i in range(count)),
-    )
+    radec = radec_from_lm(np.radians(scene.radius) * np.c_[spot.real, spot.imag], phase_centre)
+    sources = [
+        Component(f"source{i}", (ra, dec), (flux[i], 0, 0, 0), float(np.mean(scene.band)), patch=f"P{i}")
+        for i, (ra, dec) in enumerate(radec)
+    ]
+    return assemble(sources, [source.patch for source in sources])
 
 
 def model_of(scene: Scene, sky: Sky) -> Sky:

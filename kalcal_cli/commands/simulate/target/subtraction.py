@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kalcal_cli.commands.simulate.field import make_observation
-from kalcal_cli.commands.simulate.scenes import Scene
+from kalcal_cli.commands.simulate.scenes import Scene, scene_from
 from kalcal_cli.commands.simulate.target.signal import Signal
 from kalcal_cli.commands.simulate.target.sky import target_skies
 from kalcal_cli.errors import InputError
@@ -62,4 +62,4 @@ def _scene_of(truth: str | Path) -> Scene:
         fields = json.loads(file.attrs.get("scene", "{}"))
     if fields.get("directions") is None:
         raise InputError(f"{truth} is not the truth of a target field. Simulate --scene target or survey.")
-    return Scene(**fields | {key: tuple(value) for key, value in fields.items() if isinstance(value, list)})
+    return scene_from(fields)
