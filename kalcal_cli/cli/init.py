@@ -13,7 +13,7 @@ from kalcal_cli.cli.startup import loading_library
     "--sky",
     type=Path,
     metavar="FILE",
-    help="A sky model. Default: a flux standard, MODEL_DATA, or a point source.",
+    help="A sky model, or one of WSClean's model images. Default: a flux standard, MODEL_DATA, or a point.",
 )
 @click.option(
     "--field", help="Name or id. Default: all calibrators of a dish observation, or else the likeliest field."
