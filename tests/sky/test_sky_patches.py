@@ -83,3 +83,12 @@ def test_distance_from_the_field(caplog):
     assert "a, lies 10.0 degrees" in caplog.text
     with pytest.raises(InputError, match=r"field\.sky: the nearest source, a, lies 59\.0 degrees"):
         patches.check_near(SKY, np.radians([300, 0]), "field.sky")
+
+
+def test_clustering_in_pieces_gives_the_same_patches(monkeypatch):
+    places = np.random.default_rng(0).uniform(10, 15, (200, 2))
+    sky = sky_of((f"s{i}", "", ra, dec, 1 + i % 7) for i, (ra, dec) in enumerate(places))
+    whole = patches.with_patches(sky, 9).patch
+    monkeypatch.setattr(patches, "_PAIRS", 100)
+    assert_array_equal(patches.with_patches(sky, 9).patch, whole)
+    assert len(set(whole)) == 9
