@@ -1,12 +1,6 @@
-"""The order of the Jones chain, and the algebra of 2x2 matrices whose axes are (..., 2, 2, chan).
+"""The order of the Jones chain, and the algebra of 2x2 matrices whose axes are (..., 2, 2, chan)."""
 
-The solve, `apply` and `export` all write a station's Jones matrix as its diagonal gains, times the
-`ordered` product of its matrices.
-"""
-
-from collections.abc import Iterable
 from enum import IntEnum
-from functools import reduce
 
 import numpy as np
 
@@ -37,12 +31,6 @@ class Place(IntEnum):
 def multiply(left: Array, right: Array) -> Array:
     """The matrix product. All other axes broadcast."""
     return left[..., :1, :] * right[..., :1, :, :] + left[..., 1:, :] * right[..., 1:, :, :]
-
-
-def ordered(factors: Iterable[tuple[Place, Array]]) -> Array | None:
-    """The product of matrices by their places, and as given within a place; None if there are none."""
-    matrices = [matrix for _, matrix in sorted(factors, key=lambda factor: factor[0])]
-    return reduce(multiply, matrices) if matrices else None
 
 
 def inverse(matrix: Array) -> Array:

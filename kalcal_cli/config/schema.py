@@ -113,10 +113,15 @@ class FieldSky(Section):
 
 
 class SkyConfig(Section):
-    """The sky. Give exactly one of `model`, `column`, `flux` and `fields`."""
+    """The sky. Give one of `model`, `column`, `flux` and `fields`. A `model` and a `column` may add up."""
 
     model: File | None = Field(default=None, description="A makesourcedb, WSClean or Tigger sky model.")
     column: Names | None = Field(default=None, description="Model columns of the MS, one for each direction.")
+    column_at: dict[str, tuple[str, str]] | None = Field(
+        default=None,
+        description="Where a column's sources lie, as in `MODEL_A: ['10:30:00', '+35.00.00']`. The screen is "
+        "taken there. Default: the phase centre.",
+    )
     flux: Annotated[float | Literal["standard"], *_flux("standard")] | None = Field(
         default=None,
         description="A point source of this flux at the phase centre. "
@@ -136,8 +141,8 @@ class SkyConfig(Section):
     )
     evaluate: Annotated[Literal["auto", "sources", "patches"], AnyCase] = Field(
         default="auto",
-        description="Where the beam and the screens act: at each source, or at the centre of each patch. "
-        "`auto` is `sources` for a Kolmogorov screen or `beam_amplitude` over wide patches.",
+        description="How the sky is grouped into islands that share their gains: neighbouring `sources`, or "
+        "whole `patches`. `auto` is `sources` where a beam or a Kolmogorov screen differs across a patch.",
     )
     smearing: bool = Field(default=False, description="Predict time and bandwidth smearing.")
     beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy", "everybeam"], AnyCase] = Field(
@@ -159,7 +164,7 @@ class SkyConfig(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> "SkyConfig":
-        if (self.model is not None) + bool(self.column) + (self.flux is not None) + bool(self.fields) != 1:
+        if bool(self.model or self.column) + (self.flux is not None) + bool(self.fields) != 1:
             raise ValueError(
                 "give exactly one of `model: FILE`, `column: MODEL_DATA` and `flux: 1 Jy`, or else `fields`"
             )
@@ -167,8 +172,10 @@ class SkyConfig(Section):
             raise ValueError("every field has `flux: solve`, so nothing sets the flux scale; give one a flux")
         if self.fields and len(self.model_columns) > 1:
             raise ValueError("the fields name different model columns; put their models into one")
-        if self.fields and (self.beam != "none" or self.patches):
-            raise ValueError("`beam` and `patches` need one field; leave them out, and give apparent fluxes")
+        if self.fields and (self.beam == "everybeam" or self.patches):
+            raise ValueError("`beam: everybeam` and `patches` need one field; leave them out")
+        if stray := set(self.column_at or ()) - set(self.column or ()):
+            raise ValueError(f"`column_at` places {shown(min(stray))}, which `column` does not name")
         return self
 
     @property
@@ -224,7 +231,7 @@ class EvolutionConfig(Section):
     refresh_every: int = Field(
         default=64,
         ge=1,
-        description="With gains at each source: the most steps for which a covariance is held.",
+        description="The most steps for which a wide field's large covariance is held. 1 is the plain filter.",
     )
     kappa_memory: Seconds = Field(default=60.0, description="The time scale over which kappa is averaged.")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations, product
 from math import factorial
 
 import numpy as np
@@ -37,6 +38,7 @@ class Process:
     levels: Array  # (driver,)
     learns: bool = False
     # (value,) 1/s. If given, the values relax towards zero, and the density is their lasting covariance.
+    # With a rate they do so as a critically damped oscillator, whose course is smooth.
     decay: Array | None = None
 
     def __post_init__(self) -> None:
@@ -56,27 +58,49 @@ class Process:
         return noise_profile(len(self.parts) - 1, dt)
 
 
-def _moves(processes: list[Process], dt: float) -> list[tuple[slice, slice, float]]:
-    """The transition's entries above the diagonal, in an order that allows working in place."""
-    return [
-        (process.parts[low], process.parts[high], dt ** (high - low) / factorial(high - low))
-        for process in processes
-        for low in range(len(process.parts))
-        for high in range(low + 1, len(process.parts))
-    ]
+def forgetting(lost: Array, order: int) -> Array:
+    """The decay x time over which a relaxing value with `order` rates loses this share of its correlation."""
+    trials = np.geomspace(1e-9, 10, 400)
+    share = -np.expm1(order * np.log1p(trials) - trials)
+    return np.exp(np.interp(np.log(lost + 1e-300), np.log(share + 1e-300), np.log(trials)))
 
 
-def _relax(array: Array, processes: list[Process], dt: float) -> None:
-    """The transition's diagonal on the first axis, in place."""
+def _relaxation(decay: Array, parts: int, dt: float) -> Array:
+    """(part, part, value) the transition of values that relax, and of any rates."""
+    x = decay * dt
+    return np.exp(-x) * np.array([[1 + x, dt + 0 * x], [-decay * x, 1 - x]] if parts > 1 else [[1 + 0 * x]])
+
+
+def _renewal(decay: Array, parts: int, dt: float) -> Array:
+    """(part, cause, value) the root of the noise that keeps their variance at 1."""
+    x = 2 * decay * dt
+    if parts == 1:
+        return np.sqrt(-np.expm1(-x))[None, None]
+    # Its series spares the difference of nearly equal numbers.
+    value = np.sqrt(np.where(x < 1e-3, x**3 / 6, -np.expm1(np.log1p(x + x**2 / 2) - x)))
+    mutual = decay * np.exp(-x) * x**2 / 2 / value
+    rate = decay**2 * (np.exp(-x) * (x - x**2 / 2) - np.expm1(-x))
+    return np.array([[value, 0 * x], [mutual, np.sqrt(np.maximum(rate - mutual**2, 0))]])
+
+
+def _advance(array: Array, processes: list[Process], dt: float, back: bool = False) -> None:
+    """F array, or with `back` F' array, in place."""
     for process in processes:
+        parts, count = process.parts, len(process.parts)
         if process.decay is not None:
-            array.T[..., process.parts[0]] *= np.exp(-process.decay * dt)
-
-
-def _advance(array: Array, processes: list[Process], dt: float) -> None:
-    _relax(array, processes, dt)
-    for low, high, factor in _moves(processes, dt):
-        array[low] += factor * array[high]
+            transition, before = _relaxation(process.decay, count, dt), [array[part].T for part in parts]
+            moved = [
+                sum(map(np.multiply, row, before))
+                for row in (transition.swapaxes(0, 1) if back else transition)
+            ]
+            for part, values in zip(parts, moved, strict=True):
+                array[part] = np.transpose(values)
+            continue
+        for low, high in list(combinations(range(count), 2))[
+            :: -1 if back else 1
+        ]:  # so that it works in place
+            to, source = (high, low) if back else (low, high)
+            array[parts[to]] += dt ** (high - low) / factorial(high - low) * array[parts[source]]
 
 
 def predict_mean(mean: Array, processes: list[Process], dt: float) -> Array:
@@ -93,25 +117,19 @@ def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 
         _advance(array, processes, dt)
     for process in processes:
         if process.decay is not None:
-            renewed, part = np.sqrt(-np.expm1(-2 * process.decay * dt)), process.parts[0]
-            covariance[part, part] += kappa * renewed[:, None] * process.density * renewed
+            root = _renewal(process.decay, len(process.parts), dt)
+            for (first, one), (second, other) in product(zip(process.parts, root, strict=True), repeat=2):
+                covariance[first, second] += (kappa * one.T @ other) * process.density
             continue
         for (row, column), weight in np.ndenumerate(kappa * process.profile(dt)):
             covariance[process.parts[row], process.parts[column]] += weight * process.density
     return Belief(predict_mean(belief.mean, processes, dt), covariance)
 
 
-def step_back_vector(array: Array, processes: list[Process], dt: float) -> None:
-    """F' array, in place."""
-    _relax(array, processes, dt)
-    for low, high, factor in reversed(_moves(processes, dt)):
-        array[high] += factor * array[low]
-
-
-def step_back(vector: Array, matrix: Array, processes: list[Process], dt: float) -> None:
-    """F' vector and F' matrix F, in place."""
-    for array in (vector, matrix, matrix.T):
-        step_back_vector(array, processes, dt)
+def step_back(array: Array, processes: list[Process], dt: float) -> None:
+    """F' vector, or F' matrix F, in place."""
+    for view in (array, array.T)[: array.ndim]:
+        _advance(view, processes, dt, back=True)
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,10 @@ _NOTICEABLE = 0.1  # of a variance: a smaller rounding error changes sigma by un
 class Adjoint:
     """What later data say of the state: minus the curvature, and the slope, of their log evidence."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, curved: bool = True) -> None:
+        """Unless it is `curved`, only the means are smoothed, which takes no product of matrices."""
         self.slope = np.zeros(size)
-        self.curvature = np.zeros((size, size))
+        self.curvature = np.zeros((size * curved,) * 2)
         self._steepest = np.zeros(size)  # the largest terms that went into the curvature
 
     def absorb(self, mean: Array, rows: Array, information: Information) -> Belief:
@@ -29,6 +30,10 @@ class Adjoint:
         `mean` (value,) and `rows` (value, state) are the values' part of that step's filtered belief.
         """
         size, matrix = len(mean), information.matrix
+        mean = mean + rows @ self.slope
+        self.slope[:size] += information.gradient_at(mean)
+        if not self.curvature.size:
+            return Belief(mean, rows[:, :size])
         covariance = np.empty((size, size))
 
         def share(own: slice) -> Array:
@@ -40,8 +45,7 @@ class Adjoint:
         half, *others = linalg.by_rows(share, size, 4 * size * rows.size)
         half = sum(others, half)
         half[:, :size] -= 0.5 * matrix
-        smoothed = Belief(mean + rows @ self.slope, 0.5 * (covariance + covariance.T))
-        self.slope[:size] += information.gradient_at(smoothed.mean)
+        smoothed = Belief(mean, 0.5 * (covariance + covariance.T))
         self.curvature[:size] -= half
         self.curvature[:, :size] -= half.T
         # A value that only later data pin down is a small difference of large terms: sigma admits as much.
@@ -55,4 +59,17 @@ class Adjoint:
 
     def step_back(self, processes: list[Process], dt: float) -> None:
         """Moves back dt seconds, to after the previous update."""
-        step_back(self.slope, self.curvature, processes, dt)
+        step_back(self.slope, processes, dt)
+        if self.curvature.size:
+            step_back(self.curvature, processes, dt)
+
+
+def given_constants(covariance: Array, constant: Array, final: Array) -> tuple[Array, Array]:
+    """How (value, constant) values follow some constants, and their covariance given the `final` one of those."""
+    own = covariance[np.ix_(constant, constant)]
+    if not constant.size:
+        return np.zeros((len(covariance), 0)), covariance.copy()
+    root = linalg.cholesky(own)
+    follow = linalg.over_lower(linalg.over_upper(np.ascontiguousarray(covariance[:, constant]), root), root)
+    follow[constant] = np.eye(len(constant))
+    return follow, covariance - linalg.product(follow @ (own - final), follow.T)

@@ -1,8 +1,6 @@
 """All work on visibilities, for some sub-bands. What leaves a Band is sums."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,18 +11,17 @@ from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source
-from kalcal_cli.likelihood.kernels import margins
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
-from kalcal_cli.rime.chain import Chain
+from kalcal_cli.rime.jones import ENDS, products
 from kalcal_cli.rime.kernels import baselines as kernels
-from kalcal_cli.rime.kernels import outliers
-from kalcal_cli.rime.kernels.assembly import Assembly
+from kalcal_cli.rime.kernels import margins, outliers
 from kalcal_cli.rime.kernels.packing import aligned_zeros, pack, padded, unpack
-from kalcal_cli.rime.kernels.plan import HANDS, Plan, products
 from kalcal_cli.rime.model import Model, Point
-from kalcal_cli.rime.wide import WideField, without_terms
+from kalcal_cli.rime.operator import Operator, Samples
+from kalcal_cli.rime.summed import make_operator
+from kalcal_cli.threads import Threads
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
 _POWER_BASELINES = 200  # they give a channel's power to some 5%
@@ -51,18 +48,15 @@ class Band:
         self.frames = Frames(source, subset, threads)
         self.index, self.channels = self.frames.reader.channel_index, self.frames.channels
         self.noise = Noise(self.channels, source.noise)
-        self._threads, self._pool = threads, ThreadPoolExecutor(max(threads - 1, 1))
+        self._threads = Threads(threads)
         self._count = len(self.index)
         self._loaded = -1
         self.sums: BandpassSums | None = None
-        self._source = source
-        self._wide: WideField | None = None
+        self._operator: Operator | None = None
 
     def close(self) -> None:
-        self._pool.shutdown()
-        if self._wide:
-            self._wide.close()
         self.frames.close()
+        self._threads.close()
 
     def dropped(self, first: int, end: int) -> dict[str, int]:
         """Samples that the reader left out, by cause."""
@@ -98,25 +92,24 @@ class Band:
 
     def use(self, model: Model) -> None:
         """Sets the terms."""
-        earlier, given = self._wide, (self._source, self.channels, self._threads)
-        self._wide = WideField(model, *given, earlier) if model.wide else None
-        self.model, self.chain = model, Chain(without_terms(model) if model.wide else model, self.channels)
-        self.plan = Plan(self.chain)
+        self.model, self._loaded = model, -1
+        self.operator = self._operator = make_operator(model, self.channels, self._threads, self._operator)
+        self.chain, self.plan = self.operator.chain, self.operator.plan
+        self.frames.predict_with(self.operator.sky)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
-        planes, width = len(HANDS[model.planes]), padded(self._count)
+        planes, width = len(ENDS[model.planes]), padded(self._count)
         shape, columns, tile = (planes, len(model.ends)), len(self.plan.slots), self.plan.tile
         self._model = aligned_zeros((*shape, 2, width), np.float32)
         self._used, self._power = aligned_zeros((2, *shape, width), np.float32)
         self._gram = np.zeros((shape[1], columns + 1, columns + 1))
-        self._assemble = Assembly(self.plan)
         self._scratch = [
             (
-                aligned_zeros((len(model.flux) + 1, planes, 2, width), np.float32),
+                aligned_zeros((len(self.chain.lead) + 1, planes, 2, width), np.float32),
                 aligned_zeros((columns, planes, 2, tile), np.float32),
                 aligned_zeros((tile,), np.float32),
                 aligned_zeros((columns + 4, planes * 2 * tile), float),
             )
-            for _ in range(self._threads)
+            for _ in range(self._threads.count)
         ]
 
     def load(self, index: int) -> Array:
@@ -127,61 +120,59 @@ class Band:
 
     def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
         """work(thread, first baseline, last), on as many threads as the cost of a sample warrants."""
-        threads = max(1, min(cost * self._used.size // _WORTH_A_THREAD, self._threads))
+        threads = max(1, min(cost * self._used.size // _WORTH_A_THREAD, self._threads.count))
         spans = list(pairwise(len(self.model.ends) * part // threads for part in range(threads + 1)))
-        others = [self._pool.submit(work, thread, *span) for thread, span in enumerate(spans) if thread]
-        return [work(0, *spans[0]), *(other.result() for other in others)]
+        return self._threads.map(lambda thread: work(thread, *spans[thread]), threads)
 
     def measure(
         self, point: Point, baselines: Array, slopes: bool = False, turn: Array | None = None
     ) -> Array:
         """(baseline, 5) totals, as `reduce_baselines` gives them. `turn` multiplies each one's model."""
-        frame = self.frame
-        if self._wide:
-            return self._reduce_wide(frame, point, baselines)
-        gains = self.chain.gains(point, frame.time)
-        if slopes:
-            self.plan.move(point, gains, frame.time)
-        return self._reduce(frame, pack(self.chain.jones(gains, point, frame.time)), baselines, slopes, turn)
+        return self._reduce(self.frame, point, baselines, slopes, turn)
 
-    def _reduce_wide(self, frame: Frame, point: Point, baselines: Array) -> Array:
-        assert self._wide is not None
-        if frame is self.frame:
-            self.frames.read_ahead()
-        predicted = pack(self._wide.predict(frame, point, self.chain.bandpass)[None])
-        unit = pack(np.ones((self.model.stations, 1, self.chain.pols, self._count), np.complex64))
-        return self._reduce(replace(frame, coherency=predicted), unit, baselines)
+    def _residuals(self) -> Samples:
+        return Samples(self.frame.vis - self._model, self._used)
 
-    def _weighted(self, weight: Array, subtract: bool = True) -> tuple[Array, Array]:
-        """The latest measure's weights times (baseline,) ones, and its residuals or data times those."""
-        used = self._used * weight[:, None].astype(np.float32)
-        samples = (self.frame.vis - self._model if subtract else self.frame.vis) * used[..., None, :]
-        return used[..., : self._count], unpack(samples, self._count)
+    def gradient(self, baseline_weight: Array) -> Array:
+        """Over the values and the free phases, from the latest slopes."""
+        return self.operator.gradient(self._gram, baseline_weight * self._counted, self._residuals)
 
-    def gradient(self, weight: Array) -> Array:
-        """A wide field's, over the values and the free phases, at the latest measure."""
-        assert self._wide is not None
-        return self._wide.gradient(self._weighted(weight)[1])
+    def fringes(
+        self,
+        point: Point,
+        baselines: Array,
+        stations: Array,
+        subtract: bool,
+        by_hand: bool = False,
+        turned: bool = False,
+    ) -> tuple[Array, Array]:
+        """(station, island, pol, chan) sums of data x conj(model) and of |model|^2, for (ant,) bool stations.
 
-    def fringes(self, point: Point, baselines: Array, stations: Array, subtract: bool) -> tuple[Array, Array]:
-        """A wide field's (station, component, pol, chan) sums of data x conj(model) and of |model|^2.
-
-        With `subtract`, each component's data are without the model of the others.
+        With `subtract`, each island's data are without the model of the others. The model may be `turned` by
+        a quarter turn of Faraday rotation.
         """
-        assert self._wide is not None
-        self.measure(point, baselines)
-        used, samples = self._weighted(np.ones(len(baselines)), subtract)
-        cross, energy = self._wide.fringes(samples, used, stations)
+        self._reduce(self.frame, point, baselines, quarter_turn=stations if turned else None)
+        samples = self._residuals() if subtract else Samples(self.frame.vis, self._used)
+        cross, energy = self.operator.fringes(samples, stations, by_hand)
         return cross + energy * subtract, energy
 
     def _reduce(
-        self, frame: Frame, jones: Array, baselines: Array, slopes: bool = False, turn: Array | None = None
+        self,
+        frame: Frame,
+        point: Point,
+        baselines: Array,
+        slopes: bool = False,
+        turn: Array | None = None,
+        quarter_turn: Array | None = None,
     ) -> Array:
-        plan, groups, totals = self.plan, len(frame.coherency), np.zeros((len(baselines), 5))
-        tables = products(self.model.planes, frame.coherency.shape[1])
+        if frame is self.frame:
+            self.frames.read_ahead()
+        coherency, jones = self.operator.predict(frame.sky, point, frame.time, slopes, quarter_turn)
+        plan, totals = self.plan, np.zeros((len(baselines), 5))
+        tables = products(self.model.planes, coherency.shape[1])
         turn = np.ones(len(baselines), complex) if turn is None else turn
         arguments = (
-            (frame.coherency, frame.vis, frame.weight),
+            (coherency, frame.vis, frame.weight),
             jones,
             (tables, plan.recipes, plan.coefficients, plan.slopes, plan.spans),
             (self.model.ends, turn, baselines.astype(np.float32)),
@@ -191,13 +182,10 @@ class Band:
         caps, again = np.full(len(baselines), outliers.OUTLIER), False
 
         def work(thread: int, first: int, last: int) -> None:
-            parts, columns, root, wide = self._scratch[thread]
-            scratch = parts[: groups + 1], columns, root, wide
+            scratch = self._scratch[thread]
             kernels.reduce_baselines(*arguments, first, last, scratch, samples, totals, gram, caps, again)
 
-        if frame is self.frame:
-            self.frames.read_ahead()
-        cost = groups + 4 + slopes * len(plan.slots) ** 2 // 4
+        cost = len(coherency) + 4 + slopes * len(plan.slots) ** 2 // 4
         self._split(work, cost)
         if self.over_band:
             wanted = outliers.shared_caps(self._power, totals[:, 4], self.over_band)
@@ -216,8 +204,6 @@ class Band:
 
         With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
         """
-        if self._wide:
-            return self.gradient(baseline_weight), self._wide.matrix(self._weighted(baseline_weight)[0])
         gram = self._gram
         if free_rows is None:
             baseline_weight = baseline_weight * self._counted
@@ -226,7 +212,7 @@ class Band:
             gram -= (
                 free_rows[:, :, None] * free_rows[:, None] / np.maximum(free_rows[:, -2, None, None], 1e-300)
             )
-        return self._assemble(gram, baseline_weight, self.frame.time)
+        return self.operator.information(gram, baseline_weight, self._residuals)
 
     def sigma_sums(
         self,
@@ -245,10 +231,8 @@ class Band:
         few = (
             Point(part, points.phase, points.level) for part in np.array_split(points.values, -(-count // 8))
         )
-        jones = np.concatenate(
-            [pack(self.chain.jones(self.chain.gains(p, frame.time), p, frame.time)) for p in few]
-        )
-        tables = products(self.model.planes, frame.coherency.shape[1])
+        jones = np.concatenate([self.operator.predict(frame.sky, some, frame.time)[1] for some in few])
+        tables = products(self.model.planes, frame.sky.shape[1])
         unturned = np.ones(len(baseline_weight), complex)
         rows = max(1, _CHUNK // (count * self._used[:, 0].size))
 
@@ -258,9 +242,7 @@ class Band:
                 part = slice(start, min(start + rows, last))
                 packed = np.empty((count, *self._model[:, part].shape), np.float32)
                 scratch = self._scratch[thread][0]
-                kernels.corrupt(
-                    frame.coherency, jones, tables, self.model.ends, unturned, start, scratch, packed
-                )
+                kernels.corrupt(frame.sky, jones, tables, self.model.ends, unturned, start, scratch, packed)
                 predicted, data = unpack(packed, self._count), (vis[:, part], weight[:, part])
                 if free[part].any():
                     predicted = aligned(predicted, *data, free[part])
@@ -281,31 +263,21 @@ class Band:
         """Sums for the search, (4, ant, view x pol, chan), over the baselines that have an end `wanted`.
 
         They are the weighted data x conj(model), |model|^2 and |data|^2, and the count. The model may be
-        `turned` by a quarter turn of Faraday rotation, and may have a view of each group `apart`.
+        `turned` by a quarter turn of Faraday rotation, and may be taken `apart` into its views.
         """
-        views = [slice(g, g + 1) for g in range(len(self.model.flux))] if apart else [slice(None)]
+        views = self.model.views if apart else np.ones((1, 1))
         sums = np.zeros((4, self.model.stations, len(views), self.chain.pols, self._count), complex)
         for step in steps:
             frame = self.frame if step == self._loaded else self.frames.get(step)
-            if self._wide:
-                self._reduce_wide(frame, point, baselines)
-                self._add_by_station(sums[:, :, 0], frame, baselines, wanted)
-                continue
-            gains = self.chain.gains(point, frame.time)
-            jones = pack(self.chain.jones(gains, point, frame.time, wanted if turned else None))
-            for view, groups in enumerate(views):
-                seen = replace(frame, coherency=frame.coherency[groups])
-                self._reduce(seen, np.ascontiguousarray(jones[:, groups]), baselines)
-                self._add_by_station(sums[:, :, view], frame, baselines, wanted)
+            self._reduce(frame, point, baselines, quarter_turn=wanted if turned else None)
+            samples = Samples(frame.vis, self._used)
+            whole = self.operator.by_station(samples, self._model, wanted)[:, :, None]
+            sums[2 * apart :] += whole[2 * apart :]
+            if apart:
+                sums[:2, wanted] += np.einsum(
+                    "vs,kaspc->kavpc", views, self.operator.fringes(samples, wanted, True)
+                )
         return sums.reshape(4, self.model.stations, -1, self._count)
-
-    def _add_by_station(self, sums: Array, frame: Frame, baselines: Array, wanted: Array) -> None:
-        ends, hands = self.model.ends, np.array(HANDS[self.model.planes])
-        own = np.zeros((self.model.stations, self.chain.pols, 5, self._used.shape[-1]), np.float32)
-        counted = wanted[ends] & (baselines != 0)[:, None]
-        margins.by_station(frame.vis, self._model, self._used, ends, hands, counted, own)
-        sums[0] += unpack(own[:, :, :2], self._count)
-        sums[1:] += np.moveaxis(own[:, :, 2:, : self._count], 2, 0)
 
     def learn(self, baselines: Array, baseline_weight: Array, level: float, boost: float) -> Array:
         """Learns the noise and the bandpass from the latest residuals, on some baselines.
@@ -338,7 +310,7 @@ class Band:
 
     def grid(self, baselines: Array, half_width: float) -> tuple[Array, float]:
         """The latest residuals of the parallel hands, gridded."""
-        parallel = [plane for plane, (i, j) in enumerate(HANDS[self.model.planes]) if i == j]
+        parallel = [plane for plane, (i, j) in enumerate(ENDS[self.model.planes]) if i == j]
         # Channels are left out, since each baseline has a place of its own in the uv plane.
         kept = np.flatnonzero(self.index % max(1, len(baselines) * self._width // _ENOUGH) == 0)
         vis, predicted, weight = (

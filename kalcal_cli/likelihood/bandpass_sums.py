@@ -4,8 +4,8 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.kernels import bandpass as kernels
+from kalcal_cli.rime.jones import ENDS
 from kalcal_cli.rime.kernels.packing import aligned_zeros, pack, padded, unpack
-from kalcal_cli.rime.kernels.plan import HANDS
 from kalcal_cli.rime.model import Model
 
 _LONGEST_STEP = 3.0  # rad: under half a turn, so that no wrap can reverse it
@@ -21,7 +21,7 @@ class BandpassSums:
     """Weighted data x conj(model) and |model|^2 under the current bandpass."""
 
     def __init__(self, model: Model, channels: int) -> None:
-        hands = np.array(HANDS[model.planes])
+        hands = np.array(ENDS[model.planes])
         self._shape, self._node_count = (len(hands), len(model.ends), channels), 2 * model.stations
         self._nodes = (2 * model.ends + hands[:, None]).reshape(-1, 2).astype(np.int64)
         self._cross = aligned_zeros((len(self._nodes), 2, padded(channels)), np.float32)

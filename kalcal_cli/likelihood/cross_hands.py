@@ -22,14 +22,12 @@ def _between_hands(matrices: Array, station_first: Array) -> Array:
 
 def _data_and_model(band: Band, step: int, point: Point, rows: Array) -> tuple[Array, Array]:
     """(baseline, 2, 2, chan) each, and 0 unless all four correlations are there."""
-    frame, chain, count = band.frames.get(step), band.chain, len(band.index)
-    jones = chain.jones(chain.gains(point, frame.time), point, frame.time)
-    left, right = jones.reshape(*jones.shape[:2], 2, 2, count)[band.model.ends[rows].T]
-    sky = unpack(frame.coherency[:, :, rows], count)
-    sky = sky[:, None] * np.eye(2)[..., None, None] if sky.shape[1] == 1 else sky
-    sky = sky.reshape(len(sky), 2, 2, len(rows), count)
-    model = np.einsum("bgilc,bgjlc->bijc", np.einsum("bgikc,gklbc->bgilc", left, sky), right.conj())
-    vis = unpack(frame.vis[:, rows], count).swapaxes(0, 1).reshape(model.shape).astype(complex)
+    frame, operator = band.frames.get(step), band.operator
+    predicted = operator.corrupted(*operator.predict(frame.sky, point, frame.time))
+    vis, model = (
+        unpack(part[:, rows], len(band.index)).swapaxes(0, 1).reshape(len(rows), 2, 2, -1).astype(complex)
+        for part in (frame.vis, predicted)
+    )
     whole = (vis != 0).all(axis=(1, 2), keepdims=True)
     return vis * whole, model * whole
 

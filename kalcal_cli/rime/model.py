@@ -13,6 +13,8 @@ from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Setting, Term
 from kalcal_cli.terms.field_spectra import field_spectra_among
 
+DEAR = 256  # values from which the algebra of an update costs far more than a pass over the data
+
 
 @dataclass(frozen=True)
 class Point:
@@ -29,10 +31,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Lines:
-    """A term whose log gain is the sum of quantity x groups x pols x spectra."""
+    """A term whose log gain is the sum of quantity x islands x pols x spectra."""
 
     spectra: Array  # (quantity, chan), real or imaginary
-    groups: Array  # (quantity, group) bool
+    islands: Array  # (quantity, island) bool
     pols: Array  # (quantity, 2)
 
     @property
@@ -47,7 +49,7 @@ def lines(term: Term, channels: Channels) -> Lines | None:
         return None
     masks = np.array([one.channels(channels) for one in term.supports])
     spectra = spectra * masks if np.iscomplexobj(spectra) and not spectra.real.any() else spectra.real * masks
-    return Lines(spectra, np.array([one.groups(term.setting) for one in term.supports]), term.hands())
+    return Lines(spectra, np.array([one.islands(term.setting) for one in term.supports]), term.hands())
 
 
 @kernel
@@ -61,16 +63,12 @@ class Model:
     """The terms, in the order in which the state holds their values."""
 
     def __init__(
-        self, setting: Setting, terms: list[Term], bandpass: Bandpass | None, planes: Planes, flux: Array
+        self, setting: Setting, terms: list[Term], bandpass: Bandpass | None, planes: Planes
     ) -> None:
-        """`flux` (group,) is the groups' share of the sky's power."""
-        self.setting, self.terms, self.bandpass, self.planes, self.flux = (
-            setting,
-            terms,
-            bandpass,
-            planes,
-            flux,
-        )
+        self.setting, self.terms, self.bandpass, self.planes = setting, terms, bandpass, planes
+        self.flux = (
+            setting.islands.flux**2 / (setting.islands.flux**2).sum()
+        )  # (island,) its share of the power
         self.observation = observation = setting.observation
         self.stations = len(observation.antennas.names)
         self.ends = np.stack([observation.ant1, observation.ant2], axis=1)
@@ -83,14 +81,26 @@ class Model:
         self.amplitude = next((t for t in terms if t.traits.amplitude), None)
         self.field_spectra = field_spectra_among(terms)
         self.free_level = not (bandpass or any(t.traits.flux_scale for t in terms))
-        self._fixed_rows = not any(term.basis(observation.times[0]) is not None for term in self.phase_terms)
+        self._fixed_rows = not any(term.mapped for term in self.phase_terms)
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
 
-    @property
-    def wide(self) -> bool:
-        """Whether gains are taken at each source, and not towards each direction."""
-        return self.setting.components is not None
+    @cached_property
+    def keeps_matrix(self) -> bool:
+        """Whether one information matrix serves through a step's iterations: it is dear, or only near the truth."""
+        smooth = [term for term in self.terms if term.traits.smooth or term.traits.sky]
+        if self.setting.islands.summed:
+            return bool(smooth) or self.directional
+        return self.size >= DEAR and any(
+            term.traits.smooth and not term.traits.steers_beam for term in smooth
+        )
+
+    @cached_property
+    def views(self) -> Array:
+        """(view, island) the parts of the sky that a search may tell apart: islands, or else directions."""
+        islands = self.setting.islands
+        label = islands.direction if islands.summed else np.arange(len(self.flux))
+        return 1.0 * (label == np.arange(label.max() + 1)[:, None])
 
     def values_where(self, chosen: Callable[[Term], bool]) -> Array:
         """(value,) bool: those of some terms."""
@@ -115,10 +125,10 @@ class Model:
         return stations[self._first] & stations[self._second]
 
     def tabulate(self, sky: Array) -> Array:
-        """(quantity, view x pol, chan) rad per unit of all phase terms, for (view, group) sky weights."""
+        """(quantity, view x pol, chan) rad per unit of all phase terms, for (view, island) sky weights."""
         pols = 1 if self.planes == "scalar" else 2
         tables = [
-            np.einsum("qv,qp,qc->qvpc", one.groups @ sky.T, one.pols[:, :pols], one.spectra.imag)
+            np.einsum("qv,qp,qc->qvpc", one.islands @ sky.T, one.pols[:, :pols], one.spectra.imag)
             for one in self.phase_terms.values()
         ]
         channels = len(self.observation.channels.freq)
@@ -133,7 +143,7 @@ class Model:
     @property
     def directional(self) -> bool:
         """Whether the phase may differ between directions."""
-        return not all(one.groups.all() for one in self.phase_terms.values())
+        return not all(one.islands.all() for one in self.phase_terms.values())
 
     def phase_rows(self, weights: Array, time: float) -> Array:
         """(ant, ..., value) gradient of the phase terms' quantities, summed with weights (..., quantity)."""
@@ -155,9 +165,9 @@ class Model:
     def _phase_gram(self) -> Array:
         """The mean product of two quantities' phases; last comes a constant phase."""
         every = [*self.phase_terms.values()]
-        channels, groups = len(self.observation.channels.freq), len(self.flux)
+        channels, islands = len(self.observation.channels.freq), len(self.flux)
         spectra = np.vstack([*(one.spectra.imag for one in every), np.ones(channels)])
-        covered = np.vstack([*(one.groups for one in every), np.ones(groups)])
+        covered = np.vstack([*(one.islands for one in every), np.ones(islands)])
         pols = np.vstack([*(one.pols for one in every), np.ones(2)])
         return (spectra @ spectra.T / channels) * (covered * self.flux @ covered.T) * (pols @ pols.T / 2)
 
@@ -172,10 +182,10 @@ class Model:
         """(baseline,) rad^2: how ill the phase differences between directions are known."""
         mutual = np.zeros((self.stations, self.stations))
         for term, one in self.phase_terms.items():
-            if one.groups.all():
+            if one.islands.all():
                 continue
-            reach = np.abs(one.spectra).max(axis=1) / np.sqrt(one.groups.sum(axis=0).max())
-            weights = one.groups.T * reach
+            reach = np.abs(one.spectra).max(axis=1) / np.sqrt(one.islands.sum(axis=0).max())
+            weights = one.islands.T * reach
             rows = term.rows(np.sqrt(self.flux)[:, None] * (weights - self.flux @ weights), time)
             weighted = rows.reshape(-1, term.size) @ covariance[self.parts[term], self.parts[term]]
             mutual += weighted.reshape(self.stations, -1) @ rows.reshape(self.stations, -1).T

@@ -49,7 +49,7 @@ class Predictor:
 
     The dir axis is `sky.patch`, or `groups` (source,) where given; a negative entry leaves a source out.
     The scalar plane is the mean of the parallel hands, which is Stokes I. `smearing` averages each fringe
-    over the channel and the interval.
+    over the channel and the interval. Each source's phase counts from its (source, 3) `origin` in l, m, n - 1.
     """
 
     def __init__(
@@ -62,6 +62,7 @@ class Predictor:
         feeds: Feeds,
         smearing: bool = False,
         groups: Array | None = None,
+        origin: Array | float = 0.0,
         threads: int = 1,
     ) -> None:
         group = sky.patch if groups is None else np.asarray(groups)
@@ -75,6 +76,7 @@ class Predictor:
             spectra=stokes_i(sky, channels.freq),
             axes=_gaussian_axes(sky, phase_centre),
             drift=np.cross(EARTH_ROTATION * frame[:, 2], offset),
+            origin=origin,
         )
         self._sum = FringeSum(emitters, directions, channels.freq, channels.width)
         self._rotating: list[tuple[FringeSum, Array]] = []  # Q and U, each with what it adds to the planes
@@ -96,9 +98,13 @@ class Predictor:
         """Whether every step's prediction is the same, as for points at the phase centre."""
         return self._sum.uniform
 
-    def __call__(self, uvw: Array, interval: float) -> Array:
+    def channel(self, chan: int, uvw: Array, interval: float) -> Array:
+        """(dir, plane, baseline) at one channel."""
+        return self(uvw, interval, chan)[..., 0]
+
+    def __call__(self, uvw: Array, interval: float, chan: int | None = None) -> Array:
         """(dir, plane, baseline, chan) complex64 Jy at (baseline, 3) UVW in m, for an interval in s."""
-        arguments = uvw, interval if self._smearing else None, self._threads
+        arguments = uvw, interval if self._smearing else None, self._threads, chan
         vis = self._sum(*arguments)
         if vis.shape[1] != self._planes:
             scalar, vis = vis, np.empty((len(vis), self._planes, *vis.shape[2:]), np.complex64)

@@ -1,13 +1,16 @@
 """A soltab that varies smoothly across the field, evaluated between its directions."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.io.h5parm.reader import Soltab, Solutions
 from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
-from kalcal_cli.terms.modes import Separable, kriging_weights
+from kalcal_cli.terms.modes import Separable, stored_modes
+from kalcal_cli.terms.registry import soltab_traits, titled
+from kalcal_cli.terms.station import StationTerm
 
 
 def has_modes(solutions: Solutions, soltab: Soltab) -> bool:
@@ -30,22 +33,16 @@ class Between:
         direction: Array,
         interpolation: Interpolation = "linear",
     ) -> None:
-        nodes, stations, sky, pairs = (
-            solutions.dataset(f"{soltab.name}/{part}")[:]
-            for part in ("nodes", "station_modes", "sky_modes", "pairs")
+        there, centres = (
+            stored_modes(lambda part: solutions.dataset(f"{soltab.name}/{part}")[:], places)
+            for places in (radec, solutions.direction_radec)
         )
-        there = sky if np.array_equal(nodes, radec) else kriging_weights(nodes, radec) @ sky
-        centres = kriging_weights(nodes, solutions.direction_radec) @ sky
-        solved = np.array(solutions.antennas)[solutions.dataset("observed")[:] > 0]
-        self._modes = Separable(
-            (np.array(antennas)[:, None] == solved) @ stations, there - centres[direction], pairs
-        )
+        solved, pairs = np.array(solutions.antennas)[solutions.dataset("observed")[:] > 0], there.pairs
+        stations = (np.array(antennas)[:, None] == solved) @ there.stations
+        self._modes = Separable(stations, there.sky - centres.sky[direction], pairs)
         self._sampler = Sampler(soltab, antennas, solutions.directions, interpolation)
-        self._direction, self._linear, self.is_amplitude = (
-            direction,
-            interpolation == "linear",
-            soltab.title == "amplitude",
-        )
+        self._direction, self._linear, self._title = direction, interpolation == "linear", soltab.title
+        self._logarithmic = soltab_traits(soltab.title).logarithmic
         self._state, self._times = solutions.dataset("state"), soltab.axes["time"]
         self._own = slice(soltab.attrs["first_parameter"], soltab.attrs["first_parameter"] + len(pairs))
 
@@ -55,11 +52,15 @@ class Between:
         step, share = divmod(place if self._linear else np.rint(place), 1)
         pair = np.nan_to_num(self._state[int(step) : int(step) + 2, self._own])
         values = self._sampler.at(time, np.ones(1))[:, :, 0, 0]
-        values = np.log(values) if self.is_amplitude else values
+        values = np.log(values) if self._logarithmic else values
         values = np.broadcast_to(values, (len(values), max(values.shape[1], self._direction.max() + 1)))
         return values[:, self._direction] + self._modes.field(pair[0] + share * (pair[-1] - pair[0]))
+
+    def log_gain(self, time: float, freq: Array) -> tuple[Array, Array]:
+        """Those values, and their (chan,) spectrum."""
+        return self.at(time), cast(type[StationTerm], titled(self._title)).spectrum(freq)
 
     def values(self, times: Array) -> Array:
         """(time, ant, point), as a soltab would hold them."""
         values = np.array([self.at(time) for time in times])
-        return np.exp(values) if self.is_amplitude else values
+        return np.exp(values) if self._logarithmic else values

@@ -11,9 +11,9 @@ from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Soltab
 from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
-from kalcal_cli.matrices import Place, diagonal_matrix, ordered, seen_through
+from kalcal_cli.matrices import Place, seen_through
 from kalcal_cli.observation import Feeds
-from kalcal_cli.solutions.jones import Jones
+from kalcal_cli.rime.jones import Factor, Jones, compose
 from kalcal_cli.solutions.pairing import make_samplers
 from kalcal_cli.terms.registry import soltab_jones, soltab_traits, titled
 
@@ -97,39 +97,38 @@ class Gains:
 
     def at(self, time: float, freq: Array) -> Jones:
         """At MJD seconds and (chan,) Hz."""
-        diagonal = np.ones((self._antennas, 1, 1, len(freq)), complex)
-        matrices = [(Place.LEAKAGE, _full(*pair, time, freq)) for pair in self._full]
-        beam = diagonal * self._beam_gain(time, freq)
-        if matrices and beam.shape[-2] > 1:
-            matrices.append((Place.BEAM, diagonal_matrix(beam)))
-        else:
-            diagonal = beam
+        return compose(self.factors(time, freq))
+
+    def factors(self, time: float, freq: Array) -> list[Factor]:
+        """Those whose product `at` gives."""
+        ones = np.ones((self._antennas, 1, 1, len(freq)), complex)
+        factors = [(Place.LEAKAGE, _full(*pair, time, freq)) for pair in self._full]
+        factors.append((Place.BEAM, ones * self._beam_gain(time, freq)))
         for sampler in self._factors:
-            title, values = sampler.soltab.title, sampler.at(time, freq)
-            factor = soltab_jones(title, values, freq, self._feeds)
+            title = sampler.soltab.title
+            factor = soltab_jones(title, sampler.at(time, freq), freq, self._feeds)
             assert factor is not None
-            if factor.ndim == diagonal.ndim:
-                diagonal = diagonal * factor
-            else:
-                matrices.append((titled(title).traits.place, factor))
+            factors.append((Place.GAIN if factor.ndim == ones.ndim else titled(title).traits.place, factor))
         if self._response is not None:
             known = self._response.jones(time, freq)
             if self._nominal_beam or not self._response.stays_in_data:
-                matrices.append((Place.FEED, known))
+                factors.append((Place.FEED, known))
             else:
-                matrices = [
-                    (at, seen_through(known, one) if at > Place.FEED else one) for at, one in matrices
-                ]
-        return Jones(diagonal, ordered(matrices))
+                factors = [(at, seen_through(known, one) if at > Place.FEED else one) for at, one in factors]
+        return [(Place.GAIN, ones), *factors]
+
+    def pointing(self, time: float) -> Array | None:
+        """(ant, 2) rad, if there are any such soltabs."""
+        offset = np.zeros((self._antennas, 2))
+        for sampler in self._pointing:
+            axis = int(sampler.soltab.name.rstrip("0123456789").endswith("_m"))
+            offset[:, axis] += sampler.at(time, np.ones(1))[:, 0, 0, 0]
+        return offset if self._pointing else None
 
     def _beam_gain(self, time: float, freq: Array) -> Array | float:
         if self._beam is None or not (self._pointing or self._nominal_beam):
             return 1.0
-        offset = np.zeros((self._antennas, 2))
-        for sampler in self._pointing:
-            axis = int(sampler.soltab.name.rstrip("0123456789").endswith("_m"))
-            offset[:, axis] += sampler.at(time, freq)[:, 0, 0, 0]
-        gain = self._beam.gain(time, freq, offset if self._pointing else None)
+        gain = self._beam.gain(time, freq, self.pointing(time))
         if self._nominal_beam:
             return gain
         with np.errstate(all="ignore"):  # a null of the beam has no gain to correct

@@ -7,7 +7,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms.ephemeris import track
-from kalcal_cli.terms.kolmogorov import sight_line_covariance
+from kalcal_cli.terms.eigenscreen import sight_line_covariance
 from kalcal_cli.terms.legendre import centred_pierce_points, legendre_design
 
 if TYPE_CHECKING:

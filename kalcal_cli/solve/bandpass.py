@@ -28,6 +28,11 @@ class BandpassSolver:
         self._due = has_data & (count >= _FIRST_COUNT) & (count & (count - 1) == 0)
         self._due |= known & ~np.append(known[1:], False)
 
+    @property
+    def solved(self) -> bool:
+        """Whether any data have borne on the estimate."""
+        return bool(np.isfinite(self.estimate.sigma).any())
+
     def restart(self, estimate: Estimate) -> None:
         """Takes an estimate, and forgets the data so far."""
         self.estimate = estimate

@@ -8,13 +8,14 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.observation import Observation
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.lock.state import FLOATING, NO_DATA
 
 _REACH = 2  # steps without data beside a lock in the same scan: a dropout, and not an absence
 _LONGEST_SPAN = 8  # steps without data that are held in memory: more than a stretch of targets has
 _GAP = 3.0  # integrations without a step, which end a scan
 
-Smoothed = tuple[int, Array, Belief]  # a step's index, its record and its values
+Smoothed = tuple[int, Record, Belief]  # a step's index, its record and its values
 
 
 def bridged(observation: Observation, status: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import EvolutionConfig
+from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import Process, Trend, noise_profile
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.rime.model import Model
@@ -18,8 +19,8 @@ def _order(term: Term) -> int:
 
 def derivatives(term: Term, evolution: EvolutionConfig) -> int:
     """How many of a term's derivatives the state holds."""
-    moves = evolution.operator == "kinematic" and not term.constant and term.stationary() is None
-    return _order(term) if moves else 0
+    moves = evolution.operator == "kinematic" and not term.constant
+    return min(_order(term), 2 - term.traits.turbulent) if moves else 0
 
 
 class Dynamics:
@@ -44,15 +45,15 @@ class Dynamics:
             if term.constant or not term.size:
                 continue
             parts = [part]
-            if (decay := term.stationary()) is not None:
+            for _ in range(derivatives(term, evolution)):
+                parts.append(slice(self.size, self.size + term.size))
+                self.size += term.size
+            if (decay := term.stationary(len(parts) - 1)) is not None:
                 term.strengths = np.array([term.sigma**2])
                 self.processes[term] = Process(
                     parts, term.spread(), np.full(term.size, term.sigma**2), decay=decay
                 )
                 continue
-            for _ in range(derivatives(term, evolution)):
-                parts.append(slice(self.size, self.size + term.size))
-                self.size += term.size
             drivers = term.drivers(model.observation.times[0])
             departure = term.options.process_noise or term.defaults.process_noise
             levels = np.full(drivers.shape[1], departure**2 / noise_profile(len(parts) - 1, _MINUTE)[0, 0])
@@ -69,15 +70,21 @@ class Dynamics:
         mean, covariance = np.zeros(self.size), np.zeros((self.size, self.size))
         mean[: self.model.size] = np.nan_to_num(self.start)
         for term, part in self.model.parts.items():
-            spread = term.spread()
-            pattern = spread @ spread.T
+            process = self.processes.get(term)
+            decay = process.decay if process else None
+            pattern = (
+                linalg.square(term.spread())
+                if process is None or decay is None
+                else process.density / term.sigma**2
+            )
             covariance[part, part] = term.sigma**2 * pattern + np.diag(
                 np.isnan(self.start[part]) * term.defaults.sigma**2
             )
             if term in self.shapes:
                 covariance[part, part] = np.tensordot(term.strengths, self.shapes[term], 1)
-            for order, own in enumerate(self.processes[term].parts[1:] if term in self.processes else []):
-                covariance[own, own] = (term.defaults.rate / _MINUTE**order) ** 2 * pattern
+            for order, own in enumerate(process.parts[1:] if process else []):
+                rate = term.defaults.rate / _MINUTE**order if decay is None else term.sigma * decay
+                covariance[own, own] = np.outer(rate, rate) * pattern
         if self.known:
             index, belief = self.known
             mean[index], covariance[np.ix_(index, index)] = belief.mean, belief.covariance

@@ -1,19 +1,27 @@
-"""The filter through time: predict, measure, record, and now and then learn the process noise."""
+"""The filter through time: predict, measure, record, and now and then learn the process noise.
+
+The plain filter refreshes its covariance at every step. A wide field's is large, and its information changes
+as slowly as the uv coverage, so there the covariance is held for many steps, which need a gradient alone.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.adaptive import NoiseStatistics, next_kappa, prior_strengths
-from kalcal_cli.filter.evolution import extrapolate, history_length, predict
-from kalcal_cli.filter.smoother import Adjoint
+from kalcal_cli.filter.evolution import extrapolate, history_length, predict, predict_mean
+from kalcal_cli.filter.smoother import Adjoint, given_constants
 from kalcal_cli.filter.update import Belief, Prior
+from kalcal_cli.rime.model import DEAR, Model
 from kalcal_cli.solve.dynamics import Dynamics
-from kalcal_cli.solve.journal import Journal, information_of, set_belief
+from kalcal_cli.solve.journal import Journal, Record, information_of
 from kalcal_cli.solve.lock.state import FLOATING, LockState
-from kalcal_cli.solve.step.inflation import inflated
+from kalcal_cli.solve.step.fit import Step
+from kalcal_cli.solve.step.held import Held, held_fit
+from kalcal_cli.solve.step.inflation import after_surprise, inflated
 from kalcal_cli.solve.step.tracker import Outcome, Tracker
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
@@ -22,20 +30,40 @@ _LARGE = 128  # values: a state so large has the few
 _PERIOD, _WINDOW = 64, 32  # later it is learned at this period, from the latest steps
 _LAST_ROUNDS = 3  # for a run that ends before the adaptation steps do
 _RAISE = 4.0  # the factor on a noise level that is found too small twice in a row
+_GROWTH = 4  # a covariance is held until the run is so many times as old, and the constants twice as sure
+_STRENGTH_CHANGE = 10.0  # the most by which a relaxing term's variance is changed at once
+
+
+def holds_covariance(config: Config, model: Model) -> bool:
+    """Whether a run does so. The paper's transforms and operators need a new one at every step."""
+    evolution, plain = (
+        config.evolution,
+        config.factored and config.acquisition and config.representation != "float",
+    )
+    steady = (
+        evolution.operator != "polynomial" and evolution.adaptation != "kappa" and evolution.refresh_every > 1
+    )
+    return model.keeps_matrix and model.size >= DEAR and plain and steady
+
+
+def next_refresh(config: Config, index: int) -> int:
+    """The step at which a covariance that is held from this one is due to be refreshed."""
+    return min(_GROWTH * index + 1, index + config.evolution.refresh_every)
 
 
 class Estimator:
     """`done` steps have been filtered, and are in the journal."""
 
-    def __init__(
-        self, config: Config, dynamics: Dynamics, tracker: Tracker, journal: Journal, level: float
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, tracker: Tracker, journal: Journal, level: float) -> None:
         self.evolution, self.dynamics, self.tracker, self.journal = (
-            config.evolution,
+            tracker.config.evolution,
             dynamics,
             tracker,
             journal,
         )
+        self.holds = holds_covariance(tracker.config, dynamics.model)
+        self.refreshes, self._due = 0, 0  # how many there were, and the step of the next that is planned
+        self._held: Held | None = None
         self.model, self.times = dynamics.model, dynamics.model.observation.times
         self.processes = list(dynamics.processes.values())
         self.belief, self.done, self.kappa = dynamics.first_belief(), 0, 1.0
@@ -45,12 +73,14 @@ class Estimator:
         self.ever = np.zeros(self.model.stations, np.int8)  # each station's best status
         self._learners = [process for process in self.processes if process.learns]
         learning = self._learners or (dynamics.shapes and self.evolution.adaptation == "learned")
-        self._adapt_after = (_ADAPT_LARGE_AFTER if size > _LARGE else _ADAPT_AFTER) if learning else ()
+        self._adapt_after = (
+            (_ADAPT_LARGE_AFTER if size > _LARGE else _ADAPT_AFTER) if learning and not self.holds else ()
+        )
 
     @property
     def settled(self) -> bool:
-        """Whether the journal's records are final."""
-        return self.done >= min(max(self._adapt_after, default=0), len(self.times))
+        """Whether the journal's records are final, and the next step needs only what a checkpoint holds."""
+        return self._held is None and self.done >= min(max(self._adapt_after, default=0), len(self.times))
 
     def _dt(self, index: int) -> float:
         return float(self.times[index] - self.times[index - 1])
@@ -64,25 +94,62 @@ class Estimator:
             belief = extrapolate(belief, self.dynamics.trends, ages, self.past[:, 0], self.past[:, 1])
         return predict(belief, self.processes, self._dt(index), self.kappa)
 
-    def _update(self) -> Outcome:
-        step = self.tracker.load(self.done, self.lock)
-        return self.tracker.update(step, self._predicted(), [process.parts for process in self._learners])
+    def _with_held(self, step: Step) -> Outcome | None:
+        """None if the covariance must be refreshed."""
+        if self._held is None or self.tracker.after_gap[step.index]:
+            return None
+        fit = held_fit(step, predict_mean(self.belief.mean, self.processes, self._dt(step.index)), self._held)
+        return (
+            None
+            if fit is None
+            else self.tracker.judged(fit, fit.posterior, self.lock, np.zeros(self.model.size, bool))
+        )
 
-    def _record(self, index: int, outcome: Outcome) -> None:
-        """Puts a step's information and belief into the journal's record."""
-        for name, value in vars(outcome.posterior.information).items():
-            self.journal.record[name] = value
-        set_belief(self.journal.record, self.belief)
+    def _refreshed(self, step: Step) -> Outcome:
+        self._held = None  # its matrices go before the new ones are made
+        adaptable = [process.parts for process in self._learners]
+        if not self.holds:
+            return self.tracker.update(step, self._predicted(), adaptable)
+        outcome = self.tracker.update(step, self._predicted(), [])
+        if not (step.index and outcome.baselines.any()):
+            return outcome
+        # A second fit would be dear, so only later steps gain from a surprise.
+        return replace(
+            outcome, surprised=after_surprise(outcome.posterior, adaptable, self._dt(step.index))[1]
+        )
+
+    def _hold(self, outcome: Outcome) -> None:
+        fit, held = outcome.fit, self._held
+        if not (self.holds and outcome.baselines.any() and self.done < self._due):
+            self._held = None
+        elif held:
+            self._held = replace(held, fit=fit)
+        else:
+            self._held = Held(fit, fit.weight, self.model.of_stations(outcome.totals.energy * fit.weight))
+
+    def _write(self, index: int, record: Record, belief: Belief, refreshed: bool = True) -> None:
+        size = self.model.size
+        self.journal.write(
+            index, record | {"mean": belief.mean[:size], "rows": belief.covariance[:size]}, refreshed
+        )
 
     def step(self) -> Outcome:
         """Filters the next step."""
-        index, size, outcome = self.done, self.model.size, self._update()
-        posterior = outcome.posterior
+        index, size, step = self.done, self.model.size, self.tracker.load(self.done, self.lock)
+        outcome = self._with_held(step)
+        refreshed, outcome = outcome is None, outcome or self._refreshed(step)
+        posterior, due = outcome.posterior, index >= self._due
         self.belief, self.lock, self.done = posterior.belief, outcome.lock, index + 1
-        for name, value in (outcome.diagnostics | {"kappa": self.kappa}).items():
-            self.journal.record[name] = value
-        self._record(index, outcome)
-        self.journal.write(index)
+        self.refreshes += refreshed
+        if due:
+            self._due = next_refresh(self.tracker.config, index)
+        self._hold(outcome)
+        record = (
+            outcome.diagnostics
+            | vars(posterior.information)
+            | {"kappa": self.kappa, "refresh": self.refreshes - 1}
+        )
+        self._write(index, record, self.belief, refreshed)
         self.seen |= np.diag(posterior.information.matrix) > self.tracker.tikhonov[1]
         self.ever = np.maximum(self.ever, self.lock.status)
         if self.dynamics.trends:
@@ -94,8 +161,21 @@ class Estimator:
             self.kappa = next_kappa(
                 self.kappa, posterior.surprise, self._dt(index), self.evolution.kappa_memory
             )
-        self._adapt(outcome.surprised)
+        if refreshed:
+            self._adapt(outcome.surprised)
+        if due and self.evolution.adaptation == "learned" and self.lock.tracked.any():
+            self._learn_strengths()
         return outcome
+
+    def _learn_strengths(self) -> None:
+        """A relaxing term's lasting variance follows that which it shows."""
+        for term, process in self.dynamics.processes.items():
+            if process.decay is not None:
+                part = self.model.parts[term]
+                seen = self.belief.mean[part] ** 2 + np.diag(self.belief.covariance)[part]
+                ratio = np.mean(seen / np.diag(process.density))
+                process.rescale(float(np.clip(ratio, 1 / _STRENGTH_CHANGE, _STRENGTH_CHANGE)))
+                term.strengths = process.levels[:1]
 
     def _adapt(self, surprised: Array) -> None:
         again, self.surprised = surprised & self.surprised, surprised
@@ -119,27 +199,43 @@ class Estimator:
 
     def smoothed(
         self, first: int = 0, statistics: list[NoiseStatistics] | None = None
-    ) -> Iterator[tuple[int, Array, Belief]]:
-        """Each step's index, record and smoothed values, from the last back to `first`."""
-        adjoint = Adjoint(self.dynamics.size)
+    ) -> Iterator[tuple[int, Record, Belief]]:
+        """Each step's index, record and smoothed values, from the last back to `first`.
+
+        If covariances were held, only the mean is smoothed, and then moved along with the constants to their
+        last values. The covariance is then the filtered one, given all that the run learned of those.
+        """
+        adjoint, latest = Adjoint(self.dynamics.size, self.refreshes == self.done and not self.holds), -1
         constants = [part for term, part in self.model.parts.items() if term.constant]
+        constant = np.flatnonzero(self.model.values_where(lambda term: term.constant))
         for index in reversed(range(first, self.done)):
             record = self.journal.read(index)
             belief = adjoint.absorb(record["mean"], record["rows"], information_of(record))
-            for part in constants:  # the last step knows them best, and free of the pass's rounding
-                belief.mean[part] = self.belief.mean[part]
-                belief.covariance[part, part] = self.belief.covariance[part, part]
+            if adjoint.curvature.size:
+                for part in constants:  # the last step knows them best, and free of the pass's rounding
+                    belief.mean[part] = self.belief.mean[part]
+                    belief.covariance[part, part] = self.belief.covariance[part, part]
+            else:
+                if record["refresh"] != latest:
+                    final = self.belief.covariance[np.ix_(constant, constant)]
+                    latest, (follow, covariance) = (
+                        int(record["refresh"]),
+                        given_constants(belief.covariance, constant, final),
+                    )
+                belief = Belief(
+                    belief.mean + follow @ (self.belief.mean[constant] - belief.mean[constant]), covariance
+                )
             yield index, record, belief
             if index > first:
                 for evidence in statistics or []:
                     evidence.add(adjoint, self._dt(index))
                 adjoint.step_back(self.processes, self._dt(index))
 
-    def filtered(self, first: int = 0) -> Iterator[tuple[int, Array, Belief]]:
+    def filtered(self, first: int = 0) -> Iterator[tuple[int, Record, Belief]]:
         """The same with the filtered values."""
         for index in reversed(range(first, self.done)):
             record = self.journal.read(index)
-            yield index, record, Belief(record["mean"].copy(), record["rows"][:, : self.model.size].copy())
+            yield index, record, Belief(record["mean"].copy(), record["rows"][:, : self.model.size])
 
     def _learn(self, first: int) -> None:
         statistics = [NoiseStatistics(process) for process in self._learners]
@@ -155,10 +251,12 @@ class Estimator:
 
     def reweigh(self, factor: float) -> None:
         """Multiplies the information of the only step that has had data so far."""
+        if factor == 1:
+            return
         record = self.journal.read(self.done - 1)
-        record["matrix"] *= factor
-        record["gradient"] *= factor
-        self.journal.write(self.done - 1)
+        self.journal.write(
+            self.done - 1, record | {name: record[name] * factor for name in ("matrix", "gradient")}
+        )
         self._filter_again()
 
     def _filter_again(self) -> None:
@@ -168,23 +266,25 @@ class Estimator:
             belief = predict(belief, self.processes, self._dt(index)) if index else belief
             prior = Prior(inflated(belief, self.model, record["inflation"]), self.model.size)
             belief = prior.update(information_of(record)).belief
-            set_belief(record, belief)
-            self.journal.write(index)
+            self._write(index, record, belief)
         self.belief = belief
 
     def state(self) -> dict[str, Array]:
         """All that a later process needs to go on."""
         state = {
             name: np.asarray(getattr(self, name))
-            for name in ("done", "kappa", "past", "surprised", "seen", "ever")
+            for name in ("done", "refreshes", "kappa", "past", "surprised", "seen", "ever")
         }
-        state |= vars(self.belief) | self.lock.arrays()
+        state |= vars(self.belief) | self.lock.arrays() | {"due": np.array(self._due)}
         for term, process in self.dynamics.processes.items():
             state |= {f"levels.{term.name}": process.levels, f"drivers.{term.name}": process.drivers}
         return state | {f"strengths.{term.name}": term.strengths for term in self.dynamics.shapes}
 
     def restore(self, state: dict[str, Array]) -> None:
         self.done, self.kappa = int(state["done"]), float(state["kappa"])
+        self.refreshes, self._due = int(state["refreshes"]), int(state["due"])
+        if self.refreshes < self.done:  # what was held can teach no noise
+            self.holds, self._adapt_after = True, ()
         self.past, self.surprised, self.seen, self.ever = (
             state[name] for name in ("past", "surprised", "seen", "ever")
         )

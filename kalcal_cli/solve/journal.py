@@ -7,69 +7,63 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.filter.update import Belief, Information
+from kalcal_cli.filter.update import Information
 
-REFRESHES, _MATRICES = "refreshes", ("rows", "matrix")
 PER_STEP = ("chi2_total", "data_rms", "residual_rms", "noise_rms", "kappa")
+FILES = ("steps", "matrices")
+
+Record = dict[str, Any]  # a step's fields, and the `rows` and the `matrix` that served it
 
 
-def record_type(values: int, state: int, stations: int) -> np.dtype[Any]:
-    """`mean` and `rows` are the values' part of the filtered belief."""
-    return np.dtype(
-        [
-            ("mean", "<f8", (values,)),
-            ("rows", "<f8", (values, state)),
-            ("point", "<f8", (values,)),
-            ("gradient", "<f8", (values,)),
-            ("matrix", "<f8", (values, values)),
-            *((name, "<f8") for name in PER_STEP),
-            ("anchor", "<i8"),
-            ("chi2", "<f8", (stations,)),
-            ("measured_phase", "<f8", (stations,)),
-            ("lock", "i1", (stations,)),
-            ("inflation", "i1", (stations,)),
-        ],
-        align=True,
+def record_types(values: int, state: int, stations: int) -> tuple[np.dtype[Any], np.dtype[Any]]:
+    """Of a step, and of a refresh. `mean` and `rows` are the values' part of the filtered belief."""
+    step = [
+        *((name, "<f8", (values,)) for name in ("mean", "point", "gradient")),
+        *((name, "<f8") for name in PER_STEP),
+        *((name, "<i8") for name in ("anchor", "refresh")),
+        *((name, "<f8", (stations,)) for name in ("chi2", "measured_phase")),
+        *((name, "i1", (stations,)) for name in ("lock", "inflation")),
+    ]
+    return np.dtype(step, align=True), np.dtype(
+        [("rows", "<f8", (values, state)), ("matrix", "<f8", (values, values))]
     )
 
 
-def information_of(record: Array) -> Information:
+def information_of(record: Record) -> Information:
     """What a step's data said."""
     return Information(record["point"], record["gradient"], record["matrix"])
 
 
-def set_belief(record: Array, belief: Belief) -> None:
-    """Stores a step's filtered belief in its record."""
-    size = len(record["mean"])
-    record["mean"], record["rows"] = belief.mean[:size], belief.covariance[:size]
-
-
-class Journal:
-    """Records of one size, read and written by index. A record that was read is valid until the next is."""
+class Records:
+    """A file of records of one size, read and written by index. It holds one of them at a time."""
 
     def __init__(self, path: Path, dtype: np.dtype[Any]) -> None:
-        self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        self._file, self._index = os.open(path, os.O_RDWR | os.O_CREAT, 0o666), -1
         self._bytes = np.zeros(dtype.itemsize, np.uint8)
-        self.record = self._bytes.view(dtype).reshape(())
+        record = self._bytes.view(dtype).reshape(())
+        self._fields = {name: record[name] for name in dtype.names or ()}
 
     def holds(self, count: int) -> bool:
         """Whether so many records were written."""
         return os.fstat(self._file).st_size >= count * len(self._bytes)
 
-    def write(self, index: int) -> None:
-        """Writes `record`."""
-        done = 0
+    def write(self, index: int, record: Record) -> None:
+        """Takes its own fields."""
+        for name, field in self._fields.items():
+            field[...] = record[name]
+        done, self._index = 0, index
         while done < len(self._bytes):
             done += os.pwrite(self._file, self._bytes[done:].data, index * len(self._bytes) + done)
 
-    def read(self, index: int) -> Array:
-        done = 0
+    def read(self, index: int) -> dict[str, Array]:
+        """Its arrays are valid until another record is read or written."""
+        done, self._index = len(self._bytes) * (index == self._index), index
         while done < len(self._bytes):
             count = os.preadv(self._file, [self._bytes[done:].data], index * len(self._bytes) + done)
             if not count:
                 raise OSError(0, "the journal ends early")
             done += count
-        return self.record
+        return self._fields
 
     def sync(self) -> None:
         """Waits until all is on the disk."""
@@ -79,29 +73,30 @@ class Journal:
         os.close(self._file)
 
 
-class SteadyJournal(Journal):
-    """Vectors for every step. The matrices of each refresh lie in a second file."""
+class Journal:
+    """Vectors for every step, and matrices for every refresh of the covariance."""
 
-    def __init__(self, path: Path, dtype: np.dtype[Any]) -> None:
-        fields = [(name, dtype[name]) for name in dtype.names or ()]
-        super().__init__(path, np.dtype([field for field in fields if field[0] not in _MATRICES], align=True))
-        self._refreshes = Journal(
-            path.with_name(REFRESHES), np.dtype([f for f in fields if f[0] in _MATRICES])
-        )
+    def __init__(self, folder: Path, values: int, state: int, stations: int) -> None:
+        self.files = [
+            Records(folder / name, dtype)
+            for name, dtype in zip(FILES, record_types(values, state, stations), strict=True)
+        ]
+        self._steps, self._refreshes = self.files
 
-    def write_refresh(self, slot: int, rows: Array, matrix: Array) -> None:
-        self._refreshes.record["rows"], self._refreshes.record["matrix"] = rows, matrix
-        self._refreshes.write(slot)
+    def holds(self, steps: int, refreshes: int) -> bool:
+        """Whether so many were written."""
+        return self._steps.holds(steps) and self._refreshes.holds(refreshes)
 
-    def read_refresh(self, slot: int) -> tuple[Array, Array]:
-        """The covariance's rows and the information matrix, valid until the next is read."""
-        record = self._refreshes.read(slot)
-        return record["rows"], record["matrix"]
+    def write(self, index: int, record: Record, refreshed: bool = True) -> None:
+        self._steps.write(index, record)
+        if refreshed:
+            self._refreshes.write(int(record["refresh"]), record)
 
-    def sync(self) -> None:
-        super().sync()
-        self._refreshes.sync()
+    def read(self, index: int) -> Record:
+        """It is valid until the next is read."""
+        step = self._steps.read(index)
+        return step | self._refreshes.read(int(step["refresh"]))
 
     def close(self) -> None:
-        super().close()
-        self._refreshes.close()
+        for file in self.files:
+            file.close()

@@ -15,14 +15,16 @@ def _persistent(estimator: Estimator) -> Array:
     for _, record, belief in estimator.filtered() if persistence.matters else []:
         if record["matrix"].diagonal().any():
             total, count = total + record["matrix"], count + 1
-            posterior = belief.covariance if posterior is None else posterior
+            posterior = belief.covariance.copy() if posterior is None else posterior
     return total if posterior is None else persistence.covariance(posterior, total / count, count)
 
 
 def systematic_covariance(session: Session) -> Array:
     """(value, value) to add to the covariance of every step."""
-    # A steady filter counts only its refreshes as data, and those lie too far apart to share their noise.
-    covariance = np.zeros((session.model.size,) * 2) if session.model.wide else _persistent(session.estimator)
+    # A held covariance counts only the refreshes as data, and those lie too far apart to share their noise.
+    covariance = (
+        np.zeros((session.model.size,) * 2) if session.estimator.holds else _persistent(session.estimator)
+    )
     if session.bandpass:
         covariance += ripple_covariance(session.model, *session.bandpass.estimate)
     return covariance

@@ -14,20 +14,27 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
-from kalcal_cli.solve.journal import REFRESHES
+from kalcal_cli.solve.journal import FILES, Journal
 
-CHECKPOINT_VERSION = 2
-_ANEW = "Give --overwrite without --resume to start anew."
+CHECKPOINT_VERSION = 3
+ANEW = "Give --overwrite without --resume to start anew."
+EARLIER_FILES = ("journal", "refreshes")  # the journal of formats 1 and 2
 _OWN_FILES = {
     "lock",
-    "journal",
-    REFRESHES,
+    *FILES,
+    *EARLIER_FILES,
     "checkpoint.npz",
     "draft.npz",
     "filtered.h5",
     "final.h5",
     "refined.skymodel",
 }
+
+
+def section(saved: dict[str, Array], name: str) -> dict[str, Any]:
+    """The entries of a checkpoint that are called `name.key`, by key."""
+    own = {key.partition(".")[2]: value for key, value in saved.items() if key.startswith(f"{name}.")}
+    return {key: value if value.ndim else value.item() for key, value in own.items()}
 
 
 class Workspace:
@@ -41,9 +48,8 @@ class Workspace:
             raise InputError(f"{output}: is a folder. Give -o the name of a file.")
         self.output = output
         self.folder = output.with_name(output.name + ".partial")
-        self.journal, self.live, self.final = (
-            self.folder / name for name in ("journal", "filtered.h5", "final.h5")
-        )
+        self.live, self.final = self.folder / "filtered.h5", self.folder / "final.h5"
+        self._journal: Journal | None = None
         self.refined_sky = output.with_name(output.stem + "-refined.skymodel")
         self._checkpoint = self.folder / "checkpoint.npz"
         self._lock: int | None = None
@@ -52,7 +58,18 @@ class Workspace:
 
     def journal_bytes(self) -> int:
         """What an earlier attempt has written of the journal, and a new one need not find room for."""
-        return sum(path.stat().st_size for path in (self.journal, self.folder / REFRESHES) if path.exists())
+        return sum(path.stat().st_size for path in map(self.folder.joinpath, FILES) if path.exists())
+
+    def open_journal(self, values: int, state: int, stations: int) -> Journal:
+        """For a state of this size, in place of any that is open."""
+        self._close_journal()
+        self._journal = Journal(self.folder, values, state, stations)
+        return self._journal
+
+    def _close_journal(self) -> None:
+        if self._journal:
+            self._journal.close()
+        self._journal = None
 
     def check(self, overwrite: bool, resume: bool) -> None:
         """Refuses what can be refused before any data are read."""
@@ -84,9 +101,9 @@ class Workspace:
                 "Move that away, or give another name with -o."
             )
 
-    def begun(self) -> dict[str, str]:
-        """The identity of the run that is under way; empty if there is none."""
-        return dict(json.loads(str(self._load().get("identity", "{}"))))
+    def begun(self) -> dict[str, Array]:
+        """The checkpoint of the run that is under way; empty if there is none."""
+        return self._load()
 
     def finished(self, *identities: dict[str, str]) -> dict[str, Any] | None:
         """The summary, if the output is that of a run of such an identity and no other is under way."""
@@ -117,16 +134,17 @@ class Workspace:
             earlier = json.loads(str(saved["identity"]))
             if changed := [name for name in identity if earlier.get(name) != identity[name]]:
                 raise InputError(
-                    f"{self.folder}: the {' and the '.join(changed)} changed since this run began. {_ANEW}"
+                    f"{self.folder}: the {' and the '.join(changed)} changed since this run began. {ANEW}"
                 )
         elif self.output.exists() and not overwrite:
             raise InputError(
-                f"{self.output} exists, and is of another run, so nothing can be resumed. {_ANEW}"
+                f"{self.output} exists, and is of another run, so nothing can be resumed. {ANEW}"
             )
         if "done" in saved:
             return saved
         self.save({})
-        self.journal.unlink(missing_ok=True)
+        for name in (*FILES, *EARLIER_FILES):
+            (self.folder / name).unlink(missing_ok=True)
         return {}
 
     def _load(self) -> dict[str, Array]:
@@ -137,7 +155,7 @@ class Workspace:
                 saved = dict(file)
             version = int(saved["format_version"])
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{self._checkpoint} is damaged. {_ANEW}") from error
+            raise InputError(f"{self._checkpoint} is damaged. {ANEW}") from error
         if version > CHECKPOINT_VERSION:
             raise InputError(
                 f"{self._checkpoint} was written by a newer kalcal. Upgrade kalcal to resume it."
@@ -146,6 +164,8 @@ class Workspace:
 
     def save(self, state: dict[str, Any]) -> None:
         """Replaces the checkpoint in one move."""
+        for records in self._journal.files if self._journal else ():
+            records.sync()
         draft = self.folder / "draft.npz"
         with draft.open("wb") as file:
             np.savez(file, format_version=CHECKPOINT_VERSION, identity=json.dumps(self._identity), **state)
@@ -170,6 +190,7 @@ class Workspace:
 
     def close(self) -> None:
         """Removes the folder, unless it holds steps that a resumed run can use."""
+        self._close_journal()
         if self._lock is not None:
             if not self._worth_keeping:
                 shutil.rmtree(self.folder, ignore_errors=True)

@@ -65,10 +65,6 @@ class Bandpass(Effect):
     traits = Traits(splits_hands=True)
     Options: ClassVar[Any] = BandpassOptions
 
-    @classmethod
-    def fits_sources(cls, options: Any) -> bool:
-        return options.start is not None
-
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         self.name, self.options, self.setting = name, options, setting
         self.freq = setting.observation.channels.freq
@@ -212,7 +208,7 @@ class Bandpass(Effect):
         for term in (term for term in terms if term.traits.per_station or not term.traits.flux_scale):
             spectra = term.spectra(channels)
             for support, spectrum in zip(term.supports, [] if spectra is None else spectra, strict=False):
-                if support.source == ALL and support.dir <= 0:
+                if support.island == ALL and support.dir <= 0:
                     pols = (np.arange(2) == support.pol) | (support.pol == ALL)
                     shapes.append(np.outer(pols, spectrum * support.channels(channels) / abs(spectrum).max()))
         stacked = np.stack(shapes, axis=-1) if shapes else np.zeros((2, len(self.freq), 0))

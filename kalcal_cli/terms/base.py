@@ -4,15 +4,16 @@ A term maps its parameters, linearly, to a few *quantities* on each station's li
 the TEC towards each direction, a beam offset), and those to a Jones factor.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Channels, Feeds, Observation
-from kalcal_cli.sky.islands import Components
+from kalcal_cli.sky.islands import Islands
 from kalcal_cli.terms.modes import Separable
 from kalcal_cli.terms.options import BaseOptions, TermOptions
 from kalcal_cli.terms.traits import Traits
@@ -26,37 +27,27 @@ ALL = -1
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The sources that sky terms solve for. Each is a group of its own, after those of the directions."""
-
-    names: tuple[str, ...] = ()
-    radec: Array = field(default_factory=lambda: np.zeros((0, 2)))  # (source, 2) rad
-    reference_freq: Array = field(default_factory=lambda: np.zeros(0))  # (source,) Hz
-    direction: Array = field(default_factory=lambda: np.zeros(0, int))  # (source,) its direction
-
-
-@dataclass(frozen=True)
 class Setting:
-    """All that terms may know. The sky is predicted in *groups*: the directions, then the solved sources."""
+    """All that terms and the operator may know. The beam and the response are toward the islands."""
 
     observation: Observation
     process: dict[str, Any]  # the options of all terms, by name
     direction_names: tuple[str, ...]
     direction_radec: Array  # (dir, 2) rad
-    sources: Sources = field(default_factory=Sources)
+    islands: Islands
+    sky: "Sky | None" = None  # None for model columns alone
+    smearing: bool = False
     beam: "Beam | None" = None
+    response: "Response | None" = None  # feed rotation, or a full beam
+    # Of a run on several fields, by index in its schedule: the skies, and the beams of those that are wide.
+    field_skies: "Mapping[int, Sky]" = field(default_factory=dict)
+    field_beams: "Mapping[int, tuple[Islands, Beam]]" = field(default_factory=dict)
     reference: int = 0  # ant
     best_window: int = 0
-    components: Components | None = None  # if gains are taken at each source; the beam is then towards these
-    response: "Response | None" = None  # feed rotation, or a full beam
     # The model has cross hands before any leakage, which brings the reference's X-Y phase into view.
     mixes_hands: bool = False
     sees_common_leakage: bool = False  # the source is polarised, or the feeds turn against each other
-
-    @property
-    def group_direction(self) -> Array:
-        """(group,) the direction of each group."""
-        return np.concatenate([np.arange(len(self.direction_names)), self.sources.direction])
+    modes: Mapping[str, Separable] = field(default_factory=dict)  # by term: those with which a run began
 
 
 @dataclass(frozen=True)
@@ -66,13 +57,13 @@ class Support:
     window: int = ALL
     dir: int = ALL
     pol: int = ALL
-    source: int = ALL
+    island: int = ALL
 
-    def groups(self, setting: Setting) -> Array:
-        """(group,) bool."""
-        direction = setting.group_direction
-        if self.source != ALL:
-            return np.arange(len(direction)) == len(setting.direction_names) + self.source
+    def islands(self, setting: Setting) -> Array:
+        """(island,) bool."""
+        direction = setting.islands.direction
+        if self.island != ALL:
+            return np.arange(len(direction)) == self.island
         return (direction == self.dir) | (self.dir == ALL)
 
     def channels(self, channels: Channels) -> Array:
@@ -126,9 +117,9 @@ class Effect:
         return {name: options}
 
     @classmethod
-    def fits_sources(cls, options: Any) -> bool:
-        """Whether it can take part in a run whose gains are taken at each source."""
-        return False
+    def follows_islands(cls, options: Any) -> bool:
+        """Whether it can act on islands that are smaller than their directions."""
+        return True
 
     @classmethod
     def needs_directions(cls, options: Any) -> bool:
@@ -170,6 +161,11 @@ class Term(Effect):
         """(slot, parameter), or None if the slots are the parameters."""
         return None
 
+    @property
+    def mapped(self) -> bool:
+        """Whether it has a basis."""
+        return type(self).basis is not Term.basis
+
     def quantities(self, parameters: Array, time: float) -> Array:
         """(..., parameter) -> (..., ant, quantity)."""
         basis = self.basis(time)
@@ -199,21 +195,34 @@ class Term(Effect):
         """The variance of its quantities that its parameters leave out."""
         return 0.0
 
-    def nearest(self, field: Array) -> Array:
-        """A wide field's screen: the (parameter,) values that come nearest to an (ant, component) field."""
-        raise TypeError(f"the term {self.name} must define `nearest`")
+    def stationary(self, order: int) -> Array | None:
+        """(parameter,) rates in 1/s at which it forgets its values and returns to its prior, if it does.
 
-    def separations(self) -> Array:
-        """A wide field's screen: (component, component) squared distances of its pierce points, in m^2."""
-        raise TypeError(f"the term {self.name} must define `separations`")
-
-    def stationary(self) -> Array | None:
-        """(parameter,) rates in 1/s at which it forgets its values and returns to its prior, if it does."""
+        `order` is the number of derivatives that the state holds.
+        """
         return None
 
-    def separable(self) -> Separable | None:
-        """Its log gain towards each component, if that is more than the value of the component's group."""
-        return None
+    def separable(self, time: float) -> Separable:
+        """Its parameters as (a mode of the stations) x (a mode of the islands). `toward` may be more exact."""
+        return self._separable
+
+    @cached_property
+    def _separable(self) -> Separable:
+        station, quantity = np.nonzero(self.slots >= 0)
+        member, pairs = np.zeros((len(self.slots), self.size)), np.zeros((self.size, 2), int)
+        member[station, self.slots[station, quantity]], pairs[self.slots[station, quantity], 1] = 1, quantity
+        stations, pairs[:, 0] = np.unique(member, axis=1, return_inverse=True)
+        return Separable(
+            stations, np.array([one.islands(self.setting) for one in self.supports], float).T, pairs
+        )
+
+    def toward(self, parameters: Array, time: float) -> Array:
+        """(ant, island) the sum of the quantities that act on each island."""
+        return self.separable(time).field(parameters)
+
+    def adjoint(self, slopes: Array, time: float) -> Array:
+        """(parameter,) the gradient, from that over the (ant, island) result of `toward`."""
+        return self.separable(time).adjoint(slopes)
 
     def datasets(self) -> dict[str, Array]:
         """What the file must hold beside its soltabs, by path."""
@@ -240,7 +249,7 @@ class Term(Effect):
         return sky
 
     def gain(self, quantities: Array, time: float, channels: Channels) -> Array:
-        """A term without `spectra`: (..., ant, quantity) -> its gain (..., ant, dir, 1, chan)."""
+        """A term without `spectra`: (..., ant, quantity) -> its gain (..., ant, island, 1, chan)."""
         raise TypeError(f"the term {self.name} must define `spectra` or `gain`")
 
     def matrix(self, quantities: Array, channels: Channels) -> Array:

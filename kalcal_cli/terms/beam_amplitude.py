@@ -28,7 +28,7 @@ class BeamAmplitude(FieldTerm):
 
     title, unit = "amplitude", ""
     Options: ClassVar[Any] = BeamAmplitudeOptions
-    traits = Traits(logarithmic=True)
+    traits = Traits(logarithmic=True, smooth=True)
     defaults = Defaults(sigma=0.1, rate=1e-5, process_noise=0.002, order=0)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
@@ -47,7 +47,8 @@ class BeamAmplitude(FieldTerm):
             if 0 < i + j <= options.degree
         ]
         sky = np.prod((lm / np.hypot(*lm.T).max())[:, None] ** np.array(powers), axis=-1)
-        self.modes = Separable(np.eye(len(names)), sky, np.array(list(np.ndindex(len(names), len(powers)))))
+        pairs = np.array(list(np.ndindex(len(names), len(powers))))
+        self.modes = setting.modes.get(name) or Separable(np.eye(len(names)), sky, pairs)
         self.labels = [f"{antenna}, l^{i} m^{j}" for antenna in names for i, j in powers]
 
     def spectra(self, channels: Channels) -> Array:

@@ -15,22 +15,18 @@ from kalcal_cli.terms.modes import Separable, kriging_weights
 class FieldTerm(Term):
     """Its quantities, and its soltab, are its values towards the directions. `modes` gives those between."""
 
-    modes: Separable  # towards the `nodes`
+    modes: Separable  # towards the `nodes`, which are the islands
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
         count = len(setting.direction_names)
-        self.nodes = setting.direction_radec if setting.components is None else setting.components.radec
+        self.nodes = setting.islands.radec
         self.supports = [Support(dir=d) for d in range(count)]
         self.slots = np.arange(len(setting.observation.antennas.names) * count).reshape(-1, count)
         self._sigma: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
 
     @classmethod
     def needs_directions(cls, options: Any) -> bool:
-        return True
-
-    @classmethod
-    def fits_sources(cls, options: Any) -> bool:
         return True
 
     @cached_property
@@ -60,11 +56,11 @@ class FieldTerm(Term):
             modes.stations[:, modes.pairs[:, 0]].reshape(len(modes.stations), *[1] * (sky.ndim - 1), -1) * sky
         )
 
-    def separable(self) -> Separable:
+    def separable(self, time: float) -> Separable:
         return self.modes
 
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
-        # A steady filter gives many steps the same covariance.
+        # A covariance that is held serves for many steps.
         if not np.array_equal(self._sigma[0], np.diag(covariance)):
             variance = (
                 np.einsum("sp,sp->s", self._basis @ covariance, self._basis)[self.slots] + self.unmodelled

@@ -1,5 +1,6 @@
 """Quantities on all lines of sight that are sums of (a mode of the stations) x (a mode of the sky)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,26 +17,32 @@ class Separable:
     """Value i stands for stations[:, pairs[i, 0]] x sky[:, pairs[i, 1]]. No pair occurs twice."""
 
     stations: Array  # (ant, station mode)
-    sky: Array  # (component, sky mode)
+    sky: Array  # (island, sky mode)
     pairs: Array  # (value, 2)
 
     def field(self, values: Array) -> Array:
-        """(ant, component)."""
+        """(ant, island)."""
         table = np.zeros((self.stations.shape[1], self.sky.shape[1]))
         table[self.pairs[:, 0], self.pairs[:, 1]] = values
         return self.stations @ table @ self.sky.T
 
     def adjoint(self, slopes: Array) -> Array:
-        """(value,) the gradient, from that over the (ant, component) field."""
+        """(value,) the gradient, from that over the (ant, island) field."""
         return (self.stations.T @ slopes @ self.sky)[self.pairs[:, 0], self.pairs[:, 1]]
 
     def basis(self) -> Array:
-        """(ant x component, value)."""
+        """(ant x island, value)."""
         products = self.stations[:, None, self.pairs[:, 0]] * self.sky[:, self.pairs[:, 1]]
         return products.reshape(-1, len(self.pairs))
 
+    def on_baselines(self, ends: Array, share: Array, far: float) -> Array:
+        """(baseline, value) the field at one end plus `far` times that at the other, averaged with
+        (baseline, island) shares."""
+        stations = self.stations[ends[:, 0]] + far * self.stations[ends[:, 1]]
+        return stations[:, self.pairs[:, 0]] * (share @ self.sky)[:, self.pairs[:, 1]]
+
     def sandwich(self, links: Array, other: "Separable") -> Array:
-        """(value, other's value): basis' L basis, where L is a symmetric (ant, ant, component) array."""
+        """(value, other's value): basis' L basis, where L is a symmetric (ant, ant, island) array."""
         (station, mode), (their_station, their_mode) = self.pairs.T, other.pairs.T
         count, modes = len(links), (self.sky.shape[1], other.sky.shape[1])
         if modes[0] * modes[1] < len(self.sky):  # the sum over the sky shrinks it, and so goes first
@@ -69,3 +76,10 @@ def kriging_weights(known: Array, wanted: Array) -> Array:
     system = np.block([[mutual, trend], [trend.T, np.diag([0, 1e-9, 1e-9])]])
     right = np.column_stack([variogram(there, here), np.ones(len(there)), there])
     return np.linalg.solve(system, right.T)[: len(here)].T
+
+
+def stored_modes(part: Callable[[str], Array], radec: Array) -> Separable:
+    """Toward (island, 2) directions, from the datasets that a term wrote, by name."""
+    nodes, sky = part("nodes"), part("sky_modes")
+    there = sky if np.array_equal(nodes, radec) else kriging_weights(nodes, radec) @ sky
+    return Separable(part("station_modes"), there, part("pairs"))

@@ -77,9 +77,26 @@ class StationOptions(TermOptions):
     tie: Annotated[tuple[Names, ...], Listed] = Field(
         (), description="Groups of stations that share a value. Each is a pattern (`CS*`) or a list of them."
     )
+    directions: Names | None = Field(
+        None,
+        description="Peeling: the term acts only toward these patches or sources, with a value for each. "
+        "A source that is named becomes a direction, with its neighbours.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _peeled_apart(cls, given: Any) -> Any:
+        if not (isinstance(given, dict) and given.get("directions")):
+            return given
+        per = given.get("per") or []
+        per = list(per) if isinstance(per, list | tuple) else [per]
+        return given | {"per": per + ["direction"] * ("direction" not in map(str.lower, map(str, per)))}
 
 
 class SourceOptions(TermOptions):
     """What the sky terms take."""
 
     sources: Names = Field(("*",), description="Names or patterns of the sources to solve for.")
+    islands: bool | None = Field(
+        None, description="Whether neighbours share one value. Default: only if over 400 sources are chosen."
+    )

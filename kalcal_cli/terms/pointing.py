@@ -16,7 +16,7 @@ class Pointing(Term):
     """The offset of each dish's beam centre, in the dish's own frame. Its gain is the beam."""
 
     title, unit, file_unit, to_file = "pointing", "arcmin", "rad", np.pi / 10800
-    traits = Traits(steers_beam=True, flux_scale=True)
+    traits = Traits(steers_beam=True, smooth=True, flux_scale=True)
     defaults = Defaults(sigma=3.0, rate=0.005, process_noise=0.1)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:

@@ -1,5 +1,6 @@
 """The term types by name."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from kalcal_cli.arrays import Array
@@ -13,7 +14,6 @@ from kalcal_cli.terms.beam_amplitude import BeamAmplitude
 from kalcal_cli.terms.clock import Clock
 from kalcal_cli.terms.faraday import Faraday, RotationAngle
 from kalcal_cli.terms.jones import FullJones
-from kalcal_cli.terms.kolmogorov import KolmogorovScreen
 from kalcal_cli.terms.leakage import Leakage
 from kalcal_cli.terms.legendre import LegendreScreen
 from kalcal_cli.terms.phase import Phase
@@ -42,7 +42,7 @@ TYPES: dict[str, type[Effect]] = {
     "flux": Flux,
     "spectral_index": SpectralIndex,
 }
-SCREENS: dict[str, Any] = {"legendre": LegendreScreen, "kolmogorov": KolmogorovScreen}
+SCREENS: dict[str, type[Effect]] = {"legendre": LegendreScreen, "kolmogorov": Turbulence}
 
 
 def register_term(name: str, term: T) -> T:
@@ -81,13 +81,17 @@ def resolved_process(process: dict[str, Any]) -> dict[str, Any]:
     return resolved
 
 
-def make_terms(setting: Setting) -> tuple[list[Term], Bandpass | None]:
-    """The terms in the state, in the config's order, and the bandpass, which is not."""
-    screens = SCREENS if setting.components is None else {"kolmogorov": Turbulence}
-    kinds = {
-        name: screens.get(getattr(options, "screen", "")) or term_type(options.type)
-        for name, options in setting.process.items()
-    }
+def term_class(options: Any) -> type[Effect]:
+    """The class that a term's options call for."""
+    return SCREENS.get(getattr(options, "screen", "")) or term_type(options.type)
+
+
+def make_terms(setting: Setting, earlier: Mapping[str, type[Effect]]) -> tuple[list[Term], Bandpass | None]:
+    """The terms in the state, in the config's order, and the bandpass, which is not.
+
+    A run that an `earlier` release began may keep some of that release's classes, by name.
+    """
+    kinds = {name: earlier.get(name) or term_class(options) for name, options in setting.process.items()}
     for single in (Bandpass, Pointing, Faraday):
         names = [name for name, kind in kinds.items() if kind is single]
         if len(names) > 1:

@@ -13,6 +13,10 @@ from kalcal_cli.terms.tec import Tec
 from kalcal_cli.terms.traits import Traits
 
 _SAMPLES = 5
+UNPLACED = (
+    "process.{}: a screen needs each direction's own position, which model columns lack; "
+    "give sky.column_at, or use `screen: none, per: [direction]`"
+)
 
 
 class Screen(Term):
@@ -27,15 +31,16 @@ class Screen(Term):
         super().__init__(name, options, setting)
         observation, radec = setting.observation, setting.direction_radec
         if len(np.unique(radec, axis=0)) < len(radec):
-            raise InputError(
-                f"process.{name}: a screen needs each direction's own position, which model columns do not "
-                "give; use sky.model, or `screen: none, per: [direction]`"
-            )
+            raise InputError(UNPLACED.format(name))
         self.positions = observation.antennas.positions
         self.track = track(np.vstack([radec, observation.phase_centre]), observation.times, self.positions)
         self.sample_times = np.unique(np.linspace(observation.times[0], observation.times[-1], _SAMPLES))
         self.supports = [Support(dir=d) for d in range(len(radec))]
         self.slots = np.arange(len(self.positions) * len(radec)).reshape(-1, len(radec))
+
+    @classmethod
+    def follows_islands(cls, options: Any) -> bool:
+        return False
 
     def spectra(self, channels: Channels) -> Array:
         return np.tile(Tec.spectrum(channels.freq), (len(self.supports), 1))

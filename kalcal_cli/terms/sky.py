@@ -1,6 +1,6 @@
 """The sky terms: position, flux and spectral index of chosen sources.
 
-Each acts as a gain towards one source that all stations share, so they need no code beyond a term's.
+Each acts as a gain toward one island that all stations share, so they need no code beyond a term's.
 """
 
 from collections.abc import Iterator
@@ -10,10 +10,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.geometry import radec_from_lm
+from kalcal_cli.geometry import radec_from_lm, radec_from_vectors, sky_axes
 from kalcal_cli.observation import Channels
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.terms.base import Defaults, Setting, Support, Table, Term
+from kalcal_cli.terms.modes import Separable
 from kalcal_cli.terms.options import SourceOptions
 from kalcal_cli.terms.station import matching
 from kalcal_cli.terms.traits import Traits
@@ -22,23 +23,26 @@ _ARCSEC = np.pi / 648000
 
 
 class SourceTerm(Term):
-    """One parameter for each chosen source and each of `components`."""
+    """One parameter for each chosen island and each of `components`. Its brightest source names an island."""
 
     Options: ClassVar[Any] = SourceOptions
     components: ClassVar[tuple[str, ...]] = ("",)
     traits = Traits(sky=True)
 
-    @classmethod
-    def fits_sources(cls, options: Any) -> bool:
-        return not cls.traits.moves_sources
-
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
-        self.chosen = np.flatnonzero(matching(setting.sources.names, options.sources, f"process.{name}"))
-        self.sources = tuple(setting.sources.names[s] for s in self.chosen)
+        assert setting.sky is not None
+        self.sky, of_source = setting.sky, setting.islands.of_source
+        self.rows_in_sky = np.flatnonzero(matching(self.sky.names, options.sources, f"process.{name}"))
+        by_flux = self.rows_in_sky[np.argsort(-np.abs(self.sky.stokes[self.rows_in_sky, 0]), kind="stable")]
+        self.leaders = np.sort(by_flux[np.unique(of_source[by_flux], return_index=True)[1]])  # rows too
+        self.islands, self.sources = (
+            of_source[self.leaders],
+            tuple(self.sky.names[row] for row in self.leaders),
+        )
         self.labels = [", ".join(filter(None, (s, c))) for s in self.sources for c in self.components]
-        self.supports = [Support(source=int(s)) for s in self.chosen]
-        self.slots = np.tile(np.arange(len(self.chosen)), (len(setting.observation.antennas.names), 1))
+        self.supports = [Support(island=int(island)) for island in self.islands]
+        self.slots = np.tile(np.arange(len(self.islands)), (len(setting.observation.antennas.names), 1))
 
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
         return mean[None], np.sqrt(np.maximum(np.diag(covariance), 0))[None]
@@ -52,8 +56,11 @@ class SourceTerm(Term):
         for first in range(step):
             yield value[:, 0, first::step] * self.to_file, sigma[:, 0, first::step] * self.to_file
 
-    def _rows_of(self, sky: Sky) -> list[int]:
-        return [sky.names.index(name) for name in self.sources]
+    def _of_rows(self, parameters: Array) -> Array:
+        """(chosen source, component) from each one's island."""
+        values = np.zeros((len(self.setting.islands.flux), len(self.components)))
+        values[self.islands] = parameters.reshape(len(self.islands), -1)
+        return values[self.setting.islands.of_source[self.rows_in_sky]]
 
 
 class Position(SourceTerm):
@@ -72,21 +79,49 @@ class Position(SourceTerm):
         self.offsets = antennas.positions - antennas.positions[setting.reference]
         self.slots = np.arange(self.slots.size).reshape(self.slots.shape)
         moves = 10 * _ARCSEC * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-        moved = [radec_from_lm(moves, tuple(radec)) for radec in setting.sources.radec[self.chosen]]
+        moved = [radec_from_lm(moves, tuple(radec)) for radec in self.sky.radec[self.leaders]]
         self.track = track(np.concatenate(moved), setting.observation.times, antennas.positions)
 
-    def basis(self, time: float) -> Array:
+    def _path(self, time: float) -> Array:
+        """(ant, source, component) m for an arcsecond."""
         moved = self.track.at(time).reshape(-1, 2, 2, 3)
-        path = np.einsum("ax,scx->asc", self.offsets, (moved[:, 0] - moved[:, 1]) / 20)
-        return np.einsum("asc,st->astc", path, np.eye(len(self.chosen))).reshape(self.slots.size, -1)
+        return np.tensordot(self.offsets, (moved[:, 0] - moved[:, 1]) / 20, (1, 2))
+
+    def basis(self, time: float) -> Array:
+        return np.einsum("asc,st->astc", self._path(time), np.eye(len(self.islands))).reshape(
+            self.slots.size, -1
+        )
+
+    def quantities(self, parameters: Array, time: float) -> Array:
+        return (self._path(time) * parameters.reshape(*parameters.shape[:-1], 1, -1, 2)).sum(axis=-1)
+
+    def rows(self, weights: Array, time: float) -> Array:
+        path = self._path(time).reshape(len(self.slots), *[1] * (weights.ndim - 1), -1)
+        return path * weights.repeat(2, axis=-1)
+
+    def separable(self, time: float) -> Separable:
+        sky = np.eye(len(self.setting.islands.flux))[:, self.islands]
+        return Separable(
+            self._path(time).mean(axis=1), sky, np.array(list(np.ndindex(len(self.islands), 2)))[:, ::-1]
+        )
+
+    def toward(self, parameters: Array, time: float) -> Array:
+        path = np.zeros((len(self.slots), len(self.setting.islands.flux)))
+        path[:, self.islands] = self.quantities(parameters, time)
+        return path
+
+    def adjoint(self, slopes: Array, time: float) -> Array:
+        return np.einsum("as,asc->sc", slopes[:, self.islands], self._path(time)).ravel()
 
     def spectra(self, channels: Channels) -> Array:
-        return np.tile(-2j * np.pi * channels.freq / LIGHT_SPEED, (len(self.chosen), 1))
+        return np.tile(-2j * np.pi * channels.freq / LIGHT_SPEED, (len(self.islands), 1))
 
     def refined(self, sky: Sky, parameters: Array) -> Sky:
-        radec = sky.radec.copy()
-        for row, lm in zip(self._rows_of(sky), parameters.reshape(-1, 2) * _ARCSEC, strict=True):
-            radec[row] = radec_from_lm(lm, tuple(radec[row]))
+        radec, lm = sky.radec.copy(), self._of_rows(parameters) * _ARCSEC
+        lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))])
+        radec[self.rows_in_sky] = radec_from_vectors(
+            np.einsum("sk,skx->sx", lmn, sky_axes(radec[self.rows_in_sky]))
+        )
         return replace(sky, radec=radec)
 
 
@@ -98,7 +133,7 @@ class Flux(SourceTerm):
     defaults = Defaults(sigma=0.5, rate=1e-3, process_noise=0.01, order=0, constant=True)
 
     def spectra(self, channels: Channels) -> Array:
-        return np.full((len(self.chosen), len(channels.freq)), 0.5)  # half at each end of a baseline
+        return np.full((len(self.islands), len(channels.freq)), 0.5)  # half at each end of a baseline
 
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         return super().table_values(np.exp(value), np.exp(value) * sigma)
@@ -108,7 +143,7 @@ class Flux(SourceTerm):
 
     def refined(self, sky: Sky, parameters: Array) -> Sky:
         factor = np.ones((len(sky.names), 1))
-        factor[self._rows_of(sky), 0] = np.exp(parameters)
+        factor[self.rows_in_sky] = np.exp(self._of_rows(parameters))
         spectrum = np.where(sky.logarithmic[:, None], 1, factor) * sky.spectrum
         return replace(sky, stokes=sky.stokes * factor, spectrum=spectrum)
 
@@ -120,14 +155,20 @@ class SpectralIndex(SourceTerm):
     defaults = Defaults(sigma=0.7, rate=1e-3, process_noise=0.01, order=0, constant=True)
 
     def spectra(self, channels: Channels) -> Array:
-        return 0.5 * np.log(channels.freq / self.setting.sources.reference_freq[self.chosen, None])
+        return 0.5 * np.log(channels.freq / self._reference()[self.leaders, None])
+
+    def _reference(self) -> Array:
+        """(source,) Hz. A flat spectrum without one takes the middle of the band."""
+        given = self.sky.reference_freq
+        return np.where(given > 0, given, np.median(self.setting.observation.channels.freq))
 
     def refined(self, sky: Sky, parameters: Array) -> Sky:
-        terms = max(sky.spectrum.shape[1], 1) + 4 * (not sky.logarithmic[self._rows_of(sky)].all())
+        rows = self.rows_in_sky
+        terms = max(sky.spectrum.shape[1], 1) + 4 * (not sky.logarithmic[rows].all())
         spectrum = np.pad(sky.spectrum, ((0, 0), (0, terms - sky.spectrum.shape[1])))
         reference = sky.reference_freq.copy()
-        reference[self._rows_of(sky)] = self.setting.sources.reference_freq[self.chosen]
-        for row, index in zip(self._rows_of(sky), parameters, strict=True):
+        reference[rows] = self._reference()[rows]
+        for row, (index,) in zip(rows, self._of_rows(parameters), strict=True):
             if sky.logarithmic[row]:
                 spectrum[row, 0] += index
             else:  # an ordinary spectrum is a series in x - 1; multiply it by that of x^index

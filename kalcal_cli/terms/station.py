@@ -1,8 +1,9 @@
 """Terms with one value for each station, and maybe for each window, direction or polarization."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from itertools import product
 from typing import Any, ClassVar
 
@@ -23,7 +24,8 @@ _CROSS_HAND, _CROSS_HAND_WITH_LEAKAGE = 0.03, 0.1
 
 def matching(names: tuple[str, ...], patterns: tuple[str, ...], where: str) -> Array:
     """(name,) bool: which names match any of the shell patterns, each of which must match one."""
-    hits = np.array([[name == p or fnmatchcase(name, p) for name in names] for p in patterns], bool)
+    tests = [re.compile(f"{re.escape(pattern)}\\Z|{translate(pattern)}").match for pattern in patterns]
+    hits = np.array([[bool(test(name)) for name in names] for test in tests], bool)
     for pattern, hit in zip(patterns, hits, strict=True):
         if not hit.any():
             raise InputError(f"{where}: `{pattern}` matches nothing; the names begin {', '.join(names[:8])}")
@@ -51,12 +53,6 @@ class StationTerm(Term):
         if cls.spectrum is StationTerm.spectrum:
             return replace(cls.traits, relative=cls.relative)
         return replace(station_traits(lambda freq: cls.spectrum(freq) / cls.to_file), relative=cls.relative)
-
-    @classmethod
-    def fits_sources(cls, options: Any) -> bool:
-        """A wide field's search finds one fringe a station, so any others must be known from the start."""
-        plain = cls.spectrum is not StationTerm.spectrum and "direction" not in options.per
-        return plain and not (cls.relative and options.per and options.start is None)
 
     @classmethod
     def needs_directions(cls, options: Any) -> bool:
@@ -96,7 +92,15 @@ class StationTerm(Term):
         return leader
 
     def _pinned(self) -> Array:
-        """(quantity,) bool: held at zero, because a coarser term of the same type takes its place."""
+        """(quantity,) bool: held at zero, because a coarser term of the same type takes its place.
+
+        A term that peels is zero toward all other directions.
+        """
+        if self.options.directions:
+            peeled = matching(
+                self.setting.direction_names, self.options.directions, f"process.{self.name}.directions"
+            )
+            return ~peeled[[support.dir for support in self.supports]]
         first_hand = 0 if self.setting.observation.hands[0] else 1
         first = dict(zip(_AXES, (self.setting.best_window, 0, first_hand), strict=True))
         pinned = np.zeros(len(self.supports), bool)

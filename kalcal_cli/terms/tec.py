@@ -28,19 +28,20 @@ class TecOptions(StationOptions):
         None, description="`legendre`: where the polynomials' range ends. Default: the last pierce point."
     )
     modes: int | None = Field(
-        None, ge=1, description="`kolmogorov`: the eigenmodes to keep. Default: all but the negligible."
+        None, ge=1, description="`kolmogorov`: the number of modes. Default: as many as `tolerance` asks for."
     )
-
     tolerance: Fraction = Field(
         0.07,
-        description="`kolmogorov` at each source: the rms that the dropped modes may hold, "
-        "as a share of the rms difference over 10 km.",
+        description="`kolmogorov`: the rms that the dropped modes may hold, as a share of the rms difference "
+        "over 10 km. A small screen keeps more modes than that.",
     )
 
     @model_validator(mode="after")
     def _screen_is_shared(self) -> "TecOptions":
-        if self.screen != "none" and (self.per or self.tie):
-            raise ValueError("all stations and directions share a screen; remove `per` and `tie`")
+        if self.screen != "none" and (self.per or self.tie or self.directions):
+            raise ValueError(
+                "all stations and directions share a screen; remove `per` and `tie`, and any `directions`"
+            )
         return self
 
 
@@ -65,10 +66,6 @@ class Tec(StationTerm):
         return -1j * TEC_PHASE / freq
 
     @classmethod
-    def fits_sources(cls, options: Any) -> bool:
-        return options.screen != "legendre" and super().fits_sources(options)
-
-    @classmethod
     def needs_directions(cls, options: Any) -> bool:
         return options.screen != "none" or super().needs_directions(options)
 
@@ -84,7 +81,7 @@ class Tec(StationTerm):
         return covariance / np.diag(covariance).mean() if far.any() else None
 
     def spread(self) -> Array:
-        if self.options.per != ("direction",) or self.options.tie:
+        if self.options.per != ("direction",) or self.options.tie or self.options.directions:
             return super().spread()
         # A station near the reference sees nearly the same difference towards every direction.
         positions = self.setting.observation.antennas.positions

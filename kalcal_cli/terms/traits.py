@@ -25,6 +25,8 @@ class Traits:
     flux_scale: bool = False  # it describes the data's amplitude, which no free amplitude may then absorb
     per_station: bool = False  # each value belongs to one station
     screen: bool = False  # stations share its values, and it has more freedom than the data use
+    smooth: bool = False  # it changes across the field, so each island needs its own
+    turbulent: bool = False  # it is a screen of Kolmogorov's spectrum, which a search maps island by island
     sky: bool = False  # its values belong to sources, and are folded into the sky model
     moves_sources: bool = False
     steers_beam: bool = False  # its gain is the beam

@@ -1,19 +1,23 @@
-"""The Kolmogorov screen of a wide field, evaluated at every source.
+"""The Kolmogorov screen.
 
 Its modes are products of those of the stations and those of the sky, so that no matrix over all lines of
 sight is ever formed. Their covariance is a sum over the waves of a turbulent layer that has some depth.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kalcal_cli.arrays import TEC_PHASE, Array
+from kalcal_cli.errors import InputError
+from kalcal_cli.filter.evolution import forgetting
 from kalcal_cli.geometry import local_frame, shell_pierce_points
 from kalcal_cli.observation import Channels
 from kalcal_cli.terms.base import Defaults, Setting
 from kalcal_cli.terms.field import FieldTerm
 from kalcal_cli.terms.modes import SLOPE, Separable, variogram
+from kalcal_cli.terms.screen import UNPLACED
 from kalcal_cli.terms.tec import SCALE, Tec
 from kalcal_cli.terms.traits import Traits
 
@@ -23,6 +27,7 @@ _WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a dri
 _SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
 _SKY_MODES = 160  # no station is worth more within the limit on all modes
 _MAX_MODES = 1200  # the cost of a refresh grows as their cube
+_CHEAP_MODES, _NEGLIGIBLE = 500, 0.012  # so many are kept whatever the tolerance, unless they hold so little
 
 
 def _eigenmodes(points: Array, weight: Array) -> Array:
@@ -60,47 +65,39 @@ class Turbulence(FieldTerm):
     """Slant TEC less the reference's. `sigma` is the first guess of its rms difference over 10 km."""
 
     title, unit, file_unit = Tec.title, Tec.unit, Tec.file_unit
-    traits = Traits(screen=True)
+    traits = Traits(screen=True, smooth=True, turbulent=True)
     defaults = Defaults(sigma=0.03, rate=5e-4, process_noise=0.05, order=0)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
-        assert setting.components is not None
+        if len(np.unique(setting.direction_radec, axis=0)) < len(setting.direction_radec):
+            raise InputError(UNPLACED.format(name))
         self.ground, self.pierced = self._geometry()
-        weight = setting.components.flux + 1e-9 * setting.components.flux.max()
-        self.weight = weight / weight.sum()
-        sky, (vectors, power, height) = _eigenmodes(self.pierced, self.weight), _waves()
+        weight = setting.islands.flux + 1e-9 * setting.islands.flux.max()
+        self.weight, given = weight / weight.sum(), setting.modes.get(name)
+        sky = given.sky if given else _eigenmodes(self.pierced, self.weight)
+        vectors, power, height = _waves()
         seen = np.exp(1j * (self.ground @ vectors.T))
         seen = (seen - seen[setting.reference]) * np.sqrt(power)
         across = _transform(sky.T * self.weight, self.pierced @ (vectors.T * height))
         # The stations' modes are those of what differs between directions, which is most of the state.
         varying = seen * np.sqrt(np.maximum(1 - np.abs(across[0]) ** 2, 1e-6))
-        stations = np.linalg.eigh((varying @ varying.conj().T).real)[1][:, :0:-1].copy()
+        stations = (
+            given.stations if given else np.linalg.eigh((varying @ varying.conj().T).real)[1][:, :0:-1].copy()
+        )
         stations[setting.reference] = 0
         along = (stations.T @ seen).astype(np.complex64)
-        powers = np.abs(along) ** 2, np.abs(across.T) ** 2
-        variance = (powers[0] @ powers[1]).astype(float)
-        pairs = self._chosen(variance)
+        self._powers = np.abs(along) ** 2, np.abs(across.T) ** 2
+        variance = (self._powers[0] @ self._powers[1]).astype(float)
+        pairs = given.pairs if given else self._chosen(variance)
         self.modes = Separable(stations, sky[:, : pairs[:, 1].max() + 1], pairs)
         self.labels = [f"station mode {k}, sky mode {j}" for k, j in pairs]
         self._dropped = stations**2 @ (variance.sum(axis=1) - np.bincount(pairs[:, 0], variance[*pairs.T]))
-
-        response = along[pairs[:, 0]] * across[pairs[:, 1]]
-        flat = response.view(np.float32)
-        self._root = np.linalg.cholesky(
-            _SHARED * (flat @ flat.T) + (1 - _SHARED) * np.diag(variance[*pairs.T])
-        )
-        lost = 1 - np.exp(-((np.hypot(*vectors.T) * _WIND * _HORIZON) ** 2) / 4)
-        self._decay = (
-            -np.log1p(
-                -np.minimum(((powers[0] * lost.astype(np.float32)) @ powers[1] / variance)[*pairs.T], 0.99)
-            )
-            / _HORIZON
-        )
+        self._variance, self._responses = variance[*pairs.T], (along, across)
         self.strengths = np.array([self.sigma**2])
 
     def _geometry(self) -> tuple[Array, Array]:
-        """(ant, 2) stations and (component, 2) pierce points at mid-run, east and north in m."""
+        """(ant, 2) stations and (island, 2) pierce points at mid-run, east and north in m."""
         from kalcal_cli.io.ms.ephemeris import track
 
         observation = self.setting.observation
@@ -115,8 +112,9 @@ class Turbulence(FieldTerm):
         merit = variance.copy()
         merit[:, 0] = np.inf
         order = np.argsort(merit, axis=None)
-        negligible = np.cumsum(merit.ravel()[order]) < self.options.tolerance**2 * len(variance)
-        count = self.options.modes or min(int((~negligible).sum()), _MAX_MODES)
+        dropped = np.sqrt(np.cumsum(merit.ravel()[order]) / len(variance))
+        asked, worth = (int(np.sum(dropped >= share)) for share in (self.options.tolerance, _NEGLIGIBLE))
+        count = self.options.modes or min(max(asked, min(worth, _CHEAP_MODES)), _MAX_MODES)
         return np.column_stack(
             np.unravel_index(np.sort(order[-max(int(count), len(variance)) :]), variance.shape)
         )
@@ -128,17 +126,34 @@ class Turbulence(FieldTerm):
     def spectra(self, channels: Channels) -> Array:
         return np.tile(-1j * TEC_PHASE / channels.freq, (len(self.supports), 1))
 
+    @cached_property
+    def _root(self) -> Array:
+        (along, across), pairs = self._responses, self.modes.pairs
+        flat = (along[pairs[:, 0]] * across[pairs[:, 1]]).view(np.float32)
+        covariance = (flat @ flat.T).astype(float) * _SHARED
+        np.fill_diagonal(covariance, self._variance)
+        return np.linalg.cholesky(covariance)
+
     def spread(self) -> Array:
         return self._root
 
     def nearest(self, field: Array) -> Array:
+        """The (parameter,) values that come nearest to an (ant, island) field."""
         return self.modes.adjoint(field * self.weight)
 
     def separations(self) -> Array:
+        """(island, island) squared distances of the pierce points, in m^2."""
         return ((self.pierced[:, None] - self.pierced) ** 2).sum(axis=-1)
 
-    def stationary(self) -> Array:
-        return self._decay
+    def stationary(self, order: int) -> Array:
+        wind = _WIND
+        if change := self.options.process_noise:  # of a difference over SCALE, in a minute
+            wind = SCALE / 60 * (change / self.sigma / np.sqrt(2)) ** (2 / SLOPE)
+        lost = 1 - np.exp(-((np.hypot(*_waves()[0].T) * wind * _HORIZON) ** 2) / 4)
+        lost = ((self._powers[0] * lost.astype(np.float32)) @ self._powers[1])[
+            *self.modes.pairs.T
+        ] / self._variance
+        return forgetting(np.minimum(lost, 0.99), order) / _HORIZON
 
     def description(self) -> dict[str, Any]:
         return {

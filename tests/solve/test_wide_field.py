@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import yaml
 from casacore.tables import table
+from kalcal_cli.fringe.field import difference_covariance, map_phases
+from kalcal_cli.rime.sums import FieldSum, LogGains, planar
 from scenes import point_sky
 
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions, simulate
@@ -13,13 +15,11 @@ from kalcal_cli.beams.load import load_beam
 from kalcal_cli.commands.init.config import suggest_config
 from kalcal_cli.commands.simulate.score import score
 from kalcal_cli.commands.simulate.target.subtraction import subtraction_error
-from kalcal_cli.fringe.field import difference_covariance, map_phases
 from kalcal_cli.geometry import lmn
 from kalcal_cli.io.ms.scan import observe
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.observation import Channels
-from kalcal_cli.rime.sums import FieldSum, LogGains, planar
 from kalcal_cli.sky.islands import split_sky
 from kalcal_cli.sky.predict import Predictor
 from kalcal_cli.sky.spectra import stokes_i

@@ -4,7 +4,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from kalcal_cli.commands.run.inputs import open_field
+from kalcal_cli.commands.run.inputs import open_problem
 from kalcal_cli.config.load import load_config
 from kalcal_cli.geometry import lmn
 from kalcal_cli.likelihood.band import Band
@@ -26,7 +26,7 @@ LOG_GAIN = {
 
 
 def field_of(config, ms):
-    return open_field(load_config(config), [str(ms)], Bands(1))
+    return open_problem(load_config(config), [str(ms)], Bands(1))
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def plain_jones(model, sky, values, time):
             gain *= np.cos(65e-9 * np.linalg.norm(offset, axis=-1)[..., None] * freq)[..., None] ** 3
         else:
             for value, on in zip(quantities.T, term.supports, strict=True):
-                source = on.dir if on.source < 0 else sky.names.index(model.setting.sources.names[on.source])
+                source = on.dir if on.island < 0 else list(model.setting.islands.of_source).index(on.island)
                 axes = (source, np.arange(len(sky.names))), (on.window, window), (on.pol, np.arange(2))
                 mask = np.einsum("s,c,p->scp", *((axis == own) | (own < 0) for own, axis in axes))
                 gain *= np.exp(value[:, None, None, None] * mask * LOG_GAIN[kind](freq)[:, None])

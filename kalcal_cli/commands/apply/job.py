@@ -8,7 +8,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.response import Response
 from kalcal_cli.commands.apply.plan import Plan
-from kalcal_cli.commands.apply.subtraction import Subtraction
+from kalcal_cli.commands.apply.subtraction import subtraction
 from kalcal_cli.commands.apply.targets import SAME_FIELD
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
@@ -18,9 +18,9 @@ from kalcal_cli.io.ms.scan import Scan, combine
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.ms.subbands import antenna_index, ordered_windows
 from kalcal_cli.observation import Observation
+from kalcal_cli.rime.jones import Jones
 from kalcal_cli.solutions.coverage import check_coverage
 from kalcal_cli.solutions.gains import Gains, mixes_hands, steers_beam
-from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.response import correcting_response, has_feed_rotation
 from kalcal_cli.solutions.stored import StoredRun
 
@@ -59,7 +59,7 @@ class _Transform:
         self._observation, self.notes = observation, notes
         self._antenna = antenna_index(one.antennas, observation.antennas)
         self._correction = self._correcting_gains(run, plan, one.path) if plan.corrected else None
-        self._subtraction = Subtraction(run, plan, observation, one.path) if plan.subtracted else None
+        self._subtraction = subtraction(run, plan, observation, one.path) if plan.subtracted else None
         self._latest: tuple[tuple[float, int], Jones, Scaling | None] | None = None
 
     def _correcting_gains(self, run: StoredRun, plan: Plan, path: str) -> Gains:

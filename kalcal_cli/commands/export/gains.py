@@ -20,11 +20,11 @@ from kalcal_cli.io.h5parm.sampler import is_directional
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.skymodel.read import read_sky
+from kalcal_cli.rime.jones import Jones
 from kalcal_cli.sky.patches import patch_centres, with_patches
 from kalcal_cli.solutions.between import Between, has_modes
 from kalcal_cli.solutions.coverage import spacing
 from kalcal_cli.solutions.gains import Gains, mixes_hands, steers_beam
-from kalcal_cli.solutions.jones import Jones
 from kalcal_cli.solutions.response import stored_response
 from kalcal_cli.solutions.stored import StoredRun
 

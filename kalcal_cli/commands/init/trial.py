@@ -15,11 +15,11 @@ from kalcal_cli.io.ms.scan import combine
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.observation import Antennas, Observation
+from kalcal_cli.problem.build import make_problem
 from kalcal_cli.rime.model import Model
-from kalcal_cli.scene.build import Field, make_field
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.solve.dynamics import Dynamics
-from kalcal_cli.solve.lock.field_growth import acquire_field
+from kalcal_cli.solve.lock.mapping import acquire_by_maps
 from kalcal_cli.solve.lock.state import LockState
 from kalcal_cli.solve.opening.survey import Survey, flux_scale, on_scale, survey
 from kalcal_cli.solve.step.fit import Fit, Step
@@ -82,7 +82,7 @@ def _carried(fit: Fit, model: Model) -> Array:
         own = fit.point.values[fit.model.parts[other]]
         if not other.traits.screen:
             values[part] = own
-        elif (modes := other.separable()) is not None and term.traits.screen:
+        elif (modes := other.separable(0)) is not None and term.traits.screen:
             values[part] = term.nearest(modes.field(own))
     return values
 
@@ -95,7 +95,6 @@ class Trial:
         self._observation = _some_stations(combine(self._scans))
         self._bands = Bands(min(own_cores(), _MOST_THREADS))
         self._held = np.random.default_rng(0).permutation(len(self._observation.ant1)) % _HELD_OUT == 0
-        self._fields: dict[str, Field] = {}  # by beam
         self._survey: Survey | None = None
 
     def close(self) -> None:
@@ -104,17 +103,12 @@ class Trial:
     def fit(self, settings: Mapping[str, Any], start: Result | None = None) -> Result | None:
         """None if the settings do not take gains at each source, or if most stations show no fringes."""
         config, bands = load_config(settings), self._bands
-        if config.sky.beam not in self._fields:
-            self._fields[config.sky.beam] = make_field(config, self._sky, self._observation, self._scans)
-        field = self._fields[config.sky.beam]
-        if not field.source.wide:
-            return None
+        problem = make_problem(config, self._sky, self._observation, self._scans)
         if self._survey is None:
-            bands.open(field.source)
+            bands.open(problem.source)
             self._survey = survey(bands, self._observation, self._scans[0].path)
         ranking, index = self._survey.ranking, self._survey.best
-        field = replace(field, setting=replace(field.setting, process=config.process))
-        model = replace(field, source=replace(field.source, planes="scalar")).model(int(ranking[0]), 0)
+        model = problem.model(int(ranking[0]), 0)
         bands.each(Band.use, model)
         # The amplitudes that suit one beam are far from those of another.
         afresh = start is None or start.fit.model.setting.beam is not model.setting.beam
@@ -132,7 +126,7 @@ class Trial:
         )
         fit = Fit.blank(step, Prior(dynamics.first_belief(), model.size))
         if start is None:
-            fit = acquire_field(fit, step.heard)
+            fit = acquire_by_maps(fit, step.heard)
             if 2 * fit.active.sum() <= step.heard.sum():
                 return None
         else:
@@ -140,7 +134,7 @@ class Trial:
             fit = fit.moved(values=values, phase=start.fit.point.phase)
             fit = converge(fit.anchored(active=start.fit.active, fixed=start.fit.fixed))
         # One more iteration, so that no choice wins by having started nearer.
-        totals = fit.measure(fit.baselines)
+        totals = fit.measure(fit.baselines, slopes=True)
         fit = relax(regraded(fit, bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)[0]
         totals = fit.measure(present & self._held & model.among(fit.active))
         return Result(fit, float(totals.misfit.sum()))

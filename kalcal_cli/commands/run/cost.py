@@ -8,11 +8,12 @@ import numpy as np
 
 from kalcal_cli.commands.run.output import covariance_every
 from kalcal_cli.config.schema import Config
-from kalcal_cli.rime.kernels.plan import HANDS
+from kalcal_cli.rime.jones import ENDS
 from kalcal_cli.rime.model import Model
+from kalcal_cli.rime.summed import operator_cost
 from kalcal_cli.solve.dynamics import derivatives
-from kalcal_cli.solve.journal import record_type
-from kalcal_cli.solve.steady import planned_refreshes
+from kalcal_cli.solve.estimator import holds_covariance, next_refresh
+from kalcal_cli.solve.journal import record_types
 
 _BASE_MEMORY = 230e6  # bytes: Python, the libraries and the compiled kernels
 _BYTES_PER_VALUE = 16  # of a soltab: val, sigma and weight
@@ -46,16 +47,17 @@ def _product_rate(size: int = 256) -> float:
     return size**3 / min(times)
 
 
-def _at_patches(config: Config, model: Model, state: int, samples: int) -> tuple[float, float]:
-    """Bytes of memory, and a step's work."""
-    values, groups, start = model.size, len(model.flux), model.observation.times[0]
-    mapped = [term for term in model.terms if term.basis(start) is not None]
-    bases = sum(term.slots.size for term in mapped) * sum(term.size for term in mapped)
-    columns = 1 + sum(min(len(term.supports), term.size) for term in model.terms)
-    memory = samples * (100 + 24 * groups) + 8 * (14 * state**2 + 4 * bases + len(model.ends) * columns**2)
-    work: float = samples * (150 * groups + 4 * columns**2) + 12 * values * state**2
-    work += samples * (_BANDPASS * bool(model.bandpass) + _MATRICES * (model.planes == "full"))
-    work += 4 * len(model.ends) * columns**2 * sum(term.size for term in mapped)
+def _needs(
+    config: Config, model: Model, state: int, refresh_share: float, samples: int
+) -> tuple[float, float]:
+    """Bytes of memory, and a step's mean work."""
+    memory, passes, information = operator_cost(model, samples)
+    values, groups = model.size, len(model.flux)
+    memory += 100 * samples + 8 * 12 * state**2
+    work = passes + samples * (_BANDPASS * bool(model.bandpass) + _MATRICES * (model.planes == "full"))
+    work += 60 * state**2 + refresh_share * (
+        information + (3 if refresh_share < 1 else 12) * values * state**2
+    )
     if not config.factored:
         memory += (
             16 * (2 * values + 1) * samples * groups * model.stations // len(model.ends) + 100 * values**2
@@ -64,21 +66,12 @@ def _at_patches(config: Config, model: Model, state: int, samples: int) -> tuple
     return memory, work
 
 
-def _at_sources(model: Model, state: int, refresh_share: float, samples: int) -> tuple[float, float]:
-    """Bytes of memory, and a step's mean work."""
-    components = model.setting.components
-    assert components is not None
-    count, cells = len(components.flux), len(components.flux) - components.points
-    voltages = samples * count * model.stations / len(model.ends)
-    memory = (
-        100 * samples
-        + 50 * voltages
-        + 24 * samples * cells
-        + 8 * 12 * state**2
-        + 60 * model.stations**2 * count
-    )
-    refresh = 12 * state**3 / 4 + 150 * samples * count
-    return memory, 1100 * voltages + 300 * samples * cells + 60 * state**2 + refresh_share * refresh
+def _planned_refreshes(config: Config, steps: int) -> int:
+    """Of a held covariance, if no event calls for more."""
+    count, index = 0, 0
+    while index < steps:
+        count, index = count + 1, next_refresh(config, index)
+    return count
 
 
 def estimate(config: Config, model: Model, threads: int, remote: bool = False) -> Cost:
@@ -86,16 +79,15 @@ def estimate(config: Config, model: Model, threads: int, remote: bool = False) -
     observation, values = model.observation, model.size
     steps, channels = len(observation.times), len(observation.channels.freq)
     state = sum(term.size * (1 + derivatives(term, config.evolution)) for term in model.terms)
-    samples, refreshes = len(HANDS[model.planes]) * len(model.ends) * channels, float(steps)
-    needs = partial(_at_patches, config, model, state)
-    if model.wide:
-        refreshes = min(_EVENTS * planned_refreshes(config, steps), steps)
-        needs = partial(_at_sources, model, state, (refreshes + 2) / steps)
+    samples, refreshes = len(ENDS[model.planes]) * len(model.ends) * channels, float(steps)
+    if holds_covariance(config, model):
+        refreshes = min(_EVENTS * _planned_refreshes(config, steps), steps)
+    needs = partial(_needs, config, model, state, min((refreshes + 2) / steps, 1))
     memory, work = needs(0 if remote else samples)[0], needs(samples)[1]
     # NumPy makes no type of 2 GB, so the record's two matrices are counted apart.
-    journal = steps * (record_type(0, 0, model.stations).itemsize + 24 * values) + refreshes * 8 * values * (
-        values + state
-    )
+    journal = steps * (
+        record_types(0, 0, model.stations)[0].itemsize + 24 * values
+    ) + refreshes * 8 * values * (values + state)
     tabulated = sum(
         np.prod([len(axis) for axis in one.axes.values()]) for term in model.terms for one in term.tables()
     )

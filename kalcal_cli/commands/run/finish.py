@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
 from kalcal_cli.commands.run import fluxes, report
 from kalcal_cli.commands.run.check.comparison import compare
 from kalcal_cli.commands.run.check.corrected import corrected_sample
@@ -22,6 +21,7 @@ from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import joined
+from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.session import Session
 from kalcal_cli.solve.systematics import systematic_covariance
 
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 def _refined(session: Session) -> tuple[Sky | None, bool]:
     """The sky with the sky terms' last values folded in, and whether there are any."""
-    sky, model, estimator = session.field.source.sky, session.model, session.estimator
+    sky, model, estimator = session.model.setting.sky, session.model, session.estimator
     terms = [term for term in model.terms if term.traits.sky]
     for term in terms:
         assert sky is not None
@@ -49,7 +49,7 @@ def finish(
     config, model, estimator, workspace = session.config, session.model, session.estimator, session.workspace
     tally = report.Tally(model)
 
-    def steps() -> Iterator[tuple[int, Array, Belief]]:
+    def steps() -> Iterator[tuple[int, Record, Belief]]:
         for index, record, belief in estimator.smoothed() if config.smoother else estimator.filtered():
             tally.add(index, record, belief.covariance)
             advance()
@@ -69,7 +69,7 @@ def finish(
         ]
         sky, changed = _refined(session)
         if schedule := model.observation.schedule:
-            skies = fluxes.solved_skies(model, session.field.source.field_skies, estimator.belief)
+            skies = fluxes.solved_skies(model, model.setting.field_skies, estimator.belief)
             summary["fields"] = fluxes.flux_table(model, skies, estimator.belief)
             warnings += fluxes.flux_warnings(summary["fields"])
             sky = joined({schedule.names[field]: skies[field] for field in sorted(skies)}) if skies else None
@@ -89,17 +89,17 @@ def finish(
         file.set_attrs({"complete": True, "smoothed": config.smoother})
         file.flush()
         with open_solutions(workspace.final) as written:
-            comparisons = list(compare(written, session.field.source, session.bands))
+            comparisons = list(compare(written, session.premises.problem.source, session.bands))
             summary, faults = verified(written, model, comparisons, summary)
             samples = [one.sample for one in comparisons]
-            corrected = corrected_sample(written, session.field.source, session.bands, samples)
+            corrected = corrected_sample(written, session.premises.problem.source, session.bands, samples)
         for name, values in corrected.items():
             file.put(name, values)
         warnings += faults + report.screen_warnings(model, summary, estimator.lock, output.freed)
         summary |= {
             "reference": model.observation.antennas.names[model.setting.reference],
             "dropped": session.dropped(),
-            "warnings": session.notes + warnings,
+            "warnings": [*session.premises.notes, *warnings],
             "seconds": time.monotonic() - began,
         }
         file.set_attrs({"summary": json.dumps(summary), "inputs": json.dumps(identity)})

@@ -7,6 +7,7 @@ from kalcal_cli.filter.update import Belief
 from kalcal_cli.fringe.wraps import nearest_wraps
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solve.journal import Record
 from kalcal_cli.terms.base import Table
 
 _NEGLIGIBLE = 0.05  # rad: as much as a wrap may miss and still be fixed
@@ -21,7 +22,7 @@ def free_phase_table(model: Model) -> Table:
     return Table(f"{name}000", "phase", "rad", axes, {"direction_dependent": False})
 
 
-def with_free_phases(model: Model, record: Array, belief: Belief, time: float) -> tuple[Belief, Array]:
+def with_free_phases(model: Model, record: Record, belief: Belief, time: float) -> tuple[Belief, Array]:
     """The terms take what they can of a step's free phases. Also returns the rest: (2, ant) rad and sigma.
 
     They can take what their sigma allows. More would spoil their slopes along the band and the sky.

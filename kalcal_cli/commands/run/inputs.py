@@ -14,15 +14,16 @@ from kalcal_cli.io.ms.scan import combine, merged_notes
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.skymodel.read import model_files
 from kalcal_cli.likelihood.bands import Bands
-from kalcal_cli.scene.build import Field, make_field, read_model
-from kalcal_cli.scene.calibrators import Calibrators
+from kalcal_cli.problem.build import Problem, make_problem, read_model
+from kalcal_cli.problem.calibrators import Calibrators
+from kalcal_cli.problem.grouping import Kinds
 from kalcal_cli.solve.workspace import Workspace
 from kalcal_cli.terms.registry import term_type
 
 log = logging.getLogger(__name__)
 
 
-def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
+def open_problem(config: Config, paths: Sequence[str], bands: Bands, earlier: Kinds | None = None) -> Problem:
     """Reads the sky model, and indexes the Measurement Sets."""
     sky, data = read_model(config), config.data
     calibrators = Calibrators.named_in(config, paths) if config.sky.fields else None
@@ -37,10 +38,12 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
     chosen = narrow(
         scans, scan=data.scan, timerange=data.timerange, antenna=data.antenna, uvrange=data.uvrange
     )
-    field = (
-        calibrators.field(config, chosen) if calibrators else make_field(config, sky, combine(chosen), chosen)
+    problem = (
+        calibrators.problem(config, chosen)
+        if calibrators
+        else make_problem(config, sky, combine(chosen), chosen, earlier)
     )
-    observation = field.source.observation
+    observation = problem.source.observation
     for note in merged_notes(scans):
         log.warning("%s", note)
     if not data.flip_uvw and (mirrored := mirror_warning(scans, sky)):
@@ -55,7 +58,7 @@ def open_field(config: Config, paths: Sequence[str], bands: Bands) -> Field:
     everyone = zip(observation.all_antennas.names, observation.all_antennas.labels, strict=True)
     if absent := [label for name, label in everyone if name not in present]:
         log.info("No rows, so no solutions, for %s.", listing(absent))
-    return field
+    return problem
 
 
 def input_files(config: Config) -> dict[str, Path]:
@@ -82,12 +85,12 @@ def check_outputs(config: Config, paths: Sequence[str], workspace: Workspace, ma
                 raise InputError(f"{output}: writing it would change the {role}. Give another name with -o.")
 
 
-def identity(config: Config, field: Field) -> dict[str, str]:
+def identity(config: Config, problem: Problem) -> dict[str, str]:
     """Digests of all that the solutions depend on."""
     output = config.output.model_copy(update={"checkpoint_every": 1.0})
     texts = {
         "config": dump_config(config.model_copy(update={"output": output})),
-        "Measurement Set": "".join(sorted(scan.fingerprint for scan in field.source.scans)),
+        "Measurement Set": "".join(sorted(scan.fingerprint for scan in problem.source.scans)),
     }
     digests = {role: hashlib.sha256(text.encode()).hexdigest() for role, text in texts.items()}
     for role, path in input_files(config).items():

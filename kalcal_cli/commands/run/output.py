@@ -16,7 +16,7 @@ from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solutions.response import store_response
 from kalcal_cli.solve.bridging import with_jumps_spread
-from kalcal_cli.solve.journal import PER_STEP
+from kalcal_cli.solve.journal import PER_STEP, Record
 from kalcal_cli.solve.lock.state import FLOATING, UNLOCKED
 from kalcal_cli.terms.base import Table, Term
 
@@ -79,12 +79,9 @@ class Output:
         if schedule := observation.schedule:
             constants |= {"field": schedule.field, "field_name": list(schedule.names)}
             constants |= {"field_direction": schedule.radec, "field_role": list(schedule.roles)}
-        if components := setting.components:
-            constants |= {"component": components.of_source, "component_direction": components.radec}
-            constants |= {
-                "component_points": components.points,
-                "component_hands": 1 + (model.planes != "scalar"),
-            }
+        if (islands := setting.islands).summed:
+            constants |= {"component": islands.of_source, "component_direction": islands.radec}
+            constants |= {"component_flux": islands.flux, "component_hands": islands.hands}
         for term in model.terms:
             constants |= term.datasets()
         if self._systematic is not None:
@@ -116,7 +113,7 @@ class Output:
 
     def write(
         self,
-        steps: Iterable[tuple[int, Array, Belief]],
+        steps: Iterable[tuple[int, Record, Belief]],
         seen: Array,
         ever: Array,
         bridged: Array | None = None,
@@ -163,7 +160,7 @@ class Output:
         self.freed |= val.any(axis=0)
         self._write_table(table, start, val, sigma)
 
-    def _row(self, index: int, record: Array, belief: Belief) -> dict[Any, Any]:
+    def _row(self, index: int, record: Record, belief: Belief) -> dict[Any, Any]:
         model, time = self.model, self.times[index]
         belief, free_phase = with_free_phases(model, record, belief, time)
         if self._systematic is not None:
@@ -184,9 +181,7 @@ class Output:
         seen = seen[self.model.parts[term]]
         if "ant" not in self._tables[term][0].axes:
             return (station.sum(axis=1) > 0)[:, None, None] & seen
-        return station[..., None] & (
-            True if term.basis(self.times[0]) is not None else np.append(seen, True)[term.slots]
-        )
+        return station[..., None] & (True if term.mapped else np.append(seen, True)[term.slots])
 
     def write_bandpass(self, gain: Array, sigma: Array, ever: Array) -> None:
         """(ant, pol, chan) gains, and the sigma of their logarithms."""

@@ -20,7 +20,8 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.solve.opening.start import starting_values
 from kalcal_cli.solve.opening.survey import named_reference, survey
-from kalcal_cli.solve.session import Session
+from kalcal_cli.solve.opening.trials import begin
+from kalcal_cli.solve.session import Premises, Session, saved_premises
 from kalcal_cli.solve.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,8 @@ def calibrate(
     workspace = Workspace(Path(output))
     workspace.check(overwrite or dry_run, resume)
     inputs.check_outputs(settings, paths, workspace, overwrite or resume or dry_run)
-    settings, inherited = migration.continued(settings, workspace.begun() if resume else {})
+    earlier = migration.continued(settings, workspace.begun() if resume else {})
+    settings = earlier.config
     resources, taken = Resources(threads, workers, scheduler), False
 
     def attempt(lost: WorkerLost | None, progress: Progress) -> dict[str, Any]:
@@ -60,12 +62,12 @@ def calibrate(
         with ExitStack() as stack:
             stack.enter_context(linalg.use_threads(1))
             bands = stack.enter_context(closing(_bands(settings, resources, lost)))
-            field = inputs.open_field(settings, paths, bands)
-            observation = field.source.observation
+            problem = inputs.open_problem(settings, paths, bands, earlier.kinds)
+            observation = problem.source.observation
             named = named_reference(settings.reference, observation)
-            bands.open(field.source)
+            bands.open(problem.source)
             first_look = survey(bands, observation, paths[0])
-            model = field.model(
+            model = problem.model(
                 int(first_look.ranking[0]) if named is None else named, first_look.best_window
             )
             cost = estimate(settings, model, bands.threads, remote=resources.scheduler is not None)
@@ -73,9 +75,11 @@ def calibrate(
             if dry_run:
                 starting_values(model)
                 return plan
-            identity = inputs.identity(settings, field) | inherited
+            identity = inputs.identity(settings, problem) | earlier.identity
             alike = (
-                [identity, identity | migration.format_1_identity(settings)] if resume and not taken else []
+                [identity, *(identity | one for one in migration.identities(settings))]
+                if resume and not taken
+                else []
             )
             if alike and (summary := workspace.finished(*alike)):
                 log.info("%s is complete already.", output)
@@ -83,11 +87,11 @@ def calibrate(
             stack.enter_context(linalg.use_threads(bands.threads, model.size))
             stack.enter_context(closing(workspace))
             saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
-            session = stack.enter_context(closing(Session(settings, field, model, bands, workspace)))
             if saved:
-                session.resume(migration.completed(saved, len(observation.times)))
+                saved = migration.completed(saved, workspace, len(observation.times))
+                session = Session.resumed(saved_premises(settings, problem, saved), bands, workspace, saved)
             else:
-                session.begin(first_look, named)
+                session = begin(Premises(settings, problem, model, first_look), bands, workspace, named)
             done, total = count(session.estimator.done + 1), 2 * len(observation.times)
             _filter(session, lambda: progress(next(done), total))
             return finish(session, plan, identity, began, lambda: progress(next(done), total))

@@ -13,6 +13,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
 from kalcal_cli.solve.workspace import Workspace
 
@@ -47,7 +48,8 @@ def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> 
         _counted(len(observation.windows), "window"),
         " to ".join(dict.fromkeys(f"{end:.6g}" for end in (freq.min(), freq.max()))),
     )
-    log.info("Sky: %s: %s.", _counted(len(directions), "direction"), listing(directions))
+    islands = f", in {_counted(len(model.flux), 'island')}" * (len(model.flux) > len(directions))
+    log.info("Sky: %s%s: %s.", _counted(len(directions), "direction"), islands, listing(directions))
     sizes = ", ".join(
         [*(f"{t.name} {t.size}" for t in model.terms), *["and a bandpass"] * bool(model.bandpass)]
     )
@@ -99,7 +101,7 @@ class Tally:
         self.seen = np.zeros(model.size, bool)  # the values on which that step bore
         self.misfit = np.zeros(model.stations)  # steps at which a station fitted far worse than the rest
 
-    def add(self, index: int, record: Array, covariance: Array) -> None:
+    def add(self, index: int, record: Record, covariance: Array) -> None:
         """Records come from the last back."""
         self.counts[record["lock"], np.arange(self.model.stations)] += 1
         self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
@@ -232,7 +234,7 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
 
 def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[str]:
     """The terms that take part in combinations for which the posterior `covariance` is still the prior's."""
-    if model.wide:  # its screen and its faint sources are meant to lean on their priors
+    if model.keeps_matrix:  # a wide field's screen and faint sources are meant to lean on their priors
         return []
     sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
     power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])

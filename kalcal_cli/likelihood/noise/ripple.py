@@ -34,7 +34,7 @@ class _Shape:
 def _shapes(model: Model) -> Iterator[_Shape]:
     for term, lines in model.phase_terms.items():
         for quantity, support in enumerate(term.supports if term.traits.per_station else []):
-            if support.source == ALL and support.dir <= 0 and (term.slots[:, quantity] >= 0).any():
+            if support.island == ALL and support.dir <= 0 and (term.slots[:, quantity] >= 0).any():
                 yield _Shape(term, quantity, lines.pols[quantity], term.sigma * lines.spectra[quantity].imag)
 
 

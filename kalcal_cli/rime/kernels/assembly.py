@@ -1,5 +1,7 @@
 """From the baselines' Gram matrices to one gradient and matrix over the values and the free phases."""
 
+from functools import cached_property
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
@@ -27,13 +29,18 @@ class Assembly:
             np.zeros((2, 2 * columns)),
         )
 
+    def _bases(self, time: float) -> Array:
+        direct, first = self._direct, 0
+        for term, slots in self.plan.mapped.items():
+            self._basis[slots.start - direct : slots.stop - direct, first : first + term.size] = term.basis(
+                time
+            )
+            first += term.size
+        return self._basis[:, :first]
+
     def __call__(self, gram: Array, baseline_weight: Array, time: float) -> tuple[Array, Array]:
         """gram is (baseline, column + 1, column + 1), and baseline_weight (baseline,)."""
-        plan, direct, values, first = self.plan, self._direct, self._values, 0
-        for term, slots in plan.mapped.items():
-            rows = slice(slots.start - direct, slots.stop - direct)
-            self._basis[rows, first : first + term.size] = term.basis(time)
-            first += term.size
+        plan, direct, values, basis = self.plan, self._direct, self._values, self._bases(time)
         self._cross[:] = 0
         gradient, half = np.zeros(plan.slot_count), np.zeros((direct, direct))
         sums = gradient, half, self._cross
@@ -41,8 +48,32 @@ class Assembly:
             gram, baseline_weight, plan.model.ends, plan.slots, plan.signs, self._basis, sums, self._scratch
         )
         if values.size:
-            basis, cross = self._basis[:, :first], self._cross[:, :first]
+            cross = self._cross[:, : len(values)]
             cross[values] = 0.5 * linalg.product(basis.T, cross[direct:])
             half[:, values] = cross[:direct]
             gradient[values] = gradient[direct:] @ basis
         return gradient[:direct], half + half.T
+
+    def by_baseline(self, row: Array) -> Array:
+        """(baseline, slot) from one (baseline, column) row of each Gram matrix."""
+        (index, signs), count = self._at_ends, self.plan.slot_count + 1
+        flat = np.bincount(
+            (index + count * np.arange(len(row))).ravel(), (signs * row.T[:, None]).ravel(), count * len(row)
+        )
+        return flat.reshape(len(row), count)[:, 1:]
+
+    @cached_property
+    def _at_ends(self) -> tuple[Array, Array]:
+        """(column, end, baseline) each slot plus one, and its sign."""
+        ends = self.plan.model.ends
+        return np.stack(
+            [self.plan.slots[:, end, ends[:, end]] for end in range(2)], axis=1
+        ) + 1, self.plan.signs[..., None]
+
+    def gradient(self, gram: Array, baseline_weight: Array, time: float) -> Array:
+        """The gradient alone."""
+        (index, signs), plan = self._at_ends, self.plan
+        pulls = signs * (gram[:, -1, :-1].T * baseline_weight)[:, None]
+        gradient = np.bincount(index.ravel(), pulls.ravel(), plan.slot_count + 1)[1:]
+        gradient[self._values] = gradient[self._direct :] @ self._bases(time)
+        return gradient[: self._direct]

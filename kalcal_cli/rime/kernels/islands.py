@@ -1,158 +1,183 @@
-"""The loops around the matrix products. Voltages are (sample, 2, ant, component) float32, real parts first.
+"""The sum over many islands, and its adjoint. Every inner loop runs over the islands.
 
-A sample is one channel of one polarization. Every inner loop runs over the components.
+Voltages are (chan, element, ant, 2, island) float32, with the real parts first. A `table` of coherencies is
+(row, plane, 2, island). Its `rows` say which two of them a baseline's channel lies between, and how far.
+`products` are those of `plan`, and `ranges` (range, 3) hold a first island, a last, and their group.
 """
 
 import numpy as np
+from numpy import float32, uint64
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.jit import kernel
+from kalcal_cli.jit import inlined, kernel
 from kalcal_cli.sky.predict_kernel import halved, phasor
+
+_TILE = 16  # rows that are turned together, so that whole cache lines are read
+
+
+@kernel
+def tabulate(vis: Array, scale: Array, table: Array) -> None:
+    """table (row, plane, 2, island) = (island, plane, row) complex vis x (island,) scale."""
+    for first in range(0, len(table), _TILE):
+        for plane in range(table.shape[1]):
+            for s in range(len(vis)):
+                for row in range(first, min(first + _TILE, len(table))):
+                    value = vis[s, plane, row]
+                    table[row, plane, 0, s], table[row, plane, 1, s] = (
+                        value.real * scale[s],
+                        value.imag * scale[s],
+                    )
 
 
 @kernel
 def modulate(
-    base: Array, turns: Array, turn_spectra: Array, scale: Array, logs: Array, log_spectra: Array, out: Array
+    base: Array, turns: Array, turn_spectra: Array, logs: Array, log_spectra: Array, out: Array
 ) -> None:
-    """out = base x scale x exp(2 pi i sum(turns x turn_spectra)) x 2^sum(logs x log_spectra).
+    """out = base x exp(2 pi i sum(turns x turn_spectra)) x 2^sum(logs x log_spectra).
 
-    turns is (spectrum, ant, component) float64, logs the same in float32, and spectra are (sample, spectrum).
+    turns is (spectrum, ant, island) float64, logs the same in float32, and spectra are (chan, spectrum).
     """
-    count = base.shape[3]
-    total, work = np.empty(count), np.empty((2, count), np.float32)
-    for sample in range(base.shape[0]):
+    count = base.shape[4]
+    total, work = np.empty(count), np.empty((2, count), float32)
+    for c in range(base.shape[0]):
         for ant in range(base.shape[2]):
             for s in range(count):
-                total[s], work[1, s] = 0, scale[ant, s]
+                total[s], work[1, s] = 0, 0
             for t in range(len(turns)):
-                factor = turn_spectra[sample, t]
+                factor = turn_spectra[c, t]
                 for s in range(count):
                     total[s] += factor * turns[t, ant, s]
+            for t in range(len(logs)):
+                factor32 = log_spectra[c, t]
+                for s in range(count):
+                    work[1, s] -= factor32 * logs[t, ant, s]
             for s in range(count):
                 work[0, s] = total[s] - np.rint(total[s])
-            for t in range(len(logs)):
-                factor32 = log_spectra[sample, t]
-                for s in range(count):
-                    work[1, s] *= halved(max(-factor32 * logs[t, ant, s], np.float32(-40)))
             for s in range(count):
                 cos, sin = phasor(work[0, s])
-                size = work[1, s]
+                size = halved(max(work[1, s], float32(-20)))  # a baseline's power then fits single precision
                 work[0, s], work[1, s] = cos * size, sin * size
-            for s in range(count):
-                out[sample, 0, ant, s] = (
-                    base[sample, 0, ant, s] * work[0, s] - base[sample, 1, ant, s] * work[1, s]
-                )
-            for s in range(count):
-                out[sample, 1, ant, s] = (
-                    base[sample, 0, ant, s] * work[1, s] + base[sample, 1, ant, s] * work[0, s]
-                )
+            for k in range(base.shape[1]):
+                for s in range(count):
+                    x, y = base[c, k, ant, 0, s], base[c, k, ant, 1, s]
+                    out[c, k, ant, 0, s] = x * work[0, s] - y * work[1, s]
+                    out[c, k, ant, 1, s] = x * work[1, s] + y * work[0, s]
+
+
+@inlined
+def _term(voltages: Array, table: Array, at: tuple, s: int) -> tuple[float32, float32]:
+    """A_p K conj(A_q) of one island."""
+    c, left, p, right, q, sky, low, high, share = at
+    ar, ai, br, bi = (
+        voltages[c, left, p, 0, s],
+        voltages[c, left, p, 1, s],
+        voltages[c, right, q, 0, s],
+        voltages[c, right, q, 1, s],
+    )
+    kr = table[low, sky, 0, s] + share * (table[high, sky, 0, s] - table[low, sky, 0, s])
+    ki = table[low, sky, 1, s] + share * (table[high, sky, 1, s] - table[low, sky, 1, s])
+    gr, gi = ar * br + ai * bi, ai * br - ar * bi
+    return gr * kr - gi * ki, gr * ki + gi * kr
+
+
+@inlined
+def _place(rows: tuple, product: Array, b: int, c: int) -> tuple:
+    """What `_term` takes."""
+    ends, rank, level, low, high, share = rows
+    own = level[b]
+    return (
+        uint64(c),
+        uint64(product[0]),
+        uint64(ends[b, 0]),
+        uint64(product[2]),
+        uint64(ends[b, 1]),
+        uint64(product[1]),
+        uint64(low[own, c] + rank[b]),
+        uint64(high[own, c] + rank[b]),
+        share[own, c],
+    )
 
 
 @kernel
-def correlate(products: Array, voltages: Array, cells: Array, ant1: Array, ant2: Array, out: Array) -> None:
-    """out (sample, baseline) complex64: the points' sum, plus that of the cells.
-
-    products (sample, 2 x ant, 2 x ant) are those of the points' voltages, and cells (sample, baseline, 2,
-    cell) the coherencies of the last components.
-    """
-    n, count = voltages.shape[2], cells.shape[3]
-    first = voltages.shape[3] - count
-    for sample in range(len(out)):
-        for b in range(len(ant1)):
-            p, q = ant1[b], ant2[b]
-            real = products[sample, p, q] + products[sample, n + p, n + q]
-            imag = products[sample, n + p, q] - products[sample, p, n + q]
-            for s in range(count):
-                k = np.uint64(first + s)
-                x, y = voltages[sample, 0, p, k], voltages[sample, 1, p, k]
-                u, v = voltages[sample, 0, q, k], voltages[sample, 1, q, k]
-                along, across = x * u + y * v, y * u - x * v
-                real += along * cells[sample, b, 0, s] - across * cells[sample, b, 1, s]
-                imag += along * cells[sample, b, 1, s] + across * cells[sample, b, 0, s]
-            out[sample, b] = complex(real, imag)
-
-
-@kernel
-def spread(residuals: Array, ant1: Array, ant2: Array, out: Array) -> None:
-    """The real form (sample, 2 x ant, 2 x ant) of the Hermitian matrix of (sample, baseline) residuals."""
-    n = out.shape[1] // 2
-    for sample in range(len(out)):
-        for b in range(len(ant1)):
-            p, q, real, imag = ant1[b], ant2[b], residuals[sample, b].real, residuals[sample, b].imag
-            out[sample, p, q] = out[sample, q, p] = out[sample, n + p, n + q] = out[sample, n + q, n + p] = (
-                real
-            )
-            out[sample, n + p, q] = out[sample, q, n + p] = imag
-            out[sample, n + q, p] = out[sample, p, n + q] = -imag
-
-
-@kernel
-def beamform_cells(
-    residuals: Array, voltages: Array, cells: Array, ant1: Array, ant2: Array, out: Array
+def add_up(
+    voltages: Array, table: Array, rows: tuple, products: Array, ranges: Array, chans: Array, out: Array
 ) -> None:
-    """Fills the cells' part of out: each station's sum of residual x the other end's part of the model."""
-    count = cells.shape[3]
-    first = voltages.shape[3] - count
-    out[:, :, :, first:] = 0
-    for sample in range(len(out)):
-        for b in range(len(ant1)):
-            r = residuals[sample, b]
-            for here, there, sign in ((ant1[b], ant2[b], np.float32(1)), (ant2[b], ant1[b], np.float32(-1))):
-                for s in range(count):
-                    k, c, d = np.uint64(first + s), cells[sample, b, 0, s], cells[sample, b, 1, s]
-                    real, imag = r.real * c + r.imag * d, sign * (r.imag * c - r.real * d)
-                    u, v = voltages[sample, 0, there, k], voltages[sample, 1, there, k]
-                    out[sample, 0, here, k] += real * u - imag * v
-                    out[sample, 1, here, k] += real * v + imag * u
+    """Adds some channels' sums over islands to the packed out (group, plane, baseline, 2, chan)."""
+    for b in range(out.shape[2]):
+        for c in chans:
+            for first, last, group in ranges:
+                for plane in range(len(products)):
+                    real = imag = float32(0)
+                    for k in range(products.shape[1]):
+                        at = _place(rows, products[plane, k], b, c)
+                        for s in range(uint64(first), uint64(last)):
+                            x, y = _term(voltages, table, at, s)
+                            real += x
+                            imag += y
+                    out[group, plane, b, 0, c] += real
+                    out[group, plane, b, 1, c] += imag
 
 
 @kernel
-def project(voltages: Array, beams: Array, spectra: Array, phases: int, out: Array) -> None:
-    """Adds conj(voltage) x beam, times (sample, spectrum) spectra, to out (spectrum, ant, component).
+def beamform(
+    voltages: Array,
+    table: Array,
+    rows: tuple,
+    products: Array,
+    ranges: Array,
+    chans: Array,
+    samples: Array,
+    out: Array,
+) -> None:
+    """Adds sample x conj(model) of each island to out (chan, ant, 2, island), conjugated at second ends.
 
-    The first `phases` spectra take the imaginary part, and the others the real one.
+    `samples` is packed, (group, plane, baseline, 2, chan).
     """
-    count = voltages.shape[3]
-    work = np.empty((2, count), np.float32)
-    for sample in range(len(voltages)):
-        for ant in range(voltages.shape[2]):
-            for s in range(count):
-                x, y = voltages[sample, 0, ant, s], voltages[sample, 1, ant, s]
-                u, v = beams[sample, 0, ant, s], beams[sample, 1, ant, s]
-                work[0, s], work[1, s] = x * v - y * u, x * u + y * v
-            for t in range(len(out)):
-                factor, part = spectra[sample, t], int(t >= phases)
-                for s in range(count):
-                    out[t, ant, s] += factor * work[part, s]
+    work = np.empty((2, out.shape[3]), float32)
+    for b in range(samples.shape[2]):
+        for c in chans:
+            for first, last, group in ranges:
+                for plane in range(len(products)):
+                    real, imag = samples[group, plane, b, 0, c], samples[group, plane, b, 1, c]
+                    for k in range(products.shape[1] if real or imag else 0):
+                        at = _place(rows, products[plane, k], b, c)
+                        for s in range(uint64(first), uint64(last)):
+                            x, y = _term(voltages, table, at, s)
+                            work[0, s], work[1, s] = real * x + imag * y, imag * x - real * y
+                        for ant, sign in ((at[2], float32(1)), (at[4], float32(-1))):
+                            for s in range(uint64(first), uint64(last)):
+                                out[at[0], ant, 0, s] += work[0, s]
+                                out[at[0], ant, 1, s] += sign * work[1, s]
 
 
 @kernel
 def energies(
-    power: Array,
-    cells: Array,
-    ant1: Array,
-    ant2: Array,
+    voltages: Array,
+    table: Array,
+    rows: tuple,
+    products: Array,
+    ranges: Array,
+    chans: Array,
     weight: Array,
-    spectra: Array,
-    first: int,
-    last: int,
+    into: Array,
     out: Array,
 ) -> None:
-    """Adds weight x |model|^2 x spectra to out (baseline, spectrum, component), on some baselines.
+    """Adds weight x |model|^2 of each island to out (chan or 1, row, island), at a baseline's rows `into`.
 
-    power is (ant, sample, component), weight (sample, baseline) and spectra (sample, spectrum).
+    `weight` is (group, plane, baseline, chan).
     """
-    count, extended = power.shape[2], cells.shape[3]
-    work = np.empty(count, np.float32)
-    for b in range(first, last):
-        p, q = ant1[b], ant2[b]
-        for sample in range(power.shape[1]):
-            own = weight[sample, b]
-            for s in range(count):
-                work[s] = own * power[p, sample, s] * power[q, sample, s]
-            for s in range(extended):
-                work[count - extended + s] *= cells[sample, b, 0, s] ** 2 + cells[sample, b, 1, s] ** 2
-            for t in range(spectra.shape[1]):
-                factor = spectra[sample, t]
-                for s in range(count):
-                    out[b, t, s] += factor * work[s]
+    work = np.empty(out.shape[2], float32)
+    for b in range(weight.shape[2]):
+        for c in chans:
+            for first, last, group in ranges:
+                for plane in range(len(products)):
+                    own, layer = weight[group, plane, b, c], uint64(min(c, len(out) - 1))
+                    for k in range(products.shape[1] if own else 0):
+                        at = _place(rows, products[plane, k], b, c)
+                        for s in range(uint64(first), uint64(last)):
+                            x, y = _term(voltages, table, at, s)
+                            work[s] = own * (x * x + y * y)
+                        for end in range(into.shape[1]):
+                            row = uint64(into[b, end])
+                            for s in range(uint64(first), uint64(last)):
+                                out[layer, row, s] += work[s]

@@ -5,48 +5,35 @@ coefficient x a spectrum x one plane of one group's corrupted coherency. A colum
 the values and the free phases, then the quantities that a term's basis maps to its values.
 """
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.observation import Planes
-from kalcal_cli.rime.chain import Chain
+from kalcal_cli.rime.chain import Chain, Factors, gain_slopes
+from kalcal_cli.rime.jones import ENDS
 from kalcal_cli.rime.kernels.packing import WIDTH, pack, padded
 from kalcal_cli.rime.model import Lines, Point
 from kalcal_cli.terms.base import Term
 
-# Each plane's polarization at the first and at the second end of a baseline.
-HANDS: dict[Planes, list[tuple[int, int]]] = {
-    "scalar": [(0, 0)],
-    "diagonal": [(0, 0), (1, 1)],
-    "full": [(0, 0), (0, 1), (1, 0), (1, 1)],
-}
 # Channels whose slopes are multiplied together: about as many as keep them in a core's own cache.
 # With a power of two, all rows would fall on the same lines of that cache.
 _TILE = 17 * WIDTH
 
 
-def products(planes: Planes, sky_planes: int) -> Array:
-    """(plane, k, 3): the elements of J_p, of the coherency and of J_q whose products add up to a plane."""
-    if planes != "full":
-        return np.array([[(i, min(i, sky_planes - 1), i)] for i, _ in HANDS[planes]])
-    inner = HANDS["diagonal" if sky_planes == 1 else "full"]
-    return np.array(
-        [
-            [(2 * i + k, (2 * k + m) % sky_planes if sky_planes > 1 else 0, 2 * j + m) for k, m in inner]
-            for i, j in HANDS[planes]
-        ]
-    )
-
-
 class Plan:
-    """The columns of all terms, and last that of a free phase at each station."""
+    """The columns of the chain's terms, and last that of a free phase at each station.
 
-    def __init__(self, chain: Chain) -> None:
+    Terms that act inside the groups have a column without slots for each of their `inner` (chan,) spectra.
+    Every column then belongs to one group.
+    """
+
+    def __init__(self, chain: Chain, inner: Sequence[Array] = ()) -> None:
         self.chain, self.model = chain, chain.model
         model, channels = self.model, len(chain.channels.freq)
-        self._hands, self._whole = HANDS[model.planes], len(model.flux)
+        self._hands, self._whole = ENDS[model.planes], len(chain.lead)
+        self._apart, self._kinds = bool(inner), list[int]()
         self._recipes: list[tuple[int, ...]] = []
         self._coefficients: list[tuple[float, float]] = []
         self._columns: list[tuple[Array, tuple[float, float], tuple[int, int]]] = []
@@ -56,10 +43,19 @@ class Plan:
         self._shared: dict[Term, tuple[int, Array, float]] = {}  # first recipe, each one's quantity, sign
         self.mapped: dict[Term, slice] = {}  # the slots of each term whose basis maps them
         self.slot_count = model.size + model.stations
-        for term in model.terms:
+        for term in chain.terms:
             self._add_term(term)
-        free = Lines(np.full((1, channels), 1j), np.ones((1, self._whole), bool), np.ones((1, 2)))
-        self._add_lines(free, model.size + np.arange(model.stations)[:, None])
+        first, everywhere = len(self._columns), (np.ones((1, self._whole), bool), np.ones((1, 2)))
+        for spectrum in inner:
+            self._add_lines(Lines(spectrum[None], *everywhere), np.full((model.stations, 1), -1), always=True)
+        self.inner = np.arange(first, len(self._columns)).reshape(
+            -1, self._whole
+        )  # (spectrum, group) columns
+        self._add_lines(
+            Lines(np.full((1, channels), 1j), *everywhere), model.size + np.arange(model.stations)[:, None]
+        )
+        # (column + 1, column + 1): those of one group that are both phases, both amplitudes or both matrices.
+        self.related = np.pad(np.equal.outer(self._kinds, self._kinds), (0, 1))
 
         self.recipes = np.array(self._recipes, np.int64)
         self.coefficients = np.repeat(np.array(self._coefficients)[..., None], model.stations, axis=-1)
@@ -74,8 +70,16 @@ class Plan:
         # (tile, column + 1, 2): each column's channels within each tile. The last row is the residuals'.
         self.spans = np.clip(spans - np.arange(0, width, self.tile)[:, None, None], 0, self.tile)
 
-    def _column(self, slots: Array, signs: tuple[float, float], spectrum: Array | None = None) -> int:
+    def _sets(self, groups: Array) -> list[list[int]]:
+        """For each column of a quantity that acts on (group,) bool, the parts of the model that it takes."""
+        own = np.flatnonzero(groups).tolist()
+        return [[group] for group in own] if self._apart else [[self._whole] if groups.all() else own]
+
+    def _column(
+        self, slots: Array, signs: tuple[float, float], spectrum: Array | None = None, group: int = 0
+    ) -> int:
         """A new column, which acts on (ant,) slots at the ends whose sign is not zero."""
+        self._kinds.append(3 * group + (0 if spectrum is None else "bfc".index(spectrum.dtype.kind)))
         span = self._everywhere
         if spectrum is not None:
             used = np.flatnonzero(spectrum)
@@ -111,27 +115,27 @@ class Plan:
         else:
             self._add_factor(term, slots)
 
-    def _add_lines(self, lines: Lines, slots: Array) -> None:
+    def _add_lines(self, lines: Lines, slots: Array, always: bool = False) -> None:
         far = -1.0 if lines.is_phase else 1.0
-        for spectrum, groups, pols, own in zip(lines.spectra, lines.groups, lines.pols, slots.T, strict=True):
-            if (own < 0).all():
+        for spectrum, groups, pols, own in zip(
+            lines.spectra, lines.islands, lines.pols, slots.T, strict=True
+        ):
+            if (own < 0).all() and not always:
                 continue
             self._spectra.append(spectrum)
             alike = all(pols[i] == pols[j] for i, j in self._hands)
-            for end, signs in enumerate([(1.0, far)] if alike else [(1.0, 0.0), (0.0, far)]):
-                column = self._column(own, signs, spectrum)
-                for group in [self._whole] if groups.all() else np.flatnonzero(groups).tolist():
-                    for plane, hands in enumerate(self._hands):
-                        if share := pols[hands[end]]:
-                            self._recipe(
-                                column, plane, group, plane, len(self._spectra) - 1, coefficient=share
-                            )
+            ends = enumerate([(1.0, far)] if alike else [(1.0, 0.0), (0.0, far)])
+            for (end, signs), parts in product(ends, self._sets(groups)):
+                column = self._column(own, signs, spectrum, parts[0])
+                for group, (plane, hands) in product(parts, enumerate(self._hands)):
+                    if share := pols[hands[end]]:
+                        self._recipe(column, plane, group, plane, len(self._spectra) - 1, coefficient=share)
 
     def _add_shared(self, term: Term, lines: Lines) -> None:
         """A column for each parameter, where those are fewer than the quantities."""
         first, row, start = self.model.parts[term].start, len(self._spectra), len(self._recipes)
         self._spectra += list(lines.spectra)
-        uses = list(product(np.argwhere(lines.groups), range(len(self._hands))))
+        uses = list(product(np.argwhere(lines.islands), range(len(self._hands))))
         for parameter in range(term.size):
             column = self._column(np.full(self.model.stations, first + parameter), (1.0, 0.0))
             for (quantity, group), plane in uses:
@@ -153,23 +157,27 @@ class Plan:
         stations, swaps = self.model.stations, self.chain.only_swaps_hands(term)
         self._rows[term] = row = self._reserve(2 * len(term.supports) * 4 * stations)
         for end, (support, own) in product(range(2), zip(term.supports, slots.T, strict=True)):
-            column = self._column(own, (1.0 - end, float(end)), support.channels(self.chain.channels))
-            groups = support.groups(term.setting)
-            for group in [self._whole] if groups.all() else np.flatnonzero(groups).tolist():
-                for (plane, hands), hand in product(enumerate(self._hands), range(2)):
-                    if hand != hands[end] or not swaps:
-                        source = self._hands.index((hands[0], hand) if end else (hand, hands[1]))
-                        element = row + (2 * hands[end] + hand) * stations
-                        self._recipe(column, plane, group, source, element, end=end)
+            for parts in self._sets(self.chain.groups_of(support)):
+                column = self._column(
+                    own, (1.0 - end, float(end)), support.channels(self.chain.channels), parts[0]
+                )
+                for group in parts:
+                    for (plane, hands), hand in product(enumerate(self._hands), range(2)):
+                        if hand != hands[end] or not swaps:
+                            source = self._hands.index((hands[0], hand) if end else (hand, hands[1]))
+                            element = row + (2 * hands[end] + hand) * stations
+                            self._recipe(column, plane, group, source, element, end=end)
             row += 4 * stations
 
-    def move(self, point: Point, gains: Array, time: float) -> None:
+    def move(self, point: Point, factors: Factors, time: float) -> None:
         """Brings the slopes and coefficients to a point."""
         for term, row in self._rows.items():
             if term in self.chain.matrices:
-                slopes = self.chain.matrix_slopes(term, gains, point, time)
+                slopes = self.chain.matrix_slopes(term, factors, point, time)
             else:
-                slopes = self.chain.factor_slopes(term, point, time)
+                slopes = gain_slopes(
+                    term, self.chain.quantities(term, point, time), time, self.chain.channels
+                )[1].swapaxes(1, 2)
             both = np.stack([slopes, slopes.conj()]).astype(np.complex64).reshape(-1, slopes.shape[-1])
             self.slopes[row : row + len(both)] = pack(both)
         for term, (start, quantity, far) in self._shared.items():

@@ -46,7 +46,10 @@ def _faint(fit: Fit) -> Array:
     model = fit.model
     if not model.directional:
         return np.zeros(model.stations, bool)
-    return model.of_stations(fit.measure(fit.step.present).energy) * model.flux.max() < _BY_ITSELF**2
+    return (
+        model.of_stations(fit.measure(fit.step.present).energy) * (model.views @ model.flux).max()
+        < _BY_ITSELF**2
+    )
 
 
 def acquire(fit: Fit, wanted: Array, sweep: bool) -> Fit:

@@ -19,7 +19,7 @@ _WIDER = 100  # times the prior variance, which is narrow only so that the phase
 def align_hands(fit: Fit, wanted: Array, baselines: Array) -> Fit:
     """From the (baseline,) bool that lead to (ant,) bool `wanted` stations, which need not be placed."""
     model = fit.model
-    if not model.setting.mixes_hands:
+    if not (model.setting.mixes_hands and np.diff(model.phase_table, axis=1).any()):
         return fit
     (table, rows), covariance = cross_hand_design(model, fit.anchor, fit.step.time), fit.posterior.covariance
     prior = rows @ covariance @ rows.T

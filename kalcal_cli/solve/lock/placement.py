@@ -106,10 +106,10 @@ class Searcher:
         if not wanted.any():
             return []
         steps = range(fit.step.index, min(fit.step.index + self.depth, len(model.observation.times)))
-        table = model.tabulate(np.eye(len(model.flux))) if apart else self.table
+        table = model.tabulate(model.views / model.views.sum(axis=1, keepdims=True)) if apart else self.table
 
         def correlate(turned: bool) -> Array:
-            fit.step.effort.passes += len(steps) * (1 + apart * len(model.flux) / _VIEWS_IN_A_PASS)
+            fit.step.effort.passes += len(steps) * (1 + apart * len(model.views) / _VIEWS_IN_A_PASS)
             return fit.step.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
 
         sums = correlate(False)

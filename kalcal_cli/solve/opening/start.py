@@ -117,8 +117,7 @@ def _parameters(term: Term, tables: list[Array]) -> Array:
         origin = np.arange(len(term.supports)) - (term.slots[setting.reference] >= 0)
         quantities -= quantities[setting.reference, origin]
     known = np.isfinite(quantities) & (term.slots >= 0)
-    basis = term.basis(observation.times[0])
-    if basis is not None:
+    if (basis := term.basis(observation.times[0])) is not None:
         return np.linalg.lstsq(basis[term.slots[known]], quantities[known], rcond=_RANK)[0]
     parameters = np.full(term.size, np.nan)
     parameters[term.slots[known]] = quantities[known]

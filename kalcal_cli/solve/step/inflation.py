@@ -52,7 +52,7 @@ def screen_variance(model: Model) -> Array:
     """(value,) the first prior's, for screens that nothing else bounds; infinite for other terms."""
     variance = np.full(model.size, np.inf)
     for term, part in model.parts.items():
-        if term.traits.screen and not (term.constant or term.options.start) and term.stationary() is None:
+        if term.traits.screen and not (term.constant or term.options.start) and not term.traits.turbulent:
             variance[part] = np.maximum(term.sigma**2 * (term.spread() ** 2).sum(axis=1), 1e-30)
     return variance
 

@@ -40,8 +40,8 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
                 if distance > 0.6 * _LINEAR:
                     alignments += 1
                     continue
-        fit = _informed(fit, totals, far=loose and not fit.model.wide)
-        if fit.model.wide:
+        fit = _informed(fit, totals, far=loose and not fit.model.keeps_matrix)
+        if fit.model.keeps_matrix:
             return relax(fit, baselines, totals, loose)[0]
         before, fit = fit, advanced(fit)
         if is_short(before, fit, totals, loose):

@@ -53,7 +53,7 @@ def relax(fit: Fit, baselines: Array, totals: Totals, loose: bool = False) -> tu
         change = target[:size] - fit.point.values
         change = np.where(fit.model.logarithms, np.clip(change, -LOG_STEP, LOG_STEP), change)
         fit = fit.moved(values=fit.point.values + change, phase=target[size:])
-        totals = fit.measure(baselines)
+        totals = fit.measure(baselines, slopes=True)
         fit = regraded(fit, fit.step.bands.sum(Band.gradient, fit.weight))
     latest = (fit.point, totals) if np.array_equal(baselines, fit.step.present) else None
     return replace(fit.moved(values=target[:size], phase=target[size:]), latest=latest), length < limit

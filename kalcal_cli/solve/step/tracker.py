@@ -14,8 +14,8 @@ from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.lock import effort
 from kalcal_cli.solve.lock.ambiguity import fix_wraps, phase_variance, released, well_known
-from kalcal_cli.solve.lock.field_growth import acquire_field
 from kalcal_cli.solve.lock.growth import acquire, visible_anywhere
+from kalcal_cli.solve.lock.mapping import acquire_by_maps
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, LockState
 from kalcal_cli.solve.step import gaps
 from kalcal_cli.solve.step.fit import Fit, Step
@@ -101,8 +101,8 @@ class Tracker:
             fit = fit.moved(values=fit.posterior.values)
         due = effort.due_for_search(lock.failures, float(lock.debt)) | afresh
         wanted = step.heard & ~fit.active & due
-        if wanted.any() and self.model.wide:
-            fit = acquire_field(fit, wanted)
+        if wanted.any() and sweep and any(term.traits.turbulent for term in self.model.terms):
+            fit = acquire_by_maps(fit, wanted)
         elif wanted.any():
             fit = acquire(fit, wanted, sweep)
             # A station that was locked once, and is not where it should be, may be anywhere.

@@ -9,7 +9,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.commands.apply.plan import make_plan
-from kalcal_cli.commands.apply.subtraction import Subtraction
+from kalcal_cli.commands.apply.subtraction import Subtraction, subtraction
 from kalcal_cli.io.h5parm.reader import Solutions
 from kalcal_cli.io.h5parm.windows import rival_frequencies, without
 from kalcal_cli.io.ms.subbands import ordered_windows
@@ -93,7 +93,7 @@ def _subtractions(run: StoredRun, source: Source) -> list[Subtraction]:
     for key, barred in {one.tobytes(): one for one in rivals}.items():
         own = copy(run)
         own.soltabs = [without(soltab, barred) for soltab in run.soltabs]
-        made[key] = Subtraction(own, plan, source.observation, first.folder)
+        made[key] = subtraction(own, plan, source.observation, first.folder)
     return [made[one.tobytes()] for one in rivals]
 
 

@@ -12,8 +12,8 @@ from kalcal_cli.io.ms.subbands import ordered_windows
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
 from kalcal_cli.likelihood.sample import Sample, take_sample
+from kalcal_cli.rime.jones import HANDS
 from kalcal_cli.solutions.gains import Gains
-from kalcal_cli.solutions.jones import HANDS
 from kalcal_cli.solutions.response import correcting_response
 from kalcal_cli.solutions.stored import StoredRun
 from kalcal_cli.solve.lock.state import FLOATING

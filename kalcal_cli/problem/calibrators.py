@@ -17,8 +17,9 @@ from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import shown
-from kalcal_cli.scene.build import Field, make_field, standard_sky
+from kalcal_cli.problem.build import Problem, configured_beam, make_problem, standard_sky
 from kalcal_cli.schedule import Role, Schedule
+from kalcal_cli.sky.islands import field_islands
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import check_near, merged, point_source
 from kalcal_cli.sky.predict import is_polarised
@@ -40,7 +41,11 @@ class Calibrators:
     @classmethod
     def named_in(cls, config: Config, paths: Sequence[str]) -> "Calibrators":
         for name, options in config.process.items():
-            if (kind := term_type(options.type)).traits.sky or kind.needs_directions(options):
+            if (
+                (kind := term_type(options.type)).traits.sky
+                or kind.traits.smooth
+                or kind.needs_directions(options)
+            ):
                 raise InputError(
                     f"process.{name} needs one field, and sky.fields gives several. Leave it out, or solve "
                     "that field in a run of its own."
@@ -61,7 +66,7 @@ class Calibrators:
         """The paths that hold a calibrator."""
         return [path for path in paths if any(path in self.fields[index].ids for index in self.choices)]
 
-    def field(self, config: Config, scans: Sequence[Scan]) -> Field:
+    def problem(self, config: Config, scans: Sequence[Scan]) -> Problem:
         """The sky of the run, given the calibrators' scans."""
         first = self.fields[next(iter(self.choices))]
         scans = [replace(one, phase_centre=first.radec, pointing=None) for one in scans]
@@ -93,8 +98,13 @@ class Calibrators:
             schedule=schedule,
         )
         sky = skies.get(leading) or point_source(observation.phase_centre, 1.0)
-        made = make_field(config, sky, observation, scans)
-        return replace(made, source=replace(made.source, field_skies=skies))
+        made, beams = make_problem(config, sky, observation, scans), {}
+        for index, own in skies.items():
+            seen_alone = observation.of_step(int(np.argmax(field == index)))
+            islands = field_islands(own, seen_alone.phase_centre, observation.channels.freq)
+            if islands and (beam := configured_beam(config, seen_alone, scans, islands.radec)):
+                beams[index] = islands, beam
+        return replace(made, setting=replace(made.setting, field_skies=skies, field_beams=beams))
 
     def _field_at(self, times: Array, among: list[int]) -> Array:
         """(time,) which of some fields was observed nearest to each time."""

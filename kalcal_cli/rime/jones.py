@@ -1,13 +1,52 @@
-"""Jones matrices on both sides of visibilities: corruption and correction."""
+"""The Jones chain: how its factors multiply, and how the product acts on visibilities.
 
+The solve takes its factors from the state, and `apply` and `export` take theirs from soltabs. All of them
+multiply those in `compose`.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.matrices import inverse
+from kalcal_cli.matrices import IDENTITY, Place, diagonal_matrix, inverse, multiply
+from kalcal_cli.observation import Planes
 
 HANDS = [0, 3]  # the parallel hands among the four planes
+# Each plane's polarization at the first and at the second end of a baseline.
+ENDS: dict[Planes, list[tuple[int, int]]] = {
+    "scalar": [(0, 0)],
+    "diagonal": [(0, 0), (1, 1)],
+    "full": [(0, 0), (0, 1), (1, 0), (1, 1)],
+}
+# At the places GAIN and BEAM it is (..., ant, dir, pol, chan), and elsewhere (..., ant, dir, 2, 2, chan).
+Factor = tuple[Place, Array]
+
+
+def products(planes: Planes, sky_planes: int) -> Array:
+    """(plane, k, 3): the elements of J_p, of the coherency and of J_q whose products add up to a plane."""
+    if planes != "full":
+        return np.array([[(i, min(i, sky_planes - 1), i)] for i, _ in ENDS[planes]])
+    inner = ENDS["diagonal" if sky_planes == 1 else "full"]
+    return np.array(
+        [
+            [(2 * i + k, (2 * k + m) % sky_planes if sky_planes > 1 else 0, 2 * j + m) for k, m in inner]
+            for i, j in ENDS[planes]
+        ]
+    )
+
+
+def compose(factors: Iterable[Factor]) -> "Jones":
+    """The product by places, and as given within a place. It needs one gain at least."""
+    gains, matrices = list[Array](), list[Array]()
+    for place, factor in sorted(factors, key=lambda factor: factor[0]):
+        if place == Place.BEAM and matrices and factor.shape[-2] > 1:  # it does not commute with leakage
+            matrices.append(diagonal_matrix(factor))
+        else:
+            (gains if place in (Place.GAIN, Place.BEAM) else matrices).append(factor)
+    return Jones(reduce(np.multiply, gains), reduce(multiply, matrices) if matrices else None)
 
 
 @dataclass(frozen=True)
@@ -21,6 +60,15 @@ class Jones:
     def mixes_hands(self) -> bool:
         """Whether anything lies off the diagonal."""
         return self.matrix is not None and _off_diagonal(self.matrix)
+
+    def elements(self, planes: Planes) -> Array:
+        """(..., ant, dir, element, chan): those on the diagonal, or all four of a matrix for `full` planes."""
+        if planes != "full":  # any matrix is then a rotation of circular feeds, which is diagonal
+            return (
+                self.diagonal if self.matrix is None else self.diagonal * self.matrix[..., [0, 1], [0, 1], :]
+            )
+        product = self.diagonal[..., None, :] * (IDENTITY if self.matrix is None else self.matrix)
+        return product.reshape(*product.shape[:-3], 4, -1)
 
     def corrupt(self, model: Array, ant1: Array, ant2: Array) -> Array:
         """(4, row, chan): the sum over directions of J1 M J2^H.

@@ -1,6 +1,9 @@
-"""A step of the steady-state filter: the covariance stays, and only the mean is updated."""
+"""A step between two refreshes: the covariance is held, and only the mean is updated.
 
-from dataclasses import replace
+That is the exact filter of a model in which constants wander a little meanwhile, so sigma errs on the wide side.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,13 +18,21 @@ _DRIFT = 1.5  # the factor by which a station's information may differ from that
 _SPOILT = 4.0  # a baseline keeps its weight until it deserves so many times less, as under interference
 
 
-def steady_fit(step: Step, mean: Array, previous: Fit, weight: Array, energy: Array) -> Fit | None:
+@dataclass(frozen=True)
+class Held:
+    """The latest fit, and what its matrices were made with."""
+
+    fit: Fit
+    weight: Array  # (baseline,)
+    energy: Array  # (ant,) weighted
+
+
+def held_fit(step: Step, mean: Array, held: Held) -> Fit | None:
     """The fit about a predicted (state,) mean, with the matrices of the previous step's fit.
 
-    Those hold (baseline,) weights and (ant,) weighted energies. None says that flags, lock or innovations
-    call for a refresh.
+    None says that flags, lock or innovations call for a refresh.
     """
-    model = step.model
+    model, previous, weight, energy = step.model, held.fit, held.weight, held.energy
     if not (
         np.array_equal(step.heard, previous.step.heard) and np.array_equal(step.lock.tracked, previous.active)
     ):
@@ -31,7 +42,7 @@ def steady_fit(step: Step, mean: Array, previous: Fit, weight: Array, energy: Ar
         previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2, weight=weight
     )
     fit = fit.moved(values=mean[: model.size], level=step.lock.level)
-    totals = fit.measure(fit.baselines)
+    totals = fit.measure(fit.baselines, slopes=True)
     fit = replace(fit, weight=np.minimum(fit.weight, _SPOILT * baseline_weights(step, totals, fit.chi2)))
     ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
     if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():

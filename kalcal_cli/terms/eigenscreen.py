@@ -1,17 +1,15 @@
-"""A turbulent ionosphere: a Gaussian process on a spherical shell."""
+"""The screen that formats 1 and 2 had toward patches. It only reads their files and resumes their runs."""
 
 from typing import Any
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import shell_pierce_points
 from kalcal_cli.terms.base import Defaults, Setting
 from kalcal_cli.terms.screen import Screen
 from kalcal_cli.terms.tec import structure
 
-MAX_SIGHT_LINES = 8000
 # Modes are dropped while the mean variance that they hold, in units of that over 10 km, stays below this:
 # 0.012 rad rms where 10 km are worth a radian.
 _NEGLIGIBLE = 1.5e-4
@@ -33,7 +31,7 @@ def _root(covariance: Array) -> Array:
     return modes * np.sqrt(np.maximum(power, 1e-12 * power[-1])) @ modes.T
 
 
-class KolmogorovScreen(Screen):
+class Eigenscreen(Screen):
     """Eigenmodes of the TEC along all lines of sight. `sigma` is the rms difference over 10 km.
 
     The parameters ride with the lines of sight. The modes are those of the covariance averaged over the
@@ -44,11 +42,6 @@ class KolmogorovScreen(Screen):
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
-        if self.slots.size > MAX_SIGHT_LINES:
-            raise InputError(
-                f"process.{name}: stations x directions is {self.slots.size}, above the Kolmogorov screen's "
-                f"limit of {MAX_SIGHT_LINES}; lower sky.directions, or use `screen: legendre`"
-            )
         mean = sum(map(self._covariance, self.sample_times)) / len(self.sample_times)
         power, modes = np.linalg.eigh(mean)
         negligible = min(_NEGLIGIBLE * len(power), 1e-3 * power.sum())

@@ -1,0 +1,124 @@
+"""How a run groups its sky into islands."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.beams.load import Beam
+from kalcal_cli.config.schema import Config
+from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import separation
+from kalcal_cli.observation import Observation
+from kalcal_cli.sky.catalogue import distinct
+from kalcal_cli.sky.islands import Islands, centroids, island_radius, islands_of, neighbours
+from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.patches import patch_centres, subset
+from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.terms.base import Effect
+from kalcal_cli.terms.station import matching
+
+log = logging.getLogger(__name__)
+
+_COMPACT = np.radians(2 / 60)  # across so small a patch, a quiet ionosphere differs by under 0.05 rad
+_FEW = 32  # islands: the exact information costs the square of their number, so more are summed
+_APART = 400  # sources: with more, neighbours share the values of sky terms
+_ALIKE = 0.01  # the rms difference of the beam's two hands, below which their mean serves for both
+
+Kinds = Mapping[str, type[Effect]]  # each term's class, by its name in the config
+
+
+def with_peeled(sky: Sky, config: Config, freq: Array) -> Sky:
+    """With a patch of its own for each source that a term's `directions` names, and for its neighbours."""
+    patch, names = sky.patch.copy(), list(sky.patch_names)
+    for word in (word for one in config.process.values() for word in getattr(one, "directions", None) or ()):
+        if word in sky.names and word not in names:
+            patch[separation(sky.radec, sky.radec[sky.names.index(word)]) < island_radius(freq)] = len(names)
+            names.append(word)
+    return subset(replace(sky, patch=patch, patch_names=distinct(names)), np.arange(len(patch)))
+
+
+def apparent_flux(sky: Sky, observation: Observation, beam: Beam | None) -> tuple[Array, int]:
+    """(source,) Jy at the middle of the run and the band, and the number of hands that the beam needs."""
+    freq, middle = (
+        observation.channels.freq.mean(keepdims=True),
+        observation.times[len(observation.times) // 2],
+    )
+    flux = stokes_i(sky, freq)[:, 0]
+    if beam is None:
+        return flux, 1
+    gain = beam.gain(middle, freq)[..., 0]
+    power, unlike = (
+        np.mean(np.abs(gain) ** 2, axis=(0, 2)),
+        np.mean(np.abs(gain[..., 0] - gain[..., -1]) ** 2, axis=0),
+    )
+    return flux * power, 1 + int(unlike.sum() > _ALIKE**2 * power.sum())
+
+
+def _obstacle(config: Config, kinds: Kinds) -> str:
+    """Why the islands cannot be summed; empty if they can."""
+    if not (config.factored and config.acquisition) or config.representation == "float":
+        return "that needs the default representation, transform and acquisition"
+    unfit = [name for name, kind in kinds.items() if not kind.follows_islands(config.process[name])]
+    return f"process.{unfit[0]} does not allow it" if unfit else ""
+
+
+def _by_sources(config: Config, sky: Sky, kinds: Kinds) -> bool:
+    """What `sky.evaluate` comes to."""
+    asked, obstacle = config.sky.evaluate, _obstacle(config, kinds)
+    if asked == "sources" and obstacle:
+        raise InputError(f"sky.evaluate: gains cannot be taken at each source, since {obstacle}. Use `auto`.")
+    if asked != "auto" or config.sky.fields:
+        return asked == "sources" and not config.sky.fields
+    varies = config.sky.beam != "none" or any(
+        kind.traits.smooth or kind.traits.screen for kind in kinds.values()
+    )
+    wide = varies and separation(sky.radec, patch_centres(sky)[sky.patch]).max() > _COMPACT
+    if wide and obstacle:
+        log.info("Gains are taken at the centre of each patch and not at each source, since %s.", obstacle)
+    return wide and not obstacle
+
+
+def _kinds_of_source(config: Config, sky: Sky, kinds: Kinds) -> tuple[Array, Array]:
+    """(source,) labels that no island may straddle, and which sources any sky term solves for."""
+    keys, solved = [sky.patch], np.zeros(len(sky.names), bool)
+    for name, options in config.process.items():
+        if kinds[name].traits.sky:
+            chosen = matching(sky.names, options.sources, f"process.{name}.sources")
+            shared = chosen.sum() > _APART if options.islands is None else options.islands
+            if shared and options.islands is None:
+                log.info(
+                    "process.%s: %d sources are chosen, so neighbours share a value.", name, chosen.sum()
+                )
+            keys.append(chosen * (1 + (sky.reference_freq if shared else np.arange(len(chosen)))))
+            solved |= chosen
+    return np.unique(keys, axis=1, return_inverse=True)[1].ravel(), solved
+
+
+def group_sky(
+    config: Config, sky: Sky, observation: Observation, kinds: Kinds, beam_to: Callable[[Array], Beam | None]
+) -> tuple[Islands, Array]:
+    """The islands, and the patches' (dir, 2) directions.
+
+    With gains at each source, a patch's direction is the centre of its apparent power: there, one gain suits
+    its sources best. Otherwise a patch is one island, beside those of its sources that are solved for.
+    """
+    (kind, solved), freq = _kinds_of_source(config, sky, kinds), observation.channels.freq
+    samples = len(observation.ant1) * len(freq)
+    if _by_sources(config, sky, kinds):
+        flux, hands = apparent_flux(sky, observation, beam_to(sky.radec))
+        islands = replace(islands_of(sky, flux, kind, island_radius(freq), samples), hands=hands)
+        return islands, centroids(islands.radec, islands.flux**2, islands.direction)
+    radec, flux = patch_centres(sky), np.abs(apparent_flux(sky, observation, None)[0])
+    island, direction = sky.patch.copy(), np.arange(len(radec))
+    if solved.any():
+        own = neighbours(sky.radec[solved], flux[solved], kind[solved], island_radius(freq), samples)
+        island[solved] = len(radec) + own
+        direction = np.append(direction, sky.patch[solved][np.unique(own, return_index=True)[1]])
+    inside = any(kind.traits.smooth or kind.traits.sky for kind in kinds.values())
+    summed = len(direction) > _FEW and inside and not _obstacle(config, kinds)
+    beam = beam_to(radec[:1])
+    hands = 1 if beam is None else beam.gain(observation.times[0], freq[:1]).shape[-2]
+    return Islands(island, radec[direction], direction, np.bincount(island, flux), 0, summed, hands), radec
