@@ -9,6 +9,7 @@ from kalcal_cli.commands.run.pipeline import calibrate
 from kalcal_cli.commands.simulate.run import simulate
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.ms.undo import undo
 from kalcal_cli.terms.base import Defaults
 from kalcal_cli.terms.registry import register_term
 from kalcal_cli.terms.station import StationTerm
@@ -38,4 +39,5 @@ __all__ = [
     "plot",
     "register_term",
     "simulate",
+    "undo",
 ]

@@ -1,6 +1,7 @@
 """What the rest of kalcal knows of an observation: plain, picklable records."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,11 +17,18 @@ Feeds = Literal["linear", "circular"]
 Planes = Literal["scalar", "diagonal", "full"]
 PLANE_COUNT: dict[Planes, int] = {"scalar": 1, "diagonal": 2, "full": 4}
 
-_APERTURE_ARRAYS = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|OVRO_MMA|SKA.?LOW|HERA|PAPER", re.IGNORECASE)
+SUB_BAND = 195312.5  # Hz: the width for which a LOFAR station forms one beam
+
+_APERTURE_ARRAYS = re.compile(
+    r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|OVRO_MMA|SKA.{0,3}LOW|HERA|PAPER|OSKAR|AAVS|\bEDA|21CMA|CHIME",
+    re.IGNORECASE,
+)
+_DISHES_ONLY = 3e8  # Hz: above this, an unknown telescope has dishes
+_SMALLEST_DISH = 5.0  # m, at lower frequencies
 
 
 def are_dishes(telescope: str) -> bool:
-    """Or else it is an aperture array: its dipoles lie fixed, and it digitises its band in one piece."""
+    """False for a known aperture array: its dipoles lie fixed, and it digitises its band in one piece."""
     return not _APERTURE_ARRAYS.search(telescope)
 
 
@@ -43,6 +51,13 @@ class Antennas:
     def labels(self) -> tuple[str, ...]:
         """What messages call them."""
         return tuple(map(station_label, self.names, self.stations or self.names))
+
+    def take(self, rows: Sequence[int] | Array) -> "Antennas":
+        """These antennas only."""
+        names, mounts, stations = (
+            tuple(texts[row] for row in rows) for texts in (self.names, self.mounts, self.stations)
+        )
+        return Antennas(names, self.positions[rows], self.diameters[rows], mounts, stations)
 
     def name_of(self, word: str) -> str:
         """The name of the one antenna that has this station or label; any other word comes back as it is."""
@@ -93,6 +108,8 @@ class Observation:
     pointing: tuple[float, float] | None = None  # J2000, rad, where dishes point away from the phase centre
     applied_beam: AppliedBeam | None = None
     schedule: Schedule | None = None  # of a run on several fields, whose `phase_centre` is one of theirs
+    receptor_angles: Array | None = None  # (ant, window) rad, of the first receptors; None for zeros
+    sub_bands: tuple[float, ...] = ()  # Hz: REF_FREQUENCY of each window that is one sub-band in channels
 
     def of_step(self, step: int) -> "Observation":
         """As if only the field of this step had been observed."""
@@ -115,8 +132,11 @@ class Observation:
 
     @property
     def dishes(self) -> bool:
-        """Or else it is an aperture array."""
-        return are_dishes(self.telescope)
+        """Or else it is an aperture array: by name, or at low frequencies by having nothing to steer."""
+        mounts, sizes = self.antennas.mounts, self.antennas.diameters
+        steered = any(not mount or mount.startswith(("alt", "equatorial")) for mount in mounts)
+        dipoles = not steered or 0 < sizes.max() < _SMALLEST_DISH
+        return are_dishes(self.telescope) and not (dipoles and self.channels.freq.max() < _DISHES_ONLY)
 
     @property
     def polarizations(self) -> tuple[str, str]:

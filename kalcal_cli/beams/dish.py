@@ -76,7 +76,7 @@ class DishBeam:
         self._scale = _scales(kind, observation, fwhm, diameter)
         self._observation = observation
         mounts = observation.antennas.mounts
-        self._alt_az = np.array([mount.startswith("alt") for mount in mounts])
+        self._alt_az = np.array([mount.startswith("alt") or not mount for mount in mounts])
         cosines = lmn(directions, observation.pointing_centre)
         # Behind the dish l and m shrink again, which would bring a source back into the main lobe.
         behind = cosines[:, 2] < 0

@@ -10,8 +10,8 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.beams.dish import DishBeam
 from kalcal_cli.beams.lofar import ArrayFactor
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.feeds import largest_beam_offset
 from kalcal_cli.io.ms.lofar import read_layout
-from kalcal_cli.io.ms.pointing import largest_beam_offset
 from kalcal_cli.observation import Observation
 
 _ON_AXIS = np.radians(1 / 3600)  # far less than any dish can point
@@ -45,7 +45,7 @@ def load_beam(
     Unless it is `from_ms`, it is centred on the phase centre, and the data are taken to hold all of it.
     """
     if not from_ms:
-        observation = replace(observation, pointing=None, applied_beam=None)
+        observation = replace(observation, pointing=None, applied_beam=None, sub_bands=())
     if kind in ("none", "everybeam"):  # a full beam is no gain, but a Response
         return None
     if kind == "lofar":

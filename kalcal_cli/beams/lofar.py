@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import LIGHT_SPEED, Array
+from kalcal_cli.io.h5parm.sampler import nearest
 from kalcal_cli.io.ms.ephemeris import track
 from kalcal_cli.io.ms.lofar import StationLayout
-from kalcal_cli.observation import Observation
+from kalcal_cli.observation import SUB_BAND, Observation
 from kalcal_cli.sky.predict_kernel import Emitters, FringeSum
 
 
@@ -43,7 +44,15 @@ class ArrayFactor:
             directions = np.vstack([directions, applied.direction])
         followed = np.vstack([directions, layout.station_centre, layout.tile_centre])
         self._track = track(followed, observation.times, positions)
+        self._sub_bands = np.array(observation.sub_bands)
         self._sums: tuple[Array, FringeSum, FringeSum] | None = None
+
+    def _formed_at(self, freq: Array) -> Array:
+        """(chan,) Hz. A station turns a whole sub-band by one phase, whereas a tile has true delays."""
+        if not self._sub_bands.size:
+            return freq
+        centre = self._sub_bands[nearest(self._sub_bands, freq)]
+        return np.where(np.abs(freq - centre) <= SUB_BAND, centre, freq)
 
     def gain(self, time: float, freq: Array, offset: Array | None = None) -> Array:
         """(ant, dir, 2, chan) complex64 voltage gain. A station has no pointing error to heed."""
@@ -52,7 +61,13 @@ class ArrayFactor:
             elements, dipoles = (FringeSum(part, fields, freq) for part in (self._elements, self._dipoles))
             sums = self._sums = freq.copy(), elements, dipoles
         seen = self._track.at(time)
-        factor = sums[1](seen[:-2] - seen[-2])
+        formed = self._formed_at(freq)
+        if (formed == freq).all():
+            factor = sums[1](seen[:-2] - seen[-2])
+        else:  # each direction and channel is a baseline of its own, in wavelengths
+            waves = (seen[:-2, None] * freq[:, None] - seen[-2] * formed[:, None]) / LIGHT_SPEED
+            factor = FringeSum(self._elements, fields, np.array([LIGHT_SPEED]))(waves.reshape(-1, 3))
+            factor = factor.reshape(fields, -1, *waves.shape[:2])
         factor *= sums[2](seen[:-2] - seen[-1])
         if fields > self._station[-1] + 1:  # some station joins several fields
             factor = np.add.reduceat(factor, np.flatnonzero(np.diff(self._station, prepend=-1)))

@@ -8,7 +8,10 @@ import click
 from kalcal_cli.errors import InputError
 
 OUTPUTS = {"h5parm": "gains.h5", "casa": "caltables"}
-OWN_OPTIONS = {"h5parm": ("time_step", "freq_step", "directions"), "casa": ("ms", "direction")}
+OWN_OPTIONS = {
+    "h5parm": ("time_step", "freq_step", "directions", "regions", "image_width"),
+    "casa": ("ms", "direction", "input_column"),
+}
 
 
 @click.command("export")
@@ -18,8 +21,13 @@ OWN_OPTIONS = {"h5parm": ("time_step", "freq_step", "directions"), "casa": ("ms"
 @click.option("--time-step", type=float, metavar="SECONDS", help="Time resolution. Default: every step.")
 @click.option("--freq-step", type=float, metavar="HZ", help="Frequency resolution. Default: every channel.")
 @click.option("--directions", type=Path, metavar="SKYMODEL", help="Evaluate toward this model's patches.")
+@click.option(
+    "--regions", type=Path, metavar="FILE", help="For WSClean's facets. Default: OUTPUT-facets.reg."
+)
+@click.option("--image-width", type=float, metavar="DEG", help="Leave out the directions beyond this image.")
 @click.option("--ms", type=Path, metavar="MS", help="For CASA: the MS that the tables are to correct.")
 @click.option("--direction", metavar="PATCH", help="For CASA: include the terms toward this direction.")
+@click.option("--input-column", metavar="NAME", help="For CASA: DATA, if the run solved another column.")
 @click.option("--soltab", "soltabs", metavar="NAME", multiple=True, help="Use only this soltab. Repeatable.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 def command(solutions: Path, output: Path | None, kind: str, **options: Any) -> None:

@@ -15,11 +15,10 @@ from kalcal_cli.beams.response import Response
 from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.config.schema import SkyConfig
 from kalcal_cli.errors import InputError
-from kalcal_cli.io.ms.feeds import read_receptor_angles
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.matrices import Place
-from kalcal_cli.observation import Observation, Planes
+from kalcal_cli.observation import Observation, Planes, are_dishes
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import is_polarised
 from kalcal_cli.terms.registry import term_type
@@ -86,25 +85,27 @@ class Polarization:
             return read_sample(self.observation, self.scans, None, steps=2).polarised
         return is_polarised(self.sky)
 
-    @cached_property
+    @property
     def _receptor_angles(self) -> Array:
-        return read_receptor_angles(self.scans[0].folder, self.observation.antennas.names)
+        return np.zeros(1) if self.observation.receptor_angles is None else self.observation.receptor_angles
 
     @cached_property
     def _feeds_alike(self) -> bool:
         """Whether all feeds keep the same angle, so that an unpolarised sky shows nothing of it."""
         antennas = self.observation.antennas
         compact = not turning(antennas).any() or np.ptp(antennas.positions, axis=0).max() < _COMPACT
-        return bool(compact and len(set(antennas.mounts)) == 1 and not np.ptp(self._receptor_angles))
+        return bool(
+            compact and len(set(antennas.mounts)) == 1 and not np.ptp(self._receptor_angles, axis=0).any()
+        )
 
     @cached_property
     def _feed_rotation(self) -> FeedRotation | None:
         asked, observation = self.config.feed_rotation, self.observation
         if not asked or self.config.beam == "everybeam":
             return None
-        if not observation.dishes:
-            if asked == "auto":
-                return None
+        if asked == "auto" and not observation.dishes:
+            return None
+        if not are_dishes(observation.telescope):
             raise InputError(
                 f"sky.feed_rotation: the dipoles of {observation.telescope} lie on the ground, and have no "
                 "mount to turn them. Remove the key; for LOFAR, `beam: everybeam` includes their rotation."
@@ -117,7 +118,7 @@ class Polarization:
 
     @cached_property
     def _feeds(self) -> FeedRotation:
-        return FeedRotation(self.observation, self._receptor_angles)
+        return FeedRotation(self.observation)
 
     def _as_the_data_say(self) -> bool:
         """The choice for `auto`."""

@@ -1,8 +1,8 @@
 """The published spectra of the compact flux calibrators.
 
 The 3C sources are those of Perley and Butler (2017, ApJS 230, 7), with the positions and the digits of CASA's
-tables. PKS 1934-638 is from Reynolds (1994, ATNF memo AT/39.3/040). J0408-6545 has the model of 2016 that
-MeerKAT's pipelines use.
+tables. PKS 1934-638 is from Reynolds (1994, ATNF memo AT/39.3/040), and above 11 GHz as in CASA's
+`Stevens-Reynolds 2016`. J0408-6545 has the model of 2016 that MeerKAT's pipelines use.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from kalcal_cli.sky.model import Sky
 # Catalogues differ by arcseconds, and a field that points further off is not meant for the calibrator.
 _SAME_SOURCE = np.radians(30 / 3600)  # rad
 _GHZ = 1e9
+_JOINING_DEGREE = 3  # higher powers would cancel badly in a narrow band
 _PERLEY_BUTLER = "Perley and Butler 2017"
 
 
@@ -32,12 +33,23 @@ class Standard:
     # Wavelengths: the baseline on which NRAO's image of it, at 1.5 GHz or else 0.3 GHz, has lost 5%.
     resolved_from: float
     origin: str = _PERLEY_BUTLER
+    above: tuple[float, tuple[float, ...]] | None = None  # GHz, and the coefficients from there on
 
-    def sky(self, radec: tuple[float, float]) -> Sky:
-        """An unpolarised point with this spectrum, in the patch `centre`."""
-        level, *slopes = self.coefficients
+    def sky(self, radec: tuple[float, float], freq: Array | None = None) -> Sky:
+        """An unpolarised point in the patch `centre`, with the spectrum that holds at (chan,) Hz."""
+        level, *slopes = self._spectrum(np.zeros(1) if freq is None else np.log10(np.unique(freq) / _GHZ))
         source = Component(self.name, radec, (10**level, 0.0, 0.0, 0.0), _GHZ, tuple(slopes), patch="centre")
         return assemble([source], ["centre"])
+
+    def _spectrum(self, x: Array) -> tuple[float, ...]:
+        """For these log10(freq / GHz). A band across the break gets one polynomial for both parts."""
+        if self.above is None or x.max() <= (kink := np.log10(self.above[0])):
+            return self.coefficients
+        if x.min() >= kink:
+            return self.above[1]
+        x = np.linspace(x.min(), x.max())
+        flux = np.where(x < kink, Polynomial(self.coefficients)(x), Polynomial(self.above[1])(x))
+        return tuple(map(float, Polynomial.fit(x, flux, _JOINING_DEGREE).convert().coef))
 
     def cautions(self, freq: Array, longest: float) -> list[str]:
         """Why a point with this spectrum may mislead at (chan,) Hz, on baselines up to `longest` m."""
@@ -80,9 +92,10 @@ STANDARDS = (
         "PKS1934-638",
         (5.1461760, -1.1119977),
         _from_mhz(-30.7667, 26.4908, -7.0977, 0.605334),
-        (0.408, 8.64),
+        (0.408, 50),
         200e3,
-        "Reynolds 1994",
+        "Reynolds 1994, and Partridge et al. 2016 above 11 GHz",
+        (11.1496, _from_mhz(5.887, -1.3763)),
     ),
     Standard(
         "J0408-6545",

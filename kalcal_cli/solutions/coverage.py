@@ -10,6 +10,7 @@ from kalcal_cli.io.h5parm.reader import Soltab
 from kalcal_cli.io.h5parm.windows import covered, solved_channels
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.observation import Observation
+from kalcal_cli.solutions.gains import mixes_hands
 from kalcal_cli.solutions.stored import StoredRun
 
 
@@ -55,6 +56,16 @@ def check_coverage(
             "nearest solved channel's values, which may not fit. Solve those channels too, or flag them."
         )
     return notes
+
+
+def check_hands(soltabs: Sequence[Soltab], observation: Observation, path: str) -> None:
+    """Refuses a correction that needs correlations which the data lack."""
+    mixing = [soltab.name for soltab in soltabs if mixes_hands(soltab, observation.feeds)]
+    if mixing and not all(observation.hands):
+        raise InputError(
+            f"{path}: undoing leakage, or Faraday rotation of linear feeds, takes all four correlations."
+            f" Name the terms other than {listing(mixing)} with --soltab."
+        )
 
 
 def _holes(run: StoredRun, freq: Array) -> Array:

@@ -33,13 +33,19 @@ def make_samplers(
         for soltab in soltabs
         for own in [soltab_traits(soltab.title)]
     }
-    carrier = next((one for one, own in traits.items() if own.phase and len(one.times) > 1), None)
+    # The phases of full matrices belong to their entries, and make up for no delay.
+    turning = {
+        one: own
+        for one, own in traits.items()
+        if _only_turns(own) and len(one.soltab.axes.get("pol", ())) < 4
+    }
+    carrier = next((one for one, own in turning.items() if own.phase and len(one.times) > 1), None)
     if carrier is None or interpolation != "linear":
         return list(traits)
     others = {
         one: own
-        for one, own in traits.items()
-        if one is not carrier and _only_turns(own) and np.array_equal(one.times, carrier.times)
+        for one, own in turning.items()
+        if one is not carrier and np.array_equal(one.times, carrier.times)
     }
     paired = PairedPhase(carrier.soltab, antennas, directions, others)
     return [paired if one is carrier else one for one in traits]

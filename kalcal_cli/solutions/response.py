@@ -11,15 +11,14 @@ from kalcal_cli.beams.response import Response
 from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.h5parm.writer import SolutionWriter
-from kalcal_cli.io.ms.feeds import read_receptor_angles
 from kalcal_cli.observation import Observation
-from kalcal_cli.solutions.stored import StoredRun
+from kalcal_cli.solutions.stored import CONVENTIONS, StoredRun
 from kalcal_cli.terms.registry import soltab_traits
 
 
 def store_response(file: SolutionWriter, response: Response | None, rotates: bool) -> None:
     """Writes what `export` needs of it, for the observed stations. `rotates` tells of a Faraday term."""
-    file.set_attrs({"feed_rotation": isinstance(response, FeedRotation)})
+    file.set_attrs({"feed_rotation": isinstance(response, FeedRotation), CONVENTIONS: True})
     if isinstance(response, FeedRotation):
         file.put("receptor_angle", response.receptor_angles)
     elif isinstance(response, StationBeam) and rotates:
@@ -34,6 +33,11 @@ def has_feed_rotation(run: StoredRun) -> bool:
     return bool(run.solutions.attrs.get("feed_rotation", False))
 
 
+def can_derotate(observation: Observation) -> bool:
+    """On linear feeds the rotation mixes the hands, so undoing it takes all four correlations."""
+    return observation.feeds == "circular" or all(observation.hands)
+
+
 def _has_full_beam(run: StoredRun) -> bool:
     return run.solutions.attrs.get("beam") == "everybeam"
 
@@ -45,10 +49,8 @@ def _rotates(run: StoredRun) -> bool:
 def whole_response(run: StoredRun, observation: Observation, radec: Array, ms_path: str) -> Response | None:
     """On the antennas of an MS, toward (dir, 2) directions: that through which a model is subtracted."""
     if _has_full_beam(run):
-        return StationBeam(ms_path, observation, radec)
-    if has_feed_rotation(run):
-        return FeedRotation(observation, read_receptor_angles(ms_path, observation.antennas.names))
-    return None
+        return StationBeam(ms_path, run.as_modelled(observation), radec)
+    return FeedRotation(run.as_modelled(observation)) if has_feed_rotation(run) else None
 
 
 def correcting_response(
@@ -63,22 +65,19 @@ def correcting_response(
     return whole_response(run, observation, radec, ms_path) if run.whole else None
 
 
-def stored_response(run: StoredRun, radec: Array) -> Response | None:
-    """`correcting_response` on all of the file's antennas, without an MS."""
+def stored_response(run: StoredRun, radec: Array, times: Array) -> Response | None:
+    """`correcting_response` on all of the file's antennas at these times, without an MS."""
     file = run.solutions
     if file.has("element_beam") and _rotates(run):
         nearest = separation(radec[:, None], file.direction_radec).argmin(axis=1)
         # Stations that were not observed have no solutions, so any other's row will do for them.
         rows = np.maximum(np.cumsum(file.dataset("observed")[:], dtype=int) - 1, 0)
-        times, freq = (file.dataset(f"element_beam_{axis}")[:] for axis in ("time", "frequency"))
-        return BeamGrid(times, freq, file.dataset("element_beam")[:][:, rows][:, :, nearest])
+        knots, freq = (file.dataset(f"element_beam_{axis}")[:] for axis in ("time", "frequency"))
+        return BeamGrid(knots, freq, file.dataset("element_beam")[:][:, rows][:, :, nearest])
     if has_feed_rotation(run) and run.whole:
         observation, observed = run.observation(), file.dataset("observed")[:] > 0
-        angles = np.zeros(len(observed))
-        angles[observed] = file.dataset("receptor_angle")[:]
-        # Those may lack even a position.
-        mounts = tuple(np.where(observed, observation.antennas.mounts, "").tolist())
-        return FeedRotation(
-            replace(observation, antennas=replace(observation.antennas, mounts=mounts)), angles
-        )
+        # The others may lack even a position.
+        mounts = tuple(np.where(observed, observation.antennas.mounts, "equatorial").tolist())
+        antennas = replace(observation.antennas, mounts=mounts)
+        return FeedRotation(run.as_modelled(replace(observation, times=times, antennas=antennas)))
     return None

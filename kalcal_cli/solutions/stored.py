@@ -24,6 +24,8 @@ from kalcal_cli.solutions.gains import station_soltabs
 
 log = logging.getLogger(__name__)
 
+CONVENTIONS = "casacore_mounts"  # the attribute of a run that had all mounts, and beams formed by sub-band
+_FIRST_MOUNTS = ("alt-az", "alt-az+nasmyth-r", "alt-az+nasmyth-l", "x-y")  # those that turned before that
 _SAME_CENTRE = np.radians(1 / 3600)  # rad: a change of frame moves a phase centre by less
 
 
@@ -124,6 +126,23 @@ class StoredRun:
         stations = tuple(file.dataset("antenna_station")) if file.has("antenna_station") else ()
         return Antennas(file.antennas, file.positions, diameters, mounts, stations)
 
+    def as_modelled(self, observation: Observation) -> Observation:
+        """Older solutions make up for their run's mounts, receptors and beam former, so those must stay."""
+        if CONVENTIONS in self.solutions.attrs:
+            return observation
+        antennas = observation.antennas
+        mounts = tuple(mount if mount in _FIRST_MOUNTS else f"{mount} (unknown)" for mount in antennas.mounts)
+        observation = replace(observation, antennas=replace(antennas, mounts=mounts), sub_bands=())
+        angles = self._receptor_angles(antennas.names)
+        return observation if angles is None else replace(observation, receptor_angles=angles)
+
+    def _receptor_angles(self, names: Sequence[str]) -> Array | None:
+        """(ant,) or (ant, window) rad, as the run had them."""
+        if not (file := self.solutions).has("receptor_angle"):
+            return None
+        observed = np.array(file.antennas)[file.dataset("observed")[:] > 0]
+        return np.asarray((np.array(names)[:, None] == observed) @ file.dataset("receptor_angle")[:])
+
     def beam(self, observation: Observation, radec: Array, ms_path: str) -> Beam | None:
         """The run's beam on the antennas of an MS, toward (dir, 2) directions."""
         if len(self.freq):  # a FWHM refers to the middle of the band that was solved
@@ -131,7 +150,7 @@ class StoredRun:
         fwhm, diameter = self.setting("sky", "beam_fwhm"), self.setting("sky", "dish_diameter")
         return load_beam(
             self.solutions.attrs.get("beam", "none"),
-            observation,
+            self.as_modelled(observation),
             radec,
             ms_path,
             fwhm=fwhm and parse_quantity(fwhm, "rad"),
@@ -162,6 +181,7 @@ class StoredRun:
             feeds=attrs["feeds"],
             hands=(True, True, True, True),
             schedule=self._schedule(),
+            receptor_angles=self._receptor_angles(antennas.names),
         )
 
     def _schedule(self) -> Schedule | None:
@@ -174,5 +194,8 @@ class StoredRun:
         )
 
     def _channels(self) -> Channels:
-        freq = self.freq
-        return Channels(freq, np.zeros(len(freq)), np.zeros(len(freq), int))
+        freq, window = self.freq, np.zeros(len(self.freq), int)
+        if self.solutions.has("channel_window"):
+            first = np.unique(self.solutions.dataset("frequency")[:], return_index=True)[1]
+            window = self.solutions.dataset("channel_window")[:][first]
+        return Channels(freq, np.zeros(len(freq)), window)

@@ -146,6 +146,7 @@ def test_array_factor_equals_everybeam(real_ms, monkeypatch, variant):
     everybeam = pytest.importorskip("everybeam")
     path = real_ms("lofar_hba")
     observation, _ = observe([path])
+    observation = replace(observation, sub_bands=())  # EveryBeam's call forms the beam at each channel
     variant(path)
     directions, time, freq = around(observation), observation.times[-1], observation.channels.freq[::7]
     beam = pickle.loads(pickle.dumps(load_beam("lofar", observation, directions, path)))

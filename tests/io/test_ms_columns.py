@@ -84,7 +84,8 @@ def test_flags_and_weights(ms, dp3, tmp_path):
     }
     for name, values in expected.items():
         np.testing.assert_array_equal(column(ms.path, name), values, err_msg=name)
-    np.testing.assert_array_equal(read(ms.path, column="OUT").weight, read(ms.path).weight / 4)
+    solved = (ms.observation.ant2 != 4)[:, None]
+    np.testing.assert_array_equal(read(ms.path, column="OUT").weight, solved * read(ms.path).weight / 4)
     chosen = "msin.datacolumn=OUT", "msin.weightcolumn=OUT_WEIGHT_SPECTRUM"
     dp3(f"msin={ms.path}", *chosen, f"msout={tmp_path / 'copy.ms'}", "steps=[]")
     np.testing.assert_array_equal(

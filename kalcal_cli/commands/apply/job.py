@@ -10,18 +10,16 @@ from kalcal_cli.beams.response import Response
 from kalcal_cli.commands.apply.plan import Plan
 from kalcal_cli.commands.apply.subtraction import subtraction
 from kalcal_cli.commands.apply.targets import SAME_FIELD
-from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.h5parm.windows import rival_frequencies, without
 from kalcal_cli.io.ms.rows import Rows, Scaling
 from kalcal_cli.io.ms.scan import Scan, combine
-from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.ms.subbands import antenna_index, ordered_windows
 from kalcal_cli.observation import Observation
 from kalcal_cli.rime.jones import Jones
-from kalcal_cli.solutions.coverage import check_coverage
-from kalcal_cli.solutions.gains import Gains, mixes_hands, steers_beam
-from kalcal_cli.solutions.response import correcting_response, has_feed_rotation
+from kalcal_cli.solutions.coverage import check_coverage, check_hands
+from kalcal_cli.solutions.gains import Gains, steers_beam
+from kalcal_cli.solutions.response import can_derotate, correcting_response, has_feed_rotation
 from kalcal_cli.solutions.stored import StoredRun
 
 
@@ -64,12 +62,7 @@ class _Transform:
 
     def _correcting_gains(self, run: StoredRun, plan: Plan, path: str) -> Gains:
         observation, soltabs, beam = self._observation, plan.corrected, None
-        mixing = [soltab.name for soltab in soltabs if mixes_hands(soltab, observation.feeds)]
-        if mixing and not all(observation.hands):
-            raise InputError(
-                f"{path}: undoing leakage, or Faraday rotation of linear feeds, takes all four correlations."
-                f" Name the terms other than {listing(mixing)} with --soltab."
-            )
+        check_hands(soltabs, observation, path)
         if any(map(steers_beam, soltabs)):
             attrs = run.solutions.attrs
             centre = "pointing_centre" if "pointing_centre" in attrs else "phase_centre"  # as in format 1
@@ -90,7 +83,7 @@ class _Transform:
 
     def _response(self, run: StoredRun, plan: Plan, path: str) -> Response | None:
         observation, solved = self._observation, run.solutions.attrs.get("phase_centre")
-        if has_feed_rotation(run) and observation.feeds == "linear" and not all(observation.hands):
+        if has_feed_rotation(run) and not can_derotate(observation):
             self.notes.append("The feed rotation stays in the data: undoing it takes all four correlations.")
             return None
         own = plan.toward and solved is not None and separation(observation.phase_centre, solved) < SAME_FIELD

@@ -9,11 +9,9 @@ from pathlib import Path
 from kalcal_cli.commands.apply.plan import Plan
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Solutions
-from kalcal_cli.io.ms.history import column_keyword
+from kalcal_cli.io.ms.history import RECORD, column_keyword
 from kalcal_cli.io.ms.scan import Scan
 from kalcal_cli.io.ms.selection import listing
-
-KEYWORD = "KALCAL_APPLIED"
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def planned(path: Path, digest: str, plan: Plan, scan: Scan) -> Applied:
 
 
 def _recorded(path: str, column: str) -> list[Applied] | None:
-    text = column_keyword(path, column, KEYWORD)
+    text = column_keyword(path, column, RECORD)
     try:
         return None if text is None else [Applied(**entry) for entry in json.loads(str(text))]
     except (ValueError, TypeError):  # not a record of this kalcal's

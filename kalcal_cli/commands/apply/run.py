@@ -11,12 +11,12 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.cluster import Resources
 from kalcal_cli.commands.apply.job import Job
 from kalcal_cli.commands.apply.plan import make_plan
-from kalcal_cli.commands.apply.record import KEYWORD, digest_of, history_lines, new_record, planned
+from kalcal_cli.commands.apply.record import digest_of, history_lines, new_record, planned
 from kalcal_cli.commands.apply.targets import target_scans
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.h5parm.sampler import Interpolation
 from kalcal_cli.io.ms.columns import Rewritten, check_writable, rewrite
-from kalcal_cli.io.ms.history import add_history
+from kalcal_cli.io.ms.history import RECORD, add_history
 from kalcal_cli.io.ms.rows import Rows, Scaling, Transform
 from kalcal_cli.io.ms.scan import Scan, merged_notes
 from kalcal_cli.io.ms.selection import SpwSelection
@@ -101,11 +101,11 @@ def apply(
                 ),
                 overwrite=overwrite,
                 update_weights=update_weights,
-                keywords={KEYWORD: record},
+                keywords={RECORD: record},
             )
             add_history(path, f"kalcal apply wrote {column}", history_lines(column, own))
     if update_weights:
-        log.info("WEIGHT_SPECTRUM now suits %s; %s holds it as it first was.", column, ORIGINAL)
+        log.info("WEIGHT_SPECTRUM now suits %s; %s holds it without our gains.", column, ORIGINAL)
     if stale := [done.weight_column for done in written.values() if done.stale_weights]:
         log.warning(
             "WEIGHT_SPECTRUM, which imagers read, does not suit %s%s. Give --update-weights to mend that.",

@@ -1,7 +1,6 @@
 """Writes a folder of CASA's tables, which appear only once all of them are whole."""
 
 import logging
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -15,13 +14,15 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.io.casa.table import BY_CHANNEL, Template, create_caltable, read_template
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.ms.tables import chunks
-from kalcal_cli.solutions.coverage import check_coverage
-from kalcal_cli.solutions.response import has_feed_rotation
+from kalcal_cli.io.room import check_room
+from kalcal_cli.solutions.coverage import check_coverage, check_hands
+from kalcal_cli.solutions.response import can_derotate, has_feed_rotation
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
 
 BLOCK_VALUES = 1 << 17  # antennas x channels x steps that are written at once
+BYTES_PER_ROW = 200  # its labels, and the heads of its arrays
 BYTES_PER_CHANNEL = 33  # the gains of two hands, with their flags, errors and S/N
 
 
@@ -32,12 +33,13 @@ def export_casa(
     *,
     direction: str | None = None,
     soltabs: Sequence[str] = (),
+    input_column: str | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """Writes into the folder `output` the tables whose product is what `apply` takes out of this MS.
 
-    Returns the arguments of CASA's `applycal`. `direction` and `soltabs` choose terms as they do for `apply`.
+    Returns the arguments of CASA's `applycal`. `direction`, `soltabs` and `input_column` are as for `apply`.
     """
     output = Path(output)
     earlier = _earlier_tables(output, overwrite)
@@ -45,13 +47,26 @@ def export_casa(
         run = StoredRun(file, soltabs)
         plan = make_plan(run, direction, False, (), False, "linear")
         template = read_template(ms)
+        column = input_column or run.setting("data", "column", "DATA")
+        if column != "DATA" and (input_column or column in template.columns):
+            raise InputError(
+                f"{ms}: these solutions are for {column}, and CASA's applycal always starts from DATA. Split "
+                f"{column} into a new MS and export for that, or give --input-column DATA if they suit DATA."
+            )
+        parang = has_feed_rotation(run) and run.whole and can_derotate(template.observation)
+        if parang and template.second_hand:
+            raise InputError(
+                f"{ms}: CASA takes a lone LL for RR, and would turn its feeds the wrong way. "
+                "Use `kalcal apply`, or name the terms with --soltab to leave the rotation in the data."
+            )
+        check_hands(plan.corrected, template.observation, str(ms))
         for note in check_coverage(run, plan.corrected, template.observation, str(ms)):
             log.warning("%s", note)
         factors = split(file, plan.corrected, template, plan.toward)
         done, total = 0, len(template.windows) * sum(len(factor.steps) for factor in factors)
         try:
             output.mkdir(parents=True, exist_ok=True)
-            _check_space(output, factors, template)
+            check_room(output, output, _size(factors, template), "Choose another folder, or fewer --soltab.")
             with tempfile.TemporaryDirectory(".partial", "exporting-", output) as folder:
                 scratch = Path(folder)
                 for factor in factors:
@@ -66,7 +81,6 @@ def export_casa(
             raise InputError(f"{output}: cannot be written ({cause}). Choose another folder.") from error
         # Without `flag`, CASA would fill unsolved channels from their neighbours.
         interp = ["nearest" + ",nearestflag" * (factor.kind in BY_CHANNEL) for factor in factors]
-        parang = has_feed_rotation(run) and run.whole
         return {"vis": str(ms), "gaintable": tables, "interp": interp, "parang": parang}
 
 
@@ -80,15 +94,13 @@ def _earlier_tables(output: Path, overwrite: bool) -> list[Path]:
     return earlier
 
 
-def _check_space(output: Path, factors: Sequence[Factor], template: Template) -> None:
-    spectra = sum(len(factor.steps) for factor in factors if factor.kind in BY_CHANNEL)
-    observation = template.observation
-    need = BYTES_PER_CHANNEL * spectra * len(observation.all_antennas.names) * len(observation.channels.freq)
-    if need > (free := shutil.disk_usage(output).free):
-        raise InputError(
-            f"{output}: the tables need {need / 1e9:.1f} GB, and {free / 1e9:.1f} are free."
-            " Choose another folder, or fewer terms with --soltab."
-        )
+def _size(factors: Sequence[Factor], template: Template) -> int:
+    """Bytes."""
+    windows, channels = len(template.windows), len(template.observation.channels.freq)
+    return len(template.observation.all_antennas.names) * sum(
+        len(one.steps) * (windows * BYTES_PER_ROW + channels * BYTES_PER_CHANNEL * (one.kind in BY_CHANNEL))
+        for one in factors
+    )
 
 
 def _write(path: Path, factor: Factor, template: Template, reference: str | None) -> Iterator[int]:

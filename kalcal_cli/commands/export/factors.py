@@ -96,7 +96,7 @@ def split(
     full = [shape for soltab, shape in zip(soltabs, shapes, strict=True) if is_full(soltab)]
     matrices = LEAKAGE if all(shape.unit_diagonal for shape in full) else FULL
     names = [
-        matrices if is_full(soltab) else _table_for(soltab, shape, template.observation.feeds)
+        matrices if is_full(soltab) else _table_for(soltab, shape, template.observation.feeds, bool(full))
         for soltab, shape in zip(soltabs, shapes, strict=True)
     ]
 
@@ -140,12 +140,12 @@ def _shape(views: Sequence[Soltab], template: Template, toward: Sequence[str]) -
     return _Shape(flat, constant, unit)
 
 
-def _table_for(soltab: Soltab, shape: _Shape, feeds: Feeds) -> str:
-    """The smallest table that can hold a gain of each hand."""
+def _table_for(soltab: Soltab, shape: _Shape, feeds: Feeds, leaks: bool) -> str:
+    """The smallest table that can hold a gain of each hand. CASA puts all of those before any leakage."""
     traits = soltab_traits(soltab.title)
-    if traits.steers_beam or mixes_hands(soltab, feeds):
+    if traits.steers_beam or mixes_hands(soltab, feeds) or (leaks and traits.rotation):
         raise InputError(
-            f"CASA's tables cannot hold {soltab.name}, which is neither a gain nor a leakage."
+            f"CASA's tables cannot hold {soltab.name}, which is no gain of each receptor, and no leakage."
             " Name the other terms with --soltab, or correct the data with `kalcal apply`."
         )
     if shape.flat and traits.delay:

@@ -2,10 +2,10 @@
 
 import logging
 import math
-import shutil
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,13 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
-from kalcal_cli.geometry import separation
+from kalcal_cli.geometry import radec_from_vectors, separation, unit_vectors
 from kalcal_cli.io.h5parm.reader import Soltab, open_solutions
-from kalcal_cli.io.h5parm.sampler import is_directional
+from kalcal_cli.io.h5parm.sampler import GAP, is_directional
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.regions import facet_directions, facet_regions, in_image
+from kalcal_cli.io.room import check_room
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.rime.jones import Jones
 from kalcal_cli.sky.patches import patch_centres, with_patches
@@ -33,6 +35,8 @@ log = logging.getLogger(__name__)
 BYTES_PER_GAIN = 24  # amplitude and phase, each with its weight
 MAX_CELLS = 1_000_000  # on one axis
 MAX_GAINS = 20_000_000  # at one time
+# Gaps get at most so many samples for each solved one, lest the day between two nights fill the disk.
+BRIDGING, SHORT_RUN = 10, 200  # a shorter run counts as this many steps
 INHERITED = ("reference", "telescope", "field", "feeds", "phase_centre", "smoothed", "complete")
 
 
@@ -43,6 +47,8 @@ def export(
     time_step: float | None = None,
     freq_step: float | None = None,
     directions: str | Path | None = None,
+    regions: str | Path | None = None,
+    image_width: float | None = None,
     soltabs: Sequence[str] = (),
     overwrite: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
@@ -50,11 +56,14 @@ def export(
     """Writes `amplitude000` and `phase000`, and returns the sizes of their axes.
 
     The grid is the run's own, or else has steps of `time_step` s and `freq_step` Hz. `directions` is a sky
-    model whose patches take the place of the run's. `soltabs` limits the terms.
+    model whose patches take the place of the run's. `soltabs` limits the terms. Their facets go to the DS9
+    file `regions`; by default to `<output>-facets.reg`, if there are several. Directions outside an image of
+    `image_width` degrees are left out.
     """
     output = Path(output)
     with open_solutions(solutions) as file:
-        _check_output(output, file.path, overwrite)
+        for path in filter(None, (output, regions)):
+            _check_output(Path(path), file.path, overwrite)
         run = StoredRun(file, soltabs)
         if not (run.soltabs and len(run.times) and len(run.freq) and file.directions):
             raise InputError(
@@ -67,9 +76,15 @@ def export(
             sky = with_patches(sky, len(sky.names))
             names, radec = sky.patch_names, patch_centres(sky)
             terms = [_toward(run, soltab, names, radec) for soltab in terms]
-        times, freq = _grid(run.times, time_step, "--time-step"), _grid(run.freq, freq_step, "--freq-step")
+        times = _bridged(run.times) if time_step is None else _grid(run.times, time_step, "--time-step")
+        freq = run.freq if freq_step is None else _grid(run.freq, freq_step, "--freq-step")
+        centre = tuple(file.attrs.get("phase_centre", radec_from_vectors(unit_vectors(radec).mean(axis=0))))
+        if image_width is not None:
+            if not (inside := in_image(radec, centre, math.radians(image_width))).any():
+                raise InputError(f"--image-width {image_width:g} (degrees) holds no direction. Raise it.")
+            names, radec = tuple(compress(names, inside)), radec[inside]
         axes: dict[str, Any] = {"time": times, "freq": freq, "ant": file.antennas, "dir": names}
-        response = stored_response(run, radec)
+        response = stored_response(run, radec, times)
         axes |= _polarizations(run, response)
         sizes = {axis: len(labels) for axis, labels in axes.items()}
         beam = run.dish_beam(radec) if any(map(steers_beam, terms)) else None
@@ -87,11 +102,16 @@ def export(
             _check_size(output, sizes)
             with tempfile.TemporaryDirectory(".partial", "exporting-", output.parent) as scratch:
                 draft = Path(scratch) / output.name
-                with SolutionWriter(draft, run.antennas, names, radec, attrs) as writer:
+                with SolutionWriter(
+                    draft, run.antennas, names, facet_directions(radec, centre), attrs
+                ) as writer:
                     _write(writer, gains, axes, progress)
                 draft.replace(output)
         except OSError as error:
             raise InputError(f"{output}: cannot be written ({error.strerror}). Choose another.") from error
+    if regions or len(names) > 1:
+        path = Path(regions or output.with_name(f"{output.stem}-facets.reg"))
+        _write_regions(path, facet_regions(radec, centre))
     return sizes
 
 
@@ -103,20 +123,36 @@ def _check_output(output: Path, source: Path, overwrite: bool) -> None:
 
 
 def _check_size(output: Path, sizes: dict[str, int]) -> None:
-    count, free = math.prod(sizes.values()), shutil.disk_usage(output.parent).free
-    remedy = "Raise --time-step or --freq-step, or give fewer directions."
-    if count * BYTES_PER_GAIN > free:
-        raise InputError(
-            f"{output}: needs {count * BYTES_PER_GAIN / 1e9:.1f} GB, and {free / 1e9:.1f} are free. {remedy}"
-        )
+    count, remedy = math.prod(sizes.values()), "Raise --time-step or --freq-step, or give fewer directions."
+    check_room(output, output.parent, count * BYTES_PER_GAIN, remedy)
     if count > MAX_GAINS * sizes["time"]:
         raise InputError(f"{output}: would hold over {MAX_GAINS:,} gains at each time. {remedy}")
 
 
-def _grid(solved: Array, step: float | None, option: str) -> Array:
+def _bridged(times: Array) -> Array:
+    """The solved times, and more at their usual step in the gaps, since DP3 and WSClean take the nearest."""
+    steps, usual = np.diff(times), spacing(times)
+    gaps = steps > GAP * usual
+    step = max(usual, steps[gaps].sum() / (BRIDGING * max(len(times), SHORT_RUN)))
+    if step > usual:
+        log.warning("Between scans there are gains only every %.0f s. --time-step sets another step.", step)
+    between = (
+        np.linspace(start, end, max(round((end - start) / step), 1) + 1)[1:-1]
+        for start, end in zip(times[:-1][gaps], times[1:][gaps], strict=True)
+    )
+    return np.sort(np.concatenate([times, *between]))
+
+
+def _write_regions(path: Path, text: str | None) -> None:
+    if text:
+        path.write_text(text)
+        log.info("Wrote %d facets to %s, for WSClean's -facet-regions.", text.count("polygon"), path)
+    else:
+        log.warning("No region file is written: some directions lie at the same place.")
+
+
+def _grid(solved: Array, step: float, option: str) -> Array:
     """Centres of cells of this size that cover the solved axis."""
-    if step is None:
-        return solved
     span = solved[-1] - solved[0] + spacing(solved)
     if not 0 < step < math.inf or span / step > MAX_CELLS:
         raise InputError(f"{option} must be positive, and give at most {MAX_CELLS:,} samples. Raise it.")
@@ -148,7 +184,9 @@ def _write(
     for index, time in enumerate(axes["time"]):
         gain = _entries(gains.at(time, axes["freq"]), len(axes.get("pol", "I")))
         gain = np.broadcast_to(np.moveaxis(gain, -1, 0), (*row[1:4], gain.shape[2])).reshape(row)
-        gain = np.where(np.isfinite(gain), gain, np.nan)
+        # A weight of 0 makes WSClean's whole image NaN. It gives a gain of 0 no weight, and DP3 flags that
+        # too, unless it is in a full matrix.
+        gain = np.where(np.isfinite(gain), gain, np.nan if len(axes.get("pol", ())) == 4 else 0)
         writer.write("amplitude000", index, np.abs(gain))
         writer.write("phase000", index, np.angle(gain))
         progress(index + 1, len(axes["time"]))

@@ -13,6 +13,7 @@ from kalcal_cli.commands.init.text import Line, scalar
 from kalcal_cli.commands.init.traits import SHARED_CLOCK
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms.fields import ObservedField, distinct_names, field_key, observed_fields
+from kalcal_cli.io.ms.narrowing import narrow
 from kalcal_cli.io.ms.scan import scan
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.ms.subbands import combine
@@ -41,9 +42,12 @@ def whole_observation(ms: Sequence[PathLike], column: str, longest: float) -> Wh
     @cache
     def sample(index: int) -> Sample | None:
         try:
-            scans = [scan(path, column=column, field=field_key(fields, index)) for path in fields[index].ids]
+            key = field_key(fields, index)
+            scans = narrow([scan(path, column=column, field=key) for path in fields[index].ids])
             observation = combine(scans)
         except InputError:  # such as a field that is wholly flagged
+            return None
+        if not observation.dishes:
             return None
         stations[:] = stations or sample_stations(observation)
         return take_sample(observation, scans, stations)

@@ -10,8 +10,9 @@ import numpy as np
 from casacore.tables import default_ms_subtable, makearrcoldesc, makescacoldesc, maketabdesc, table
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import metadata
-from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, open_table, subtable_path
+from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, open_table, subtable_path, writing
 from kalcal_cli.io.ms.timeline import Timeline, build_timeline
 from kalcal_cli.observation import Antennas, Channels, Observation
 
@@ -33,6 +34,8 @@ class Template:
     observation: Observation  # of all fields and windows together, so without a phase centre
     windows: list[metadata.Setup]  # one for each window that has data, by ascending frequency
     labels: dict[str, Array]  # (time,) field, scan and observation, by column
+    columns: list[str]  # of visibilities
+    second_hand: set[int]  # the windows that hold YY or LL alone
 
 
 def read_template(path: PathLike) -> Template:
@@ -42,22 +45,29 @@ def read_template(path: PathLike) -> Template:
         setups = {setup.id: setup for setup in metadata.read_setups(path, main)}
         fields = [field.id for field in metadata.read_fields(path, main)]
         timeline = build_timeline(path, main, len(antennas.names), fields, setups)
-        firsts = timeline.run_start[timeline.first_run[:-1]].tolist()
-        labels = {name: np.array([main.getcell(name, row) for row in firsts]) for name in _LABELS}
+        labels = {name: timeline.of_steps(main, name) for name in _LABELS}
+        columns = metadata.data_columns(main)
     used = {setups[key].spw: setups[key] for key in timeline.setups}
+    kinds = {(setups[key].spw, max(setups[key].hands[:3]) < 0) for key in timeline.setups}
+    if len(kinds) > len(used):
+        raise InputError(
+            f"{path}: a window holds its second hand in rows of their own, which CASA would correct with "
+            "the first hand's gains. Split the hands apart, or use `kalcal apply`."
+        )
+    alone = {spw for spw, second in kinds if second}
     windows = sorted(used.values(), key=lambda window: (window.freq.min(), window.freq.max(), window.hands))
-    return Template(path, _observation(antennas, windows, timeline), windows, labels)
+    return Template(path, _observation(antennas, windows, timeline), windows, labels, columns, alone)
 
 
 def _observation(antennas: Antennas, windows: list[metadata.Setup], timeline: Timeline) -> Observation:
     rows, ends = np.unique(timeline.baselines, return_inverse=True)
     ant1, ant2 = ends.reshape(-1, 2).T
-    names, mounts = (tuple(labels[row] for row in rows) for labels in (antennas.names, antennas.mounts))
+    xx, xy, yx, yy = (all(window.hands[hand] >= 0 for window in windows) for hand in range(4))
     return Observation(
         telescope="",
         field="",
         phase_centre=(np.nan, np.nan),
-        antennas=Antennas(names, antennas.positions[rows], antennas.diameters[rows], mounts),
+        antennas=antennas.take(rows),
         all_antennas=antennas,
         ant1=ant1,
         ant2=ant2,
@@ -70,7 +80,7 @@ def _observation(antennas: Antennas, windows: list[metadata.Setup], timeline: Ti
         ),
         windows=tuple(str(window.spw) for window in windows),
         feeds=windows[0].feeds,
-        hands=(True, True, True, True),
+        hands=(xx, xy, yx, yy),
     )
 
 
@@ -91,6 +101,8 @@ class CalTable:
         count, antennas, entries, channels = values.shape
         shape = (count, antennas, channels, max(entries, 2))
         cells = np.broadcast_to(values.swapaxes(2, 3), shape).reshape(-1, *shape[2:])
+        if window in self._template.second_hand:  # CASA corrects a lone correlation with the first entry
+            cells = cells[..., [-1, -1]]
         flag = ~np.isfinite(cells)
         columns = {name: np.repeat(labels[steps], antennas) for name, labels in self._template.labels.items()}
         columns |= {
@@ -116,7 +128,7 @@ class CalTable:
 def create_caltable(path: Path, kind: Kind, template: Template, reference: int) -> Iterator[CalTable]:
     """A new, empty table. `reference` is a row of ANTENNA, or -1."""
     path = path.absolute()
-    with table(str(path), _description(kind), ack=False) as main:
+    with writing(table(str(path), _description(kind), ack=False)) as main:
         main.putinfo({"type": "Calibration", "subType": f"{kind} Jones", "readme": "Written by kalcal."})
         main.putkeywords(
             {
@@ -129,7 +141,7 @@ def create_caltable(path: Path, kind: Kind, template: Template, reference: int) 
         )
         with open_table(template.path) as source:
             for name in ("OBSERVATION", "ANTENNA", "FIELD", "SPECTRAL_WINDOW", "HISTORY"):
-                with _subtable(path / name, kind, template, source) as subtable:
+                with writing(_subtable(path / name, kind, template, source)) as subtable:
                     main.putkeyword(name, subtable)
         yield CalTable(main, kind, template, reference)
 

@@ -1,6 +1,7 @@
 """Streaming the rows of a Measurement Set through a function into a new column."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,11 +18,10 @@ from kalcal_cli.io.ms.layout import dysco_settings
 from kalcal_cli.io.ms.metadata import Setup, data_columns, read_setups
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.rows import Rows, Transform, selected, transformed
-from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, chunks, open_table, value_type
+from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, chunks, open_table, table_folder, value_type
 from kalcal_cli.io.ms.timeline import split_by_setup
 from kalcal_cli.io.ms.weights import ORIGINAL
-
-__all__ = ["Rewritten", "Rows", "check_writable", "rewrite"]
+from kalcal_cli.io.room import check_room
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +51,9 @@ def check_writable(
         )
     check_editable(path)
     with open_table(path) as main:
+        # Plain columns take at least this much, and compressed ones with all their weights at most.
+        samples = main.nrows() * min(math.prod(window.setup.shape) for window in scan.windows)
+        check_room(path, table_folder(path), samples * 8 * (1 + update_weights), "Check the free space.")
         if update_weights and _shares_dysco(main, "WEIGHT_SPECTRUM"):
             raise InputError(
                 f"{path}: WEIGHT_SPECTRUM shares its Dysco file with other columns, so it cannot be "
@@ -88,7 +91,8 @@ def rewrite(
     Several scans are different fields of this MS.
 
     - Samples that are `bad` (they have no solution), or that the transform made non-finite, keep their input
-      value and are flagged. The flags as they were stay in `FLAG_BEFORE_<column>`.
+      value and are flagged. The flags as they were stay in `FLAG_BEFORE_<column>`. Those that only the
+      replaced samples needed are taken back.
     - The input's weights times the transform's factor go to `<column>_WEIGHT_SPECTRUM`, which `scan` prefers
       when it reads `column`. With `update_weights` they go to WEIGHT_SPECTRUM too, whose first content stays.
     - The column gets the input's keywords and compression, and then `keywords`.
@@ -127,7 +131,8 @@ def rewrite(
         backup, weights = drafts.finish(keywords or {})
     if backup:
         log.warning(
-            "%s: %d samples without a solution are now flagged; %s holds the earlier flags.",
+            "%s: %d samples without a solution are now flagged; "
+            "%s holds the earlier flags, and `kalcal undo` takes ours back.",
             *(path, drafts.flagged, backup),
         )
     stale = (drafts.reweighted or updated_before) and not update_weights
@@ -172,12 +177,17 @@ class _Walk:
             for key, block in scan.timeline.blocks(self._main, step):
                 for rows in _pieces(block, self._setups[key], 1 + len(scan.model_columns)):
                     yield rows, self._setups[key], (index, step)
-        for start, count in chunks(self._main.nrows() if self._rest.size else 0):
-            stretches = np.clip(self._rest, start, start + count)
-            left = [np.arange(first, end) for first, end in stretches[stretches[:, 0] < stretches[:, 1]]]
-            for key, block in split_by_setup(RowSet(self._main, np.concatenate(left))) if left else ():
-                if setup := self._setups.get(key):
-                    yield from ((rows, setup, None) for rows in _pieces(block, setup))
+        yield from ((rows, setup, None) for rows, setup in rest_of(self._main, self._rest, self._setups))
+
+
+def rest_of(main: Table, stretches: Array, setups: dict[int, Setup]) -> Iterator[tuple[RowSet, Setup]]:
+    """The rows of (stretch, 2) first rows and ends, in pieces of one setup and bounded size."""
+    for start, count in chunks(main.nrows() if stretches.size else 0):
+        within = np.clip(stretches, start, start + count)
+        left = [np.arange(first, end) for first, end in within[within[:, 0] < within[:, 1]]]
+        for key, block in split_by_setup(RowSet(main, np.concatenate(left))) if left else ():
+            if setup := setups.get(key):
+                yield from ((rows, setup) for rows in _pieces(block, setup))
 
 
 def _pieces(rows: RowSet, setup: Setup, copies: int = 1) -> Iterator[RowSet]:

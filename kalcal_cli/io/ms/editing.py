@@ -6,15 +6,13 @@ When that is complete its new files move into the MS, where they mean nothing un
 `table.dat` makes them part of the table.
 """
 
-import ctypes
 import errno
 import fcntl
 import logging
 import os
-import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -23,7 +21,7 @@ from casacore.tables import table
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import storage
-from kalcal_cli.io.ms.tables import PathLike, Table, close_table, open_table, table_folder
+from kalcal_cli.io.ms.tables import PARTS, PathLike, Table, open_table, parts, table_folder, writing
 
 log = logging.getLogger(__name__)
 
@@ -40,11 +38,6 @@ def free_name(main: Table, name: str) -> str:
     taken = main.colnames()
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
     return next(candidate for candidate in (name, *numbered) if candidate not in taken)
-
-
-def parts(main: Table) -> list[Table]:
-    """The tables that hold the rows of a stand-in: itself, or the parts of a multi-MS."""
-    return main.__dict__.get("kalcal_parts", [main])
 
 
 def _folders(path: PathLike) -> list[Path]:
@@ -73,33 +66,35 @@ def check_editable(path: PathLike) -> None:
 
 
 @contextmanager
-def editing(path: PathLike) -> Iterator[Table]:
+def editing(path: PathLike, *, copied: bool = False) -> Iterator[Table]:
     """A stand-in for the MS, whose changes reach the MS together if the block ends normally.
 
-    Only columns added in the block may be written: the others are the MS's own.
+    Only columns added in the block may be written: the others are the MS's own. A small table can be
+    `copied` instead, to gain rows. Each of its files is then replaced in one move, and the row count last.
     """
     folders = _folders(path)
     try:
         with ExitStack() as stack:
             locks = [stack.enter_context(_locked(path, folder)) for folder in folders]
-            stand_ins = [stack.enter_context(_stand_in(*held)) for held in zip(folders, locks, strict=True)]
+            stand_ins = [
+                stack.enter_context(_stand_in(*held, copied)) for held in zip(folders, locks, strict=True)
+            ]
             with _opened(stand_ins) as main:
                 yield main
-            for ready in zip(stand_ins, folders, locks, strict=True):
-                _adopt(*ready)
+            _commit(stand_ins, folders, locks)
     except (RuntimeError, OSError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: writing failed ({cause}). Check the free space and the MS.") from error
 
 
 @contextmanager
-def _stand_in(folder: Path, lock: BinaryIO) -> Iterator[Path]:
+def _stand_in(folder: Path, lock: BinaryIO, copied: bool) -> Iterator[Path]:
     # Two levels down, because casacore would record the path of a sibling subtable as a relative one.
     stand_in = folder / _WORKSHOP / uuid.uuid4().hex
     shutil.rmtree(stand_in.parent, ignore_errors=True)  # what a killed run left
     try:
         stand_in.mkdir(parents=True)
-        storage.mirror(folder, stand_in, storage.lost_row_count(folder), lock.read())
+        storage.mirror(folder, stand_in, storage.lost_row_count(folder), lock.read(), copied)
         yield stand_in
     finally:
         shutil.rmtree(stand_in.parent, ignore_errors=True)
@@ -108,31 +103,17 @@ def _stand_in(folder: Path, lock: BinaryIO) -> Iterator[Path]:
 @contextmanager
 def _opened(folders: list[Path]) -> Iterator[Table]:
     """These tables as one, for writing."""
-    tables: list[Table] = []
-    try:
-        for folder in folders:
-            tables.append(table(str(folder), readonly=False, ack=False, lockoptions="permanent"))
-        if len(folders) > 1:
-            tables.append(table(tables, ack=False))
-            tables[-1].__dict__["kalcal_parts"] = tables[:-1]
-        yield tables[-1]
-        for part in parts(tables[-1]):
-            part.flush()
-    except BaseException:
-        for one in reversed(tables):
-            _abandon(one)
-        raise
-    for one in reversed(tables):
-        close_table(one)
-
-
-def _abandon(main: Table) -> None:
-    """Let go of a stand-in that may be unable to flush, as on a full disk."""
-    try:
-        close_table(main)
-    except RuntimeError:
-        # Its destructor would try again and abort the process, so it must never run.
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(main))
+    with ExitStack() as stack:
+        tables = [
+            stack.enter_context(writing(table(str(one), readonly=False, ack=False, lockoptions="permanent")))
+            for one in folders
+        ]
+        for one in tables:
+            _sweep(one)
+        main = tables[0] if len(tables) == 1 else stack.enter_context(writing(table(tables, ack=False)))
+        if main is not tables[0]:
+            main.__dict__[PARTS] = tables
+        yield main
 
 
 @contextmanager
@@ -153,37 +134,63 @@ def _locked(path: PathLike, folder: Path) -> Iterator[BinaryIO]:
         yield lock
 
 
-def _adopt(stand_in: Path, folder: Path, lock: BinaryIO) -> None:
-    """Make the stand-in's state that of the MS."""
+def _sweep(stand_in: Table) -> None:
+    """Deletes the files that no column owns, which a kill just before or after a commit leaves behind."""
+    used = {manager["SEQNR"] for manager in stand_in.getdminfo().values()}
+    for link in storage.storage_files(Path(stand_in.name())):
+        if storage.manager_of(link) not in {*used, None} and link.is_symlink():
+            link.readlink().unlink()
+            link.unlink()
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _move_in(stand_in: Path, folder: Path) -> set[str]:
+    """Puts the new files safely on the disk, in the MS. Returns the names of those that they supersede."""
     files = storage.storage_files(stand_in)
     retired = {file.name for file in storage.storage_files(folder)} - {file.name for file in files}
-    for file in files:
+    for file in reversed(files):  # a manager's main file sorts first, and refers to the others
         if not file.is_symlink():
+            _sync(file)
             file.replace(folder / file.name)
-    header = stand_in / "table.dat"
-    shutil.copymode(folder / header.name, header)
-    with header.open("rb") as stream:
-        os.fsync(stream.fileno())
-    header.replace(folder / header.name)
-    lock.seek(0)
-    lock.write((stand_in / "table.lock").read_bytes())
-    for name in retired:
-        (folder / name).unlink()
+    shutil.copymode(folder / "table.dat", stand_in / "table.dat")
+    for path in (stand_in / "table.dat", folder):
+        _sync(path)
+    return retired
 
 
-def publish(main: Table, columns: list[str], backups: dict[str, str]) -> None:
-    """Give these columns' drafts their names. What they replace goes, unless it has a backup name."""
+def _commit(stand_ins: list[Path], folders: list[Path], locks: list[BinaryIO]) -> None:
+    """Make the stand-ins' state that of the MS."""
+    retired = [_move_in(*pair) for pair in zip(stand_ins, folders, strict=True)]
+    for stand_in, folder in zip(stand_ins, folders, strict=True):
+        (stand_in / "table.dat").replace(folder / "table.dat")
+    for stand_in, folder, lock, names in zip(stand_ins, folders, locks, retired, strict=True):
+        os.pwrite(lock.fileno(), (stand_in / "table.lock").read_bytes(), 0)
+        _sync(folder)
+        for name in names:
+            (folder / name).unlink()
+
+
+def publish(main: Table, names: dict[str, str], removed: Sequence[str] = ()) -> None:
+    """Removes some columns, and renames others in this order. What already has a new name goes."""
     for part in parts(main):
-        for column in columns:
-            if column in backups:
-                part.renamecol(column, backups[column])
-            elif column in part.colnames():
-                _retire(part, column)
-            part.renamecol(draft_name(column), column)
+        for column in removed:
+            _retire(part, column)
+        for old, new in names.items():
+            _retire(part, new)
+            part.renamecol(old, new)
 
 
 def _retire(main: Table, column: str) -> None:
-    """Take a column out of the stand-in without touching the files of the MS."""
+    """Take a column out of the stand-in, if it is there, without touching the files of the MS."""
+    if column not in main.colnames():
+        return
     manager = next(one for one in main.getdminfo().values() if column in one["COLUMNS"])
     if len(manager["COLUMNS"]) > 1:
         aside = free_name(main, f"{column}_OLD")
@@ -192,7 +199,7 @@ def _retire(main: Table, column: str) -> None:
         return
     # casacore deletes what a link points to, so it gets empty files to delete instead.
     files = storage.storage_files(Path(main.name()))
-    own = [file for file in files if re.match(rf"table\.f{manager['SEQNR']}(?!\d)", file.name)]
+    own = [file for file in files if storage.manager_of(file) == manager["SEQNR"]]
     for file in own:
         file.unlink()
         file.touch()

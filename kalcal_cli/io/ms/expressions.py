@@ -1,18 +1,23 @@
 """CASA's expressions for scans, times, baselines and uv distances.
 
-They are read here, and not by casacore, so that a user's text never becomes TaQL. Each function raises
-ValueError with the part that it cannot read, or LookupError with a name that matches nothing.
+casacore's parser is reached only through TaQL, passes over unknown names and crashes on times. So they are
+read here, and tests hold them to it. Each function raises ValueError with the part that it cannot read, or
+LookupError with a name that matches nothing.
 """
 
+import logging
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
+from functools import reduce
 
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.observation import Antennas
+
+log = logging.getLogger(__name__)
 
 MJD_ZERO = datetime(1858, 11, 17)
 
@@ -21,16 +26,14 @@ _AMOUNT = r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)([A-Za-z]*)"
 _LENGTHS = re.compile(rf"([<>])=?{_AMOUNT}|{_AMOUNT}(?:~{_AMOUNT})?(?::(\d+\.?\d*)%)?")
 _METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
 _WAVELENGTHS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}  # CASA takes `mlambda` for mega too
-_MOMENT = re.compile(
-    r"(?:(?:(?:(\d{4})[/-])?(\d\d?)[/-])?(\d\d?)[/T])?(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?"
-)
+_MOMENT = re.compile(r"(?:(?:(?:(\d{4})[/-])?(\d\d?)[/-])?(\d\d?)[/T])?([\d.]*:.*)")
 _DAY = re.compile(r"\d{4}[/-]\d\d?[/-]\d\d?")
-_DURATION = re.compile(r"(\d{1,4}):(\d{1,4})(?::(\d{1,6}(?:\.\d*)?))?")
+_CLOCK = re.compile(r"(?:(?:(\d{1,4}):)?(\d{1,4}):)?(\d{1,6}(?:\.\d*)?)|(\d{1,4}):(\d{1,4}):")
 _SAME_TIME = 1e-3  # s: times are printed no finer
 
 
-def _items(text: str, separator: str = ",") -> list[str]:
-    return "".join(text.split()).split(separator)
+def _items(text: str) -> list[str]:
+    return "".join(text.split()).split(",")
 
 
 def in_range(text: str, values: Array) -> Array:
@@ -49,11 +52,22 @@ def in_range(text: str, values: Array) -> Array:
 
 def scans_named(text: str, numbers: Array) -> Array:
     """Which of these scan numbers a list such as `1,4~7` names."""
-    masks = {item: in_range(item, numbers) for item in _items(text)}
+    return _any({item: in_range(item, numbers) for item in _items(text)})
+
+
+def _any(masks: dict[str, Array]) -> Array:
+    """What the items of a list choose, each of which must choose something."""
     for item, mask in masks.items():
         if not mask.any():
             raise LookupError(item)
     return np.any(list(masks.values()), axis=0)
+
+
+def _seconds(text: str) -> float:
+    """Of `hh:mm:ss`, `hh:mm:`, `mm:ss` or `ss`: CASA drops fields from the left."""
+    if not (match := _CLOCK.fullmatch(text)):
+        raise ValueError(text)
+    return float(np.dot([3600, 60, 1, 3600, 60], [float(part or 0) for part in match.groups()]))
 
 
 def _moment(text: str, default: float) -> float:
@@ -62,12 +76,14 @@ def _moment(text: str, default: float) -> float:
     if match is None:
         raise ValueError(text)
     today = MJD_ZERO + timedelta(seconds=default)
-    year, month, day, hour, minute, second = match.groups()
+    year, month, day, clock = match.groups()
+    if clock.count(":") == 1 and _seconds(clock):
+        log.warning("data.timerange: as in CASA, %s means 00:%s. For hours, write %s:00.", *[clock] * 3)
     try:
         date = datetime(int(year or today.year), int(month or today.month), int(day or today.day))
     except ValueError:
         raise ValueError(text) from None
-    return (date - MJD_ZERO).total_seconds() + 3600 * int(hour) + 60 * int(minute) + float(second or 0)
+    return (date - MJD_ZERO).total_seconds() + _seconds(clock)
 
 
 def times_named(text: str, times: Array, intervals: Array) -> Array:
@@ -80,9 +96,7 @@ def times_named(text: str, times: Array, intervals: Array) -> Array:
         if sign == "~":
             high = _moment(rest, low)
         elif sign:
-            if not (match := _DURATION.fullmatch(rest)):
-                raise ValueError(rest)
-            high += float(np.dot([3600, 60, 1], [float(part or 0) for part in match.groups()]))
+            high += _seconds(rest)
         elif item[0] in "<>":
             low, high = (-np.inf, high) if item[0] == "<" else (low, np.inf)
         else:
@@ -135,29 +149,35 @@ def length_ranges(text: str) -> tuple[LengthRange, ...]:
 
 
 def _matching(pattern: str, names: tuple[str, ...]) -> Array:
-    return np.array([name == pattern or fnmatchcase(name, pattern) for name in names], bool)
+    """casacore's patterns have `[^...]` for any other character, and `{a,b}` for either."""
+    if braces := re.fullmatch(r"(.*?)\{(.*?)\}(.*)", pattern):
+        return np.any([_matching(braces[1] + one + braces[3], names) for one in braces[2].split(",")], axis=0)
+    return np.array([name == pattern or fnmatchcase(name, pattern.replace("[^", "[!")) for name in names])
+
+
+def _antenna_word(word: str, names: tuple[str, ...], stations: tuple[str, ...]) -> Array:
+    """(ant,) bool. A number is a name, else a station, else a row; a pattern matches names and stations."""
+    if numbers := re.fullmatch(r"(\d{1,4})~(\d{1,4})", word):
+        each = (_antenna_word(str(n), names, stations) for n in range(int(numbers[1]), int(numbers[2]) + 1))
+        return reduce(np.logical_or, each, np.zeros(len(names), bool))
+    if word in names:
+        return np.array(names) == word
+    if word.startswith("^"):
+        return ~(_matching(word[1:], names) | _matching(word[1:], stations))
+    if "@" in word:
+        name, _, station = word.rpartition("@")
+        return _antenna_word(name or "*", names, stations) & _matching(station, stations)
+    found = _matching(word, names) | _matching(word, stations)
+    return np.arange(len(names)) == int(word) if re.fullmatch(r"\d{1,9}", word) and not found.any() else found
 
 
 def _antennas_named(text: str, antennas: Antennas) -> Array:
-    """(ant,) bool. A word is tried as a name, as a row of ANTENNA, and last as a station."""
-    names, rows = antennas.names, np.arange(len(antennas.names))
-    stations = antennas.stations or ("",) * len(names)
-    chosen = np.zeros(len(names), bool)
-    for item in (part.strip(" '\"") for part in text.split(",")):
-        if not item:
-            raise ValueError(text)
-        found = _matching(item, names)
-        if not found.any() and re.fullmatch(r"\d{1,9}(~\d{1,9})?", item):
-            numbers = np.array([int(name) if name.isdecimal() else -1 for name in names])
-            found = in_range(item, numbers)
-            found |= in_range(item, rows) & ~np.isin(rows, numbers)
-        if not found.any():
-            name, _, station = item.rpartition("@")
-            found = _matching(name or "*", names) & _matching(station, stations)
-        if not found.any():
-            raise LookupError(item)
-        chosen |= found
-    return chosen
+    """(ant,) bool, from words that commas part."""
+    stations = antennas.stations or ("",) * len(antennas.names)
+    words = [re.sub("['\"]", "", word).strip() for word in re.split(r",(?![^{]*\})", text)]
+    if not all(words):
+        raise ValueError(text)
+    return _any({word: _antenna_word(word, antennas.names, stations) for word in words})
 
 
 def baselines_named(text: str, antennas: Antennas) -> Array:
@@ -170,7 +190,7 @@ def baselines_named(text: str, antennas: Antennas) -> Array:
     chosen = np.full((count, count), parts[0].startswith("!"))
     for part in parts:
         body = part.removeprefix("!").strip()
-        if re.fullmatch(r"[<>].*|[\d.]+(k?m)?~[\d.]+k?m", body):
+        if re.fullmatch(r"[<>].*|[\d.]+(k?m)?~[\d.]+k?m|\d*\.\d*~\d*\.\d*", body):
             metres = np.linalg.norm(antennas.positions[:, None] - antennas.positions, axis=-1).ravel()
             ranges = length_ranges(body)
             if any(one.wavelengths for one in ranges):

@@ -3,16 +3,14 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms import frames, metadata
-from kalcal_cli.io.ms.tables import PathLike, Table, chunks, open_subtable, open_table
+from kalcal_cli.io.ms.tables import PathLike, chunks, open_table
 
 _SAME_PLACE = np.radians(0.1 / 3600)  # rad
 
@@ -53,7 +51,7 @@ def observed_fields(paths: Sequence[PathLike]) -> list[ObservedField]:
 def _fields_of(path: PathLike) -> list[ObservedField]:
     with open_table(path) as main:
         metadata.check_main_table(path, main)
-        modes, times = _observing_modes(path, main), defaultdict(list)
+        modes, times = metadata.read_intents(path, main), defaultdict(list)
         intents: dict[int, set[str]] = defaultdict(set)
         for start, count in chunks(main.nrows()):
             field, time = (main.getcol(name, start, count) for name in ("FIELD_ID", "TIME"))
@@ -63,7 +61,8 @@ def _fields_of(path: PathLike) -> list[ObservedField]:
             for key in np.unique(field[rows]).tolist():
                 own = rows[field[rows] == key]
                 times[key].append(np.unique(time[own]))
-                intents[key].update(*(modes.get(row, ()) for row in np.unique(state[own]).tolist()))
+                meant = (modes.get(row, set()) for row in np.unique(state[own]).tolist())
+                intents[key].update(*(one for one in meant if not one & metadata.SET_UP))
         return [
             ObservedField(
                 one.name,
@@ -75,18 +74,6 @@ def _fields_of(path: PathLike) -> list[ObservedField]:
             for one in metadata.read_fields(path, main)
             if one.id in times
         ]
-
-
-def _observing_modes(path: PathLike, main: Table) -> dict[int, set[str]]:
-    """By row of STATE, the intents without their sub-intents. Many files have no such table."""
-    modes: list[str] = []
-    if "STATE_ID" in main.colnames():
-        with suppress(InputError), open_subtable(path, main, "STATE") as state:
-            modes = state.getcol("OBS_MODE") if "OBS_MODE" in state.colnames() else []
-    return {
-        row: {part.strip().upper().replace(".", "#").partition("#")[0] for part in mode.split(",")} - {""}
-        for row, mode in enumerate(modes)
-    }
 
 
 def field_key(fields: Sequence[ObservedField], index: int) -> str | int:

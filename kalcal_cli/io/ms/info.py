@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.io.ms import metadata
+from kalcal_cli.io.ms.flags import Flagging
 from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, chunks, open_table
 from kalcal_cli.io.ms.timeline import Timeline, build_timeline, split_by_setup
-from kalcal_cli.io.ms.weights import read_flags
 
 _FLAG_BLOCKS, _FLAG_SAMPLES = 32, 1 << 20  # how many stretches of the flags are looked at, and their size
 
@@ -89,6 +89,6 @@ def _flagged_fraction(main: Table, channels: int) -> float:
     flagged = total = 0
     for start, count in stretches[:: -(-len(stretches) // _FLAG_BLOCKS)]:
         for _, rows in split_by_setup(RowSet(main, range(start, start + count))):
-            flags = read_flags(rows)
+            flags = Flagging().read(rows)
             flagged, total = flagged + int(np.count_nonzero(flags)), total + flags.size
     return flagged / total

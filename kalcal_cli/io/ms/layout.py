@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from casacore.tables import makearrcoldesc, maketabdesc
 
-from kalcal_cli.io.ms.editing import parts
-from kalcal_cli.io.ms.tables import Table
+from kalcal_cli.io.ms.tables import Table, parts
 
 _TILE_SAMPLES = 1 << 15
 

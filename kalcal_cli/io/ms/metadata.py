@@ -8,13 +8,21 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
-from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, open_table, subtable_path
+from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, optional_subtable
 from kalcal_cli.observation import Antennas, Feeds
 
 # casacore's Stokes codes, in the canonical order of the hands.
 CORRELATION_CODES: dict[Feeds, tuple[int, ...]] = {"linear": (9, 10, 11, 12), "circular": (5, 6, 7, 8)}
 _CORRELATION_NAMES = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], 1))
 _REQUIRED_COLUMNS = ("TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "UVW", "FIELD_ID", "DATA_DESC_ID")
+# In scans of these intents the dishes look beside the source or out of focus, or the signal path is changing.
+SET_UP = {
+    "SYSTEM_CONFIGURATION",
+    *(
+        f"CALIBRATE_{one}"
+        for one in ("POINTING", "FOCUS", "FOCUS_X", "FOCUS_Y", "ATMOSPHERE", "SIDEBAND_RATIO")
+    ),
+}
 
 # The codes that a per-row frame column uses when its keywords do not list them.
 _FRAMES = (
@@ -45,6 +53,7 @@ class Setup:
     freq: Array  # (chan,) Hz
     width: Array  # (chan,) Hz, positive
     correlations: tuple[str, ...]  # in the file's order
+    reference: float  # Hz, REF_FREQUENCY
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -118,11 +127,18 @@ def read_antennas(path: PathLike, main: Table) -> tuple[Antennas, list[bool]]:
 
 def read_telescope(path: PathLike, main: Table) -> str:
     """The telescope's name; empty where the MS does not say."""
-    location = subtable_path(path, main, "OBSERVATION")
-    if location is None:
-        return ""
-    with open_table(location) as observation:
-        return _texts(observation, "TELESCOPE_NAME")[0] if observation.nrows() else ""
+    with optional_subtable(path, main, "OBSERVATION", "TELESCOPE_NAME") as observation:
+        return "" if observation is None else _texts(observation, "TELESCOPE_NAME")[0]
+
+
+def read_intents(path: PathLike, main: Table) -> dict[int, set[str]]:
+    """By row of STATE, the intents without their sub-intents. Many files have no such table."""
+    with optional_subtable(path, main, "STATE", "OBS_MODE") as state:
+        modes = state.getcol("OBS_MODE") if state is not None and "STATE_ID" in main.colnames() else []
+    return {
+        row: {part.strip().upper().replace(".", "#").partition("#")[0] for part in mode.split(",")} - {""}
+        for row, mode in enumerate(modes)
+    }
 
 
 def direction_frames(field: Table, column: str = "PHASE_DIR") -> list[str]:
@@ -164,5 +180,5 @@ def read_setups(path: PathLike, main: Table) -> list[Setup]:
                 freq, width = spws.getcell("CHAN_FREQ", spw), np.abs(spws.getcell("CHAN_WIDTH", spw))
                 codes = pols.getcell("CORR_TYPE", pol)
                 names = tuple(_CORRELATION_NAMES.get(code, f"type {code}") for code in codes)
-                setups.append(Setup(row, int(spw), freq, width, names))
+                setups.append(Setup(row, int(spw), freq, width, names, spws.getcell("REF_FREQUENCY", spw)))
     return setups

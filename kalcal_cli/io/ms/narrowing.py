@@ -1,5 +1,6 @@
 """Limiting a solve to some scans, times, baselines and uv distances."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +15,8 @@ from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.ms.subbands import all_antennas, antenna_index
 from kalcal_cli.options.base import shown
+
+log = logging.getLogger(__name__)
 
 _EXAMPLES = {
     "scan": "`1,4~7` or `>3`",
@@ -33,9 +36,10 @@ def narrow(
 ) -> list[Scan]:
     """The scans with only what these CASA expressions choose. `scan` needs scans made with `numbered`.
 
-    They are judged together, so a time chunk may be left without steps.
+    They are judged together, so a time chunk may be left without steps. Pointing, focus and set-up scans are
+    left out, unless `scan` is given or a field has nothing else.
     """
-    if scans and (scan or timerange):
+    if scans:
         scans = _with_steps(scans, scan, timerange)
     if scans and antenna:
         scans = _with_baselines(scans, antenna)
@@ -80,6 +84,16 @@ def _with_steps(scans: Sequence[Scan], scan: str | None, timerange: str | None) 
             keep &= expressions.times_named(timerange, times, intervals)
             if not keep.any():
                 raise LookupError
+    if not scan and any(one.set_up for one in scans):
+        unlabelled = (np.zeros((2, len(one.timeline.times)), int) for one in scans)
+        set_up, field = np.hstack([one.set_up or none for one, none in zip(scans, unlabelled, strict=True)])
+        if (left_out := keep & (set_up > 0) & np.isin(field, field[keep & (set_up == 0)])).any():
+            log.info(
+                "Pointing, focus and set-up scans are left out by their intents. data.scan can name them."
+            )
+            keep &= ~left_out
+    if keep.all():
+        return list(scans)
     masks = np.split(keep, np.cumsum([len(one.timeline.times) for one in scans])[:-1])
     return [one.with_steps(mask) for one, mask in zip(scans, masks, strict=True)]
 

@@ -1,6 +1,5 @@
 """Where the antennas point, which stays behind when the phase centre is shifted, and the beam in the data."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms.frames import J2000_FRAMES, j2000_centre
 from kalcal_cli.io.ms.metadata import Field, direction_frames
-from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, open_table, scalar_chunks, subtable_path
+from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, optional_subtable, scalar_chunks
 from kalcal_cli.observation import AppliedBeam
 
 # No dish sees its phase centre from farther away: such an entry is a placeholder.
@@ -34,12 +33,8 @@ def pointing_centre(
 
 def _tracked(path: PathLike, main: Table, time: float) -> list[Array]:
     """The target of the POINTING table, if it gives one on the sky that the antennas share."""
-    location = subtable_path(path, main, "POINTING")
-    if location is None:
-        return []
-    with open_table(location) as table:
-        frame = table.nrows() and table.getcolkeywords("TARGET").get("MEASINFO", {}).get("Ref")
-        if frame not in J2000_FRAMES:
+    with optional_subtable(path, main, "POINTING", "TARGET") as table:
+        if table is None or table.getcolkeywords("TARGET").get("MEASINFO", {}).get("Ref") not in J2000_FRAMES:
             return []
         rows = [
             start + int(row)
@@ -63,20 +58,6 @@ def _field_centres(path: PathLike, main: Table, field: Field, time: float) -> li
                     given = replace(field, direction=(ra, dec), frame=frame)
                     centres.append(j2000_centre(path, main, given, time)[0])
     return centres
-
-
-def largest_beam_offset(path: PathLike) -> float:
-    """Rad: how far any feed looks away from its dish's axis; 0 for an MS on another machine."""
-    if not os.path.exists(path):
-        return 0.0
-    with open_table(path) as main:
-        location = subtable_path(path, main, "FEED")
-    if location is None:
-        return 0.0
-    with open_table(location) as feed:
-        rows = range(feed.nrows() if "BEAM_OFFSET" in feed.colnames() else 0)
-        cells = [feed.getcell("BEAM_OFFSET", row) for row in rows if feed.iscelldefined("BEAM_OFFSET", row)]
-    return max((float(np.abs(np.nan_to_num(cell)).max(initial=0)) for cell in cells), default=0.0)
 
 
 def applied_beam(path: PathLike, main: Table, column: str) -> AppliedBeam | None:

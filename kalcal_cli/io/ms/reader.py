@@ -17,8 +17,8 @@ from kalcal_cli.io.ms.frames import turn_uvw
 from kalcal_cli.io.ms.gather import CAUSES, gather, gather_uvw, locate, plane_sources
 from kalcal_cli.io.ms.records import Scan, Window
 from kalcal_cli.io.ms.subbands import antenna_index, band_groups, channel_index, ordered_windows, step_indices
-from kalcal_cli.io.ms.tables import RowSet, Table, open_table, reading, value_type
-from kalcal_cli.io.ms.weights import as_weights, filled_column
+from kalcal_cli.io.ms.tables import RowSet, Table, filled_column, open_table, reading, value_type
+from kalcal_cli.io.ms.weights import as_weights
 from kalcal_cli.observation import PLANE_COUNT, Observation, Planes, TimeStep
 
 _SPARE_FILES = 128  # descriptors left to the rest of the process
@@ -233,12 +233,12 @@ class StepReader:
         for name, out in zip(band.scan.model_columns, models, strict=True):
             band.fill(rows, name, out)
         if "FLAG" in band.types and filled_column(rows, ("FLAG",)):
-            flag = band.fill(rows, "FLAG", take("flag", shape, np.bool_))
+            flag = band.scan.flagging.sift(rows, band.fill(rows, "FLAG", take("flag", shape, np.bool_)))
         else:
             flag = np.zeros(shape, bool)
         if column := filled_column(rows, band.scan.weighting.columns):
             stored = take("weight", shape if column.endswith("SPECTRUM") else shape[::2], np.float32)
-            weight = as_weights(column, band.fill(rows, column, stored))
+            weight = band.scan.weighting.follow(rows, as_weights(column, band.fill(rows, column, stored)))
         else:
             weight = np.ones((shape[0], 1, shape[2]), np.float32)
         row_flag, baseline, flip = placement

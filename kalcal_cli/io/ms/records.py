@@ -6,6 +6,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.io.ms.expressions import LengthRange
+from kalcal_cli.io.ms.flags import Flagging
 from kalcal_cli.io.ms.metadata import Setup
 from kalcal_cli.io.ms.timeline import Timeline
 from kalcal_cli.io.ms.weights import Weighting
@@ -18,6 +19,7 @@ class Window:
 
     setup: Setup
     channels: Array  # (chan,) ascending indices into the setup's channels
+    receptor_angles: Array | None = None  # (row of ANTENNA,) rad
 
     @property
     def freq(self) -> Array:
@@ -55,6 +57,7 @@ class Scan:
     windows: tuple[Window, ...]
     timeline: Timeline
     weighting: Weighting
+    flagging: Flagging
     notes: tuple[str, ...]  # warnings for the log, each led by the path
     fingerprint: str  # changes with the selection and with the files' content
     pointing: tuple[float, float] | None  # J2000, rad, where dishes point away from the phase centre
@@ -62,9 +65,10 @@ class Scan:
     reversed_uvw: bool  # they run from ANTENNA2 to ANTENNA1, as CASA writes them
     uv_extent: tuple[float, float]  # m: no uv distance lies far outside it
     scan_numbers: Array | None = None  # (time,) SCAN_NUMBER, if it was asked for
+    set_up: tuple[Array, Array] | None = None  # (time,) which steps set the array up, and their FIELD_ID
     uv_ranges: tuple[LengthRange, ...] = ()  # a solve uses the samples within any of them; all if none
 
     def with_steps(self, keep: Array) -> "Scan":
         """Only the steps of a (time,) mask."""
         numbers = None if self.scan_numbers is None else self.scan_numbers[keep]
-        return replace(self, timeline=self.timeline.with_steps(keep), scan_numbers=numbers)
+        return replace(self, timeline=self.timeline.with_steps(keep), scan_numbers=numbers, set_up=None)

@@ -10,7 +10,6 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.io.ms.frames import turn_uvw
 from kalcal_cli.io.ms.records import Scan, Window
 from kalcal_cli.io.ms.tables import RowSet
-from kalcal_cli.io.ms.weights import read_flags
 from kalcal_cli.jit import kernel
 
 
@@ -41,7 +40,9 @@ class Rows:
     @cached_property
     def flagged(self) -> Array:
         """(4, row, chan) bool."""
-        return _to_hands(np.broadcast_to(read_flags(self._rows), self._cells.shape), self.window, bool)
+        return _to_hands(
+            np.broadcast_to(self.scan.flagging.read(self._rows), self._cells.shape), self.window, bool
+        )
 
     @cached_property
     def models(self) -> Array | None:

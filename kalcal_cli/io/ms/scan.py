@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,14 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import frames, metadata, pointing, storage
+from kalcal_cli.io.ms.feeds import read_receptor_angles
+from kalcal_cli.io.ms.flags import Flagging
 from kalcal_cli.io.ms.records import Scan, Window
 from kalcal_cli.io.ms.selection import FieldSelection, SpwSelection, choose_channels, choose_fields, listing
 from kalcal_cli.io.ms.subbands import channel_index, combine
-from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, open_table, table_folder
+from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, filled_column, open_table, parts, table_folder
 from kalcal_cli.io.ms.timeline import Timeline, build_timeline
-from kalcal_cli.io.ms.weights import Weighting, filled_column, find_weighting, from_the_middle
+from kalcal_cli.io.ms.weights import Weighting, find_weighting, from_the_middle
 from kalcal_cli.observation import Observation
 
 __all__ = ["Scan", "channel_index", "combine", "merged_notes", "observe", "scan"]
@@ -74,7 +77,8 @@ def scan(
         windows = {key: windows[key] for key in timeline.setups}
         _check_windows(path, list(windows.values()))
         _check_cells(path, main, timeline, windows, [column, *model_columns])
-        weighting = find_weighting(main, timeline, column, {key: w.parallel for key, w in windows.items()})
+        flagging = Flagging.of(main, column)
+        weighting = find_weighting(main, timeline, flagging, {key: w.parallel for key, w in windows.items()})
         if not weighting.unusable:
             _check_models(path, main, timeline, model_columns)
         middle = len(timeline.times) // 2
@@ -84,14 +88,17 @@ def scan(
         axis = pointing.pointing_centre(path, main, fields[0], centre, timeline.times[middle])
         applied_beam = pointing.applied_beam(path, main, column)
         uv_extent = _uv_extent(main, timeline)
-        numbers = _scan_numbers(main, timeline) if numbered else None
+        numbers = timeline.of_steps(main, "SCAN_NUMBER") if numbered else None
+        set_up = _set_up_steps(path, main, timeline)
+        spws = [window.setup.spw for window in windows.values()]
+        angles = read_receptor_angles(path, main, len(antennas.names), spws, timeline.times[middle])
         if new_names := [antennas.names[row] for row in np.unique(timeline.baselines) if renamed[row]]:
             notes.append(f"antennas with blank or repeated names are called {listing(new_names)}.")
         notes += _remarks(fields[0], timeline, weighting)
         telescope = metadata.read_telescope(path, main)
         content = (column, model_columns, centre, antennas.names, antennas.positions, timeline.times)
         bands = [part for w in windows.values() for part in (w.channels, w.freq, w.setup.correlations)]
-        fingerprint = _fingerprint(path, main, [*content, *bands, [one.id for one in fields]])
+        fingerprint = _fingerprint(main, [*content, *bands, [one.id for one in fields]])
     return Scan(
         path=os.fspath(path),
         folder=str(table_folder(path)),
@@ -102,9 +109,12 @@ def scan(
         phase_centre=centre,
         north_angle=north_angle,
         antennas=antennas,
-        windows=tuple(windows.values()),
+        windows=tuple(
+            replace(one, receptor_angles=own) for one, own in zip(windows.values(), angles, strict=True)
+        ),
         timeline=timeline,
         weighting=weighting,
+        flagging=flagging,
         notes=tuple(f"{os.fspath(path)}: {note}" for note in notes),
         fingerprint=fingerprint,
         pointing=axis,
@@ -112,16 +122,15 @@ def scan(
         reversed_uvw=reversed_uvw,
         uv_extent=uv_extent,
         scan_numbers=numbers,
+        set_up=set_up,
     )
 
 
-def _scan_numbers(main: Table, timeline: Timeline) -> Array:
-    """(time,) of each step's first row."""
-    if "SCAN_NUMBER" not in main.colnames():
-        return np.zeros(len(timeline.times), int)
-    return np.array(
-        [main.getcell("SCAN_NUMBER", int(row)) for row in timeline.run_start[timeline.first_run[:-1]]]
-    )
+def _set_up_steps(path: PathLike, main: Table, timeline: Timeline) -> tuple[Array, Array] | None:
+    states = [row for row, intents in metadata.read_intents(path, main).items() if intents & metadata.SET_UP]
+    if not states:
+        return None
+    return np.isin(timeline.of_steps(main, "STATE_ID"), states), timeline.of_steps(main, "FIELD_ID")
 
 
 def _uv_extent(main: Table, timeline: Timeline) -> tuple[float, float]:
@@ -215,22 +224,22 @@ def _remarks(field: metadata.Field, timeline: Timeline, weighting: Weighting) ->
             "so a time step holds only some of the baselines."
         )
     if weighting.ignored:
-        remarks.append(f"{listing(weighting.ignored)} holds no weights; {weighting.columns[0]} is used.")
+        cause = "holds no weights, or older ones than the MS"
+        remarks.append(f"{listing(weighting.ignored)} {cause}; {weighting.columns[0]} is used.")
     if weighting.unusable:
         remarks.append(f"{weighting.unusable}.")
     return remarks
 
 
-def _fingerprint(path: PathLike, main: Table, content: list[Any]) -> str:
+def _fingerprint(main: Table, content: list[Any]) -> str:
     """A digest of the selection, and of the size and age of the files that hold the columns."""
     digest = hashlib.sha256()
     for item in content:
         digest.update(
             item.tobytes() if isinstance(item, np.ndarray) else repr(np.asarray(item).tolist()).encode()
         )
-    folder = table_folder(path)
-    for part in [folder] if storage.is_plain(folder) else map(Path, main.partnames(True)):
-        for file in storage.storage_files(part):
+    for part in parts(main):
+        for file in storage.storage_files(Path(part.name())):
             status = file.stat()
             digest.update(f"{file.name} {status.st_size} {status.st_mtime_ns}".encode())
     return digest.hexdigest()[:32]

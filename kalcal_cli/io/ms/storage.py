@@ -5,6 +5,7 @@ table's structure changes. A copy made without lock files therefore opens with t
 although the storage manager's own index still knows them all.
 """
 
+import os
 import re
 import shutil
 import struct
@@ -42,6 +43,12 @@ def storage_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("table.f*"))
 
 
+def manager_of(file: Path) -> int | None:
+    """The number of the storage manager that a file belongs to."""
+    number = re.match(r"table\.f(\d+)", file.name)
+    return int(number[1]) if number else None
+
+
 def lost_row_count(folder: Path) -> int | None:
     """The true number of rows of a plain table, if casacore would open it with another."""
     lock = folder / "table.lock"
@@ -55,23 +62,18 @@ def lost_row_count(folder: Path) -> int | None:
     return None
 
 
-def header(folder: Path, rows: int | None) -> bytes:
-    """A table's `table.dat`, with this row count if one is given."""
-    content = bytearray((folder / "table.dat").read_bytes())
+def mirror(folder: Path, target: Path, rows: int | None, lock: bytes, copied: bool = False) -> None:
+    """Fill a folder with a table: its storage linked unless `copied`, and its header with this row count."""
+    header = bytearray((folder / "table.dat").read_bytes())
     if rows is not None:
-        struct.pack_into(_count_format(bytes(content[:64])), content, _COUNT_OFFSET, rows)
-    return bytes(content)
-
-
-def mirror(folder: Path, target: Path, rows: int | None, lock: bytes) -> None:
-    """Fill a folder with links to a table's storage, and its own copy of the rest with this row count."""
-    (target / "table.dat").write_bytes(header(folder, rows))
+        struct.pack_into(_count_format(bytes(header[:64])), header, _COUNT_OFFSET, rows)
+    (target / "table.dat").write_bytes(header)
     if lock:
         (target / "table.lock").write_bytes(lock)
     if (folder / "table.info").exists():
         shutil.copyfile(folder / "table.info", target / "table.info")
     for file in storage_files(folder):
-        (target / file.name).symlink_to(file)
+        (shutil.copy if copied else os.symlink)(file, target / file.name)
 
 
 def _indexed_rows(file: Path) -> int | None:

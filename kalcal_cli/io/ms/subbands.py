@@ -10,9 +10,10 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
+from kalcal_cli.io.ms.metadata import Setup
 from kalcal_cli.io.ms.records import Scan, Window
 from kalcal_cli.io.ms.timeline import group_times, mean_by_step
-from kalcal_cli.observation import Antennas, AppliedBeam, Channels, Observation
+from kalcal_cli.observation import SUB_BAND, Antennas, AppliedBeam, Channels, Observation
 
 _SAME_DIRECTION = np.radians(0.1 / 3600)
 _SAME_POSITION = 10.0  # m
@@ -74,6 +75,7 @@ def combine(scans: Sequence[Scan]) -> Observation:
     _check_distinct(scans, held)
     _check_overlap(scans)
     windows = [holders[0] for holders in held]
+    owners = [scans[index] for index, _ in windows]
     labels = tuple(_label(scans, index, window) for index, window in windows)
     scans = [scans[index] for index in dict.fromkeys(index for holders in held for index, _ in holders)]
     longest = max(scans, key=lambda scan: len(scan.timeline.times))
@@ -91,13 +93,16 @@ def combine(scans: Sequence[Scan]) -> Observation:
         linked[first, second] = linked[second, first] = True
     used = np.flatnonzero(linked.any(axis=0))
     ant1, ant2 = np.nonzero(np.triu(linked[np.ix_(used, used)]))
+    angles = np.zeros((len(windows), len(everyone.names)))
+    for own, owner, (_, window) in zip(angles, owners, windows, strict=True):
+        own[antenna_index(owner.antennas, everyone)] = window.receptor_angles
     step = np.concatenate(step_indices(scans))
     xx, xy, yx, yy = (any(window.setup.hands[hand] >= 0 for _, window in windows) for hand in range(4))
     return Observation(
         telescope=scans[0].telescope,
         field=scans[0].field,
         phase_centre=scans[0].phase_centre,
-        antennas=_take(everyone, used),
+        antennas=everyone.take(used),
         all_antennas=everyone,
         ant1=np.ascontiguousarray(ant1),
         ant2=np.ascontiguousarray(ant2),
@@ -113,7 +118,14 @@ def combine(scans: Sequence[Scan]) -> Observation:
         hands=(xx, xy, yx, yy),
         pointing=scans[0].pointing,
         applied_beam=scans[0].applied_beam,
+        receptor_angles=angles[:, used].T,
+        sub_bands=tuple(window.setup.reference for _, window in windows if _is_sub_band(window.setup)),
     )
+
+
+def _is_sub_band(setup: Setup) -> bool:
+    """Whether its channels divide one of LOFAR's sub-bands. A raw first channel lies on the very edge."""
+    return len(setup.freq) > 1 and np.abs(setup.freq - setup.reference).max() <= 0.51 * SUB_BAND
 
 
 def _distinct(windows: list[Array]) -> Array:
@@ -142,17 +154,6 @@ def _label(scans: Sequence[Scan], index: int, window: Window) -> str:
     return name if len(scans[index].windows) == 1 else f"{name} {spw}"
 
 
-def _take(antennas: Antennas, rows: Iterable[int]) -> Antennas:
-    rows = list(rows)
-    return Antennas(
-        tuple(antennas.names[row] for row in rows),
-        antennas.positions[rows],
-        antennas.diameters[rows],
-        tuple(antennas.mounts[row] for row in rows),
-        tuple(antennas.stations[row] for row in rows),
-    )
-
-
 def all_antennas(scans: Sequence[Scan]) -> Antennas:
     """The longest ANTENNA table, followed by the antennas that only others list."""
     tables = sorted((scan.antennas for scan in scans), key=lambda table: -len(table.names))
@@ -166,7 +167,7 @@ def all_antennas(scans: Sequence[Scan]) -> Antennas:
     first_row: dict[str, int] = {}
     for row, name in enumerate(joined.names):
         first_row.setdefault(name, row)
-    return _take(joined, first_row.values())
+    return joined.take(list(first_row.values()))
 
 
 def _check_distinct(scans: Sequence[Scan], windows: list[Holders]) -> None:

@@ -1,5 +1,7 @@
 """Opening casacore tables without touching them, and reading or writing sets of rows."""
 
+import ctypes
+import errno
 import os
 import struct
 import tempfile
@@ -15,10 +17,12 @@ from casacore.tables import table
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import storage
+from kalcal_cli.io.room import has_spare_room
 
 Table = Any  # casacore.tables.table, which has no type stubs
 PathLike = str | os.PathLike[str]
 
+PARTS = "kalcal_parts"
 CHUNK_ROWS = 1 << 17  # rows of scalar columns held at once
 _PIECE_ROWS, _PIECE_BUCKETS = 4096, 130  # casacore's usual bucket has 32 rows
 
@@ -64,7 +68,7 @@ def open_table(path: PathLike) -> Iterator[Table]:
     """Open a table for reading, with all its rows. No file of it is created or changed."""
     with reading(path), ExitStack() as stack:
         folder = table_folder(path)
-        if storage.is_plain(folder):
+        if plain := storage.is_plain(folder):
             try:
                 rows = storage.lost_row_count(folder)
             except ValueError as error:
@@ -78,7 +82,14 @@ def open_table(path: PathLike) -> Iterator[Table]:
                 folder = links
         opened = table(str(folder), ack=False, lockoptions="usernoread")
         stack.callback(close_table, opened)
+        if not plain:
+            opened.__dict__[PARTS] = [stack.enter_context(open_table(one)) for one in opened.partnames(True)]
         yield opened
+
+
+def parts(main: Table) -> list[Table]:
+    """The tables that hold the rows: itself, the parts of a multi-MS, or the one that it refers to."""
+    return main.__dict__.get(PARTS, [main])
 
 
 def _row_sets(main: Table) -> "WeakSet[RowSet]":
@@ -93,6 +104,23 @@ def close_table(main: Table) -> None:
     main.close()
 
 
+@contextmanager
+def writing(main: Table) -> Iterator[Table]:
+    """Closes a table after the block, unless a write has failed, as on a full disk."""
+    with ExitStack() as stack:
+        stack.callback(close_table, main)
+        try:
+            yield main
+            if not has_spare_room(Path(parts(main)[0].name())):  # a flush that fails in table.dat aborts
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            main.flush()
+        except (RuntimeError, OSError):
+            # Its destructor would write again and abort the process, so it must never run.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(main))
+            stack.pop_all()
+            raise
+
+
 def subtable_path(path: PathLike, main: Table, name: str) -> Path | None:
     """Where a subtable lies: inside the MS, or else where its keyword points. None if it is missing."""
     inside = table_folder(path) / name
@@ -103,6 +131,17 @@ def subtable_path(path: PathLike, main: Table, name: str) -> Path | None:
     except RuntimeError:
         return None
     return elsewhere if (elsewhere / "table.dat").is_file() else None
+
+
+@contextmanager
+def optional_subtable(path: PathLike, main: Table, name: str, column: str) -> Iterator[Table | None]:
+    """A subtable that many files do without; None unless it has rows and this column."""
+    with ExitStack() as stack:
+        location = subtable_path(path, main, name)
+        subtable = None if location is None else stack.enter_context(open_table(location))
+        yield (
+            subtable if subtable is not None and subtable.nrows() and column in subtable.colnames() else None
+        )
 
 
 @contextmanager
@@ -128,6 +167,13 @@ def chunks(total: int, size: int = CHUNK_ROWS) -> Iterator[tuple[int, int]]:
     """First row and length of successive chunks."""
     for start in range(0, total, size):
         yield start, min(size, total - start)
+
+
+def spread_rows(main: Table, count: int) -> list[int]:
+    """At most so many rows from all over a table. The golden ratio keeps them from following one baseline."""
+    return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * main.nrows()).astype(int)).tolist()[
+        : main.nrows()
+    ]
 
 
 def scalar_chunks(main: Table, names: Sequence[str]) -> Iterator[tuple[int, list[Array]]]:
@@ -179,3 +225,11 @@ class RowSet:
     def put(self, column: str, values: Array) -> None:
         """Write a column's values."""
         self.selection.putcol(column, np.ascontiguousarray(values), *self._span)
+
+
+def filled_column(rows: RowSet, candidates: tuple[str, ...]) -> str | None:
+    """The first column whose cells exist in these rows: a column may be declared and left empty."""
+    ends = int(rows.rows[0]), int(rows.rows[-1])
+    return next(
+        (name for name in candidates if all(rows.main.iscelldefined(name, row) for row in ends)), None
+    )

@@ -37,6 +37,12 @@ class Timeline:
             return range(int(start[0]), int(start[0] + length[0]))
         return np.repeat(start - (np.cumsum(length) - length), length) + np.arange(length.sum())
 
+    def of_steps(self, main: Table, column: str) -> Array:
+        """(time,) a label such as SCAN_NUMBER, from each step's first row; 0 if the column is absent."""
+        if column not in main.colnames():
+            return np.zeros(len(self.times), int)
+        return np.array([main.getcell(column, row) for row in self.run_start[self.first_run[:-1]].tolist()])
+
     def with_steps(self, keep: Array) -> "Timeline":
         """Only the steps of a (time,) mask."""
         counts = np.diff(self.first_run)

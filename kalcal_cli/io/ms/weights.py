@@ -1,16 +1,26 @@
-"""Which column holds the weights, how large they are, and whether any sample is usable."""
+"""Which column holds the weights, how large they are, and whether any sample is usable.
+
+All data columns share WEIGHT_SPECTRUM, so `apply` stores each one's weights in a column of its own. What
+other programs later do to WEIGHT_SPECTRUM shows against a copy of what `apply` left there, and holds for all.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.io.ms.tables import RowSet, Table
+from kalcal_cli.io.ms.flags import Flagging
+from kalcal_cli.io.ms.marks import digest, mark_of, matches
+from kalcal_cli.io.ms.metadata import data_columns
+from kalcal_cli.io.ms.tables import RowSet, Table, filled_column, spread_rows
 from kalcal_cli.io.ms.timeline import Timeline
 
-_ROW_COLUMNS = ("WEIGHT", "SIGMA")
-ORIGINAL = "ORIGINAL_WEIGHT_SPECTRUM"  # WEIGHT_SPECTRUM as it was before `apply` first updated it
+SPECTRUM, _ROW_COLUMNS = "WEIGHT_SPECTRUM", ("WEIGHT", "SIGMA")
+SHARED = (SPECTRUM, "SIGMA_SPECTRUM", *_ROW_COLUMNS)
+ORIGINAL = "ORIGINAL_WEIGHT_SPECTRUM"  # WEIGHT_SPECTRUM without the updates of `apply`
+UPDATED = "UPDATED_WEIGHT_SPECTRUM"  # the copy, once no column's own weights can serve as that
+COPY_KEYWORD = "KALCAL_COPY_OF"  # on WEIGHT_SPECTRUM: the own weights that it was filled with
 CASA_KEYWORD = "KALCAL_WEIGHT_IS_CORRECTED"  # on a written column: what `weight_is_corrected` said before
 
 _LOOKS = 64  # rows on which WEIGHT is compared with SIGMA
@@ -19,25 +29,58 @@ _AGREE = 0.02  # the largest difference of logarithms that counts as none
 
 @dataclass(frozen=True)
 class Weighting:
-    """What a look at the samples found."""
+    """Where a data column's weights are, and what a look at the samples found."""
 
     columns: tuple[str, ...]  # the candidates, best first; rows use the first that they fill
-    scale: float  # a typical weight
-    unusable: str  # why no sample at all can be used, with the remedy; empty if some can
-    ignored: tuple[str, ...] = ()  # columns passed over because they hold only zeros
+    copy: str | None = None  # the column that holds what `apply` left in WEIGHT_SPECTRUM
+    ignored: tuple[str, ...] = ()  # columns passed over, because they hold only zeros or are out of date
+    scale: float = 1.0  # a typical weight
+    unusable: str = ""  # why no sample at all can be used, with the remedy; empty if some can
+
+    @classmethod
+    def of(cls, main: Table, column: str | None) -> "Weighting":
+        """For None, the weights that the MS would have without `apply`."""
+        present, own, copy = main.colnames(), own_weight_column(column or ""), _copy(main)
+        shared: tuple[str, ...] = (ORIGINAL, *SHARED[1:]) if ORIGINAL in present else SHARED
+        if column and weight_is_corrected(main):
+            shared = tuple(name for name in shared if name.startswith("SIGMA") == (column == "DATA"))
+        shared = tuple(name for name in shared if name in present)
+        if own == copy:
+            return cls((SPECTRUM,))
+        if ORIGINAL not in present and mark_of(main, own) and not matches(main, own, "weights", *SHARED):
+            return cls(shared, ignored=(own,))
+        return cls((own, *shared) if own in present else shared, copy)
+
+    def follow(self, rows: RowSet, stored: Array) -> Array:
+        """Stored weights, changed by the factor by which other programs have changed WEIGHT_SPECTRUM."""
+        if self.copy is None:
+            return stored
+        now, then = rows.get(SPECTRUM), rows.get(self.copy)
+        with np.errstate(all="ignore"):
+            return np.where(now == then, stored, np.where(then > 0, stored * (now / then), now))
+
+    def read(self, rows: RowSet) -> Array:
+        """Weights that broadcast to (row, chan, correlation); ones where the MS has none."""
+        if column := filled_column(rows, self.columns):
+            return self.follow(rows, as_weights(column, rows.get(column)))
+        return np.ones((1, 1, 1), np.float32)
+
+
+def _copy(main: Table) -> str | None:
+    present = main.colnames()
+    if not {ORIGINAL, SPECTRUM} <= set(present):
+        return None
+    name = UPDATED if UPDATED in present else main.getcolkeywords(SPECTRUM).get(COPY_KEYWORD)
+    if name is None:  # kalcal 0.2 did not name it
+        own = [name for name in map(own_weight_column, data_columns(main)) if name in present]
+        return min(own, key=lambda name: digest(main, name) != digest(main, SPECTRUM), default=None)
+    edited = matches(main, name, "weights", SPECTRUM) and not matches(main, name, "weights")
+    return name if name in present and not edited else None
 
 
 def own_weight_column(column: str) -> str:
     """The name of the weights that belong to one data column alone."""
     return f"{column}_WEIGHT_SPECTRUM"
-
-
-def filled_column(rows: RowSet, candidates: tuple[str, ...]) -> str | None:
-    """The first column whose cells exist in these rows: a column may be declared and left empty."""
-    ends = int(rows.rows[0]), int(rows.rows[-1])
-    return next(
-        (name for name in candidates if all(rows.main.iscelldefined(name, row) for row in ends)), None
-    )
 
 
 def as_weights(column: str, values: Array) -> Array:
@@ -46,21 +89,6 @@ def as_weights(column: str, values: Array) -> Array:
         with np.errstate(all="ignore"):
             values = np.where(values > 0, 1 / np.square(values), 0)
     return values.astype(np.float32, copy=False).reshape(len(values), -1, values.shape[-1])
-
-
-def read_weights(rows: RowSet, candidates: tuple[str, ...]) -> Array:
-    """Weights that broadcast to (row, chan, correlation); ones where the MS has none."""
-    column = filled_column(rows, candidates)
-    return as_weights(column, rows.get(column)) if column else np.ones((1, 1, 1), np.float32)
-
-
-def read_flags(rows: RowSet) -> Array:
-    """FLAG or FLAG_ROW, in a shape that broadcasts to (row, chan, correlation)."""
-    columns = rows.main.colnames()
-    flag = np.zeros((len(rows), 1, 1), bool)
-    if "FLAG_ROW" in columns:
-        flag = rows.get("FLAG_ROW")[:, None, None]
-    return flag | rows.get("FLAG") if "FLAG" in columns and filled_column(rows, ("FLAG",)) else flag
 
 
 def weight_is_corrected(main: Table) -> bool:
@@ -73,7 +101,7 @@ def weight_is_corrected(main: Table) -> bool:
     if not set(columns) <= set(main.colnames()):
         return False
     sigmas, unexplained = [], []
-    for row in np.unique(np.linspace(0, main.nrows() - 1, _LOOKS).astype(int)).tolist():
+    for row in spread_rows(main, _LOOKS):
         if not all(main.iscelldefined(name, row) for name in columns):
             continue
         weight, sigma = (float(main.getcell(name, row)[0]) for name in columns[:2])
@@ -93,16 +121,6 @@ def weight_is_corrected(main: Table) -> bool:
     return bool(np.median(unexplained) < 0.5 or (np.ptp(sigmas) > 0 if remembered is None else remembered))
 
 
-def _candidates(main: Table, column: str) -> tuple[str, ...]:
-    """The columns that may hold the weights of a data column, best first."""
-    present = main.colnames()
-    spectrum = ORIGINAL if ORIGINAL in present else "WEIGHT_SPECTRUM"
-    shared: tuple[str, ...] = (spectrum, "SIGMA_SPECTRUM", *_ROW_COLUMNS)
-    if weight_is_corrected(main):
-        shared = ("SIGMA_SPECTRUM", "SIGMA") if column == "DATA" else (spectrum, "WEIGHT")
-    return tuple(name for name in (own_weight_column(column), *shared) if name in present)
-
-
 def from_the_middle(timeline: Timeline, main: Table) -> Iterator[tuple[int, RowSet]]:
     """All rows, starting away from the first steps, which are often flagged."""
     steps = len(timeline.times)
@@ -111,21 +129,23 @@ def from_the_middle(timeline: Timeline, main: Table) -> Iterator[tuple[int, RowS
 
 
 def _probe(
-    main: Table, timeline: Timeline, column: str, cells: dict[int, Array], candidates: tuple[str, ...]
+    main: Table, timeline: Timeline, flagging: Flagging, cells: dict[int, Array], weighting: Weighting
 ) -> tuple[float, int]:
     """The median weight of the first usable rows, and how many of the three tests any sample passed."""
     passed = 0
     for setup, rows in from_the_middle(timeline, main):
         good = (
-            ~read_flags(rows) & cells[setup] & (rows.get("ANTENNA1") != rows.get("ANTENNA2"))[:, None, None]
+            ~flagging.read(rows)
+            & cells[setup]
+            & (rows.get("ANTENNA1") != rows.get("ANTENNA2"))[:, None, None]
         )
         if not good.any():
             continue
-        weight = read_weights(rows, candidates)
+        weight = weighting.read(rows)
         good &= np.isfinite(weight) & (weight > 0)
         passed = max(passed, 1 + int(good.any()))
         if good.any():
-            vis = rows.get(column)
+            vis = rows.get(flagging.column)
             good &= np.isfinite(vis) & (vis != 0)
             if good.any():
                 usable = np.broadcast_to(weight, good.shape)[good]
@@ -133,21 +153,24 @@ def _probe(
     return 1.0, passed
 
 
-def find_weighting(main: Table, timeline: Timeline, column: str, cells: dict[int, Array]) -> Weighting:
+def find_weighting(main: Table, timeline: Timeline, flagging: Flagging, cells: dict[int, Array]) -> Weighting:
     """Read until a usable sample turns up. `cells` marks the (chan, correlation) that count in each setup."""
-    candidates = _candidates(main, column)
-    scale, passed = _probe(main, timeline, column, cells, candidates)
+    column = flagging.column
+    weighting = Weighting.of(main, column)
+    candidates = weighting.columns
+    scale, passed = _probe(main, timeline, flagging, cells, weighting)
     for skipped in range(1, len(candidates)):
         if passed != 1 or candidates[skipped - 1] in _ROW_COLUMNS:
             break
         # A spectrum column of fixed shape that was never written reads as zeros.
-        scale, passed = _probe(main, timeline, column, cells, candidates[skipped:])
+        rest = replace(weighting, columns=candidates[skipped:], ignored=candidates[:skipped])
+        scale, passed = _probe(main, timeline, flagging, cells, rest)
         if passed == 3:
-            return Weighting(candidates[skipped:], scale, "", candidates[:skipped])
+            return replace(rest, scale=scale)
     causes = (
         "every selected cross-correlation is flagged. Restore the flags, or select other data",
         "all weights of the unflagged data are zero or not finite. Reset them, as CASA's initweights does",
         f"all unflagged samples of {column} are zero or not finite. Fill it, or choose another data.column",
         "",
     )
-    return Weighting(candidates, scale, causes[passed])
+    return replace(weighting, scale=scale, unusable=causes[passed])

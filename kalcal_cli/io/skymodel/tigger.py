@@ -170,8 +170,8 @@ def _add_source(source: Any, line: int, catalogue: Catalogue) -> None:
     # Tigger's exponent is a polynomial in ln(freq / freq0), and ours in log10.
     spectrum = tuple(float(index or 0.0) * math.log(10) ** order for order, index in enumerate(indices))
     rotation_measure = float(getattr(source.flux, "rm", 0.0))
-    if any(spectrum) and (v or ((q or u) and not rotation_measure)):
-        catalogue.warn(line, "the spectrum scales I only; Q, U and V keep their values at freq0")
+    if any(spectrum) and (v or ((q or u) and not i)):
+        catalogue.warn(line, f"the spectrum does not scale {'V' if i else 'Q, U and V'}, given at freq0")
     component = Component(
         name=" ".join(str(source.name).split()) or f"line{line}",
         radec=(float(source.pos.ra), float(source.pos.dec)),
@@ -181,7 +181,7 @@ def _add_source(source: Any, line: int, catalogue: Catalogue) -> None:
         gaussian=shape is not None,
         shape=(0.0, 0.0, 0.0) if shape is None else (float(shape.ex), float(shape.ey), float(shape.pa)),
     )
-    if rotation_measure:
+    if rotation_measure or (any(spectrum) and i and component.reference_freq > 0):
         freq = float(getattr(source.flux, "freq0", 0.0) or component.reference_freq)
         try:
             component = with_rotation(component, rotation_measure, LIGHT_SPEED / freq if freq else 0.0)

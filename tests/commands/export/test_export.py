@@ -75,13 +75,12 @@ def test_a_chosen_grid(tmp_path):
     sizes = export(files.truth, output, time_step=12, freq_step=2.5e6)
     assert sizes == {"time": 2, "freq": 25, "ant": 6, "dir": 9}
     clock, tec = values(files.truth, "clock000/val", "tec000/val")
-    phase, weight, freq = values(output, "phase000/val", "amplitude000/weight", "phase000/freq")
+    phase, amplitude, freq = values(output, "phase000/val", "amplitude000/val", "phase000/freq")
     np.testing.assert_allclose(freq, 95e6 + 2.5e6 * np.arange(25))
     freq = freq[:, None, None]
     expected = 2 * np.pi * freq * clock[2:].mean(0)[:, None] - 8.44797245e9 / freq * tec[2:].mean(0)
     expected[:, 2, 3] = np.nan
-    np.testing.assert_allclose(np.exp(1j * phase[1]), np.exp(1j * expected))
-    np.testing.assert_array_equal(weight[1], np.isfinite(expected))
+    np.testing.assert_allclose(amplitude[1] * np.exp(1j * phase[1]), np.nan_to_num(np.exp(1j * expected)))
 
 
 def test_pointing_is_exported_as_the_change_of_the_beam(tmp_path):
