@@ -112,7 +112,7 @@ def standard_sky(observation: Observation) -> Sky:
     longest = np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1).max()
     for caution in standard.cautions(observation.channels.freq, longest):
         log.warning("%s", caution)
-    return standard.sky(observation.phase_centre)
+    return standard.sky(observation.phase_centre, observation.channels.freq)
 
 
 def make_problem(
