@@ -5,7 +5,7 @@ XY YX / (XX YY) is free of all diagonal gains. Each baseline votes for the model
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ VISIBLE = 0.03
 _COHERENT = 0.5  # squared coherence of the parallel hands: below it, noise outweighs the source
 _DECISIVE = 2.5  # sigma of the count of votes
 _FEWEST_VOTES = 3  # the baselines of three stations
+_NEAREST = 30  # baselines: in LOFAR's core they span under 500 m
 _STEPS, _BASELINES, _CHANNELS = 12, 200, 64  # of the sample, which then takes 5 MB
 
 
@@ -41,6 +42,12 @@ class Sample:
     def polarised(self) -> bool:
         """Whether the model has any Q, U or V."""
         return bool(self.sky[:, 0, 1].any() or (self.sky[:, 0, 0] != self.sky[:, 1, 1]).any())
+
+    def least_rotated(self) -> "Sample":
+        """Of the `shortest` baselines: the first few, in the upper half of the band."""
+        upper = self.freq >= np.median(self.freq)
+        vis, sky = (part[..., :_NEAREST, upper] for part in (self.vis, self.sky))
+        return replace(self, freq=self.freq[upper], ends=self.ends[:_NEAREST], vis=vis, sky=sky)
 
     def through(self, response: Response) -> Array:
         """The sky as the response passes it on, in its first direction."""

@@ -8,6 +8,7 @@ import numpy as np
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.h5parm.windows import covered, solved_channels
+from kalcal_cli.io.ms.editing import complete
 from kalcal_cli.io.ms.metadata import Field, Setup, check_main_table, read_fields, read_setups
 from kalcal_cli.io.ms.scan import Scan, scan
 from kalcal_cli.io.ms.selection import SpwSelection, choose_channels, fields_with_rows, listing
@@ -28,6 +29,7 @@ def target_scans(
     spw: SpwSelection,
 ) -> list[Scan]:
     """One scan for each field to correct. What is not given is the run's."""
+    complete(path)
     with open_table(path) as main:
         check_main_table(path, main)
         fields = fields_with_rows(main, read_fields(path, main)) if field is None else []

@@ -13,6 +13,7 @@ from kalcal_cli.commands.export.factors import NAMES, Factor, split
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.casa.table import BY_CHANNEL, Template, create_caltable, read_template
 from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.ms.storage import check_path
 from kalcal_cli.io.ms.tables import chunks
 from kalcal_cli.io.room import check_room
 from kalcal_cli.solutions.coverage import check_coverage, check_hands
@@ -86,8 +87,7 @@ def export_casa(
 
 def _earlier_tables(output: Path, overwrite: bool) -> list[Path]:
     """What the new tables replace. One left from another export would pass for a part of this one."""
-    if "$" in str(output.absolute()):
-        raise InputError(f"{output}: casacore cannot write to a path that holds `$`. Choose another.")
+    check_path(output)
     earlier = [output / name for name in NAMES if (output / name).exists()]
     if earlier and not overwrite:
         raise InputError(f"{earlier[0]} exists. Give --overwrite, or choose another folder.")

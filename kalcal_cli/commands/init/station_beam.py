@@ -23,10 +23,13 @@ def holds_element_beam(observation: Observation, scans: Sequence[Scan], sky: Sky
     """Whether the data still hold the dipoles' response; None if they cannot tell. It needs EveryBeam.
 
     Dipoles that look aslant turn an unpolarised sky into cross hands. The shortest baselines are asked,
-    since Faraday rotation does so too on the others.
+    since Faraday rotation counts against that. In the low band it does so even on those, so a no must also
+    hold where the rotation is least.
     """
     dipoles = element_beam(scans[0].folder, observation, np.array([observation.phase_centre]))
-    return data_hold(read_sample(observation, scans, sky, shortest=True, steps=_STEPS), dipoles)
+    sample = read_sample(observation, scans, sky, shortest=True, steps=_STEPS)
+    held = data_hold(sample, dipoles)
+    return data_hold(sample.least_rotated(), dipoles) if held is False else held
 
 
 def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None, raw: bool) -> list[Line]:

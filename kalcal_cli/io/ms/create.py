@@ -13,6 +13,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms.layout import add_cube_column
 from kalcal_cli.io.ms.metadata import CORRELATION_CODES
+from kalcal_cli.io.ms.storage import check_path
 from kalcal_cli.io.ms.subbands import antenna_index
 from kalcal_cli.io.ms.tables import PathLike, RowSet, Table
 from kalcal_cli.observation import Observation
@@ -90,8 +91,7 @@ def create_ms(path: PathLike, observation: Observation) -> Iterator[MSWriter]:
     folder = Path(path).absolute()
     if folder.exists():
         raise InputError(f"{path} exists already. Remove it, or choose another name.")
-    if "$" in str(folder):
-        raise InputError(f"{path}: casacore cannot write to a path that holds `$`. Choose another.")
+    check_path(folder)
     try:
         main = default_ms(str(folder))
     except RuntimeError as error:

@@ -25,7 +25,7 @@ from kalcal_cli.io.ms.tables import PARTS, PathLike, Table, open_table, parts, t
 
 log = logging.getLogger(__name__)
 
-_WORKSHOP = ".kalcal-unfinished"
+_WORKSHOP, _PENDING = ".kalcal-unfinished", ".kalcal-pending"
 
 
 def draft_name(column: str) -> str:
@@ -42,16 +42,18 @@ def free_name(main: Table, name: str) -> str:
 
 def _folders(path: PathLike) -> list[Path]:
     """Those of the tables that hold the rows, each checked for being writable."""
+    complete(path)
     folders = [table_folder(path)]
     if storage.is_multi(folders[0]):
         with open_table(path) as main:
             folders = [Path(name).resolve() for name in main.partnames()]
     for folder in folders:
-        if not storage.is_plain(folder) or "$" in str(folder):
+        if not storage.is_plain(folder):
             raise InputError(
-                f"{path}: cannot add columns to a table that only refers to others, or whose path holds `$`. "
-                "Work on a full copy with a plain name."
+                f"{path}: it only refers to another table's rows, so it cannot gain columns. Give that table, "
+                "or a full copy (in TaQL, `giving NEW.ms as plain`)."
             )
+        storage.check_path(folder)
         if not all(os.access(entry, os.W_OK) for entry in (folder, *folder.glob("table.*"))):
             raise InputError(f"{path}: it is read-only. Make it writable, or work on a copy.")
     return folders
@@ -81,7 +83,7 @@ def editing(path: PathLike, *, copied: bool = False) -> Iterator[Table]:
             ]
             with _opened(stand_ins) as main:
                 yield main
-            _commit(stand_ins, folders, locks)
+            _commit(table_folder(path), stand_ins, folders, locks)
     except (RuntimeError, OSError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: writing failed ({cause}). Check the free space and the MS.") from error
@@ -165,11 +167,26 @@ def _move_in(stand_in: Path, folder: Path) -> set[str]:
     return retired
 
 
-def _commit(stand_ins: list[Path], folders: list[Path], locks: list[BinaryIO]) -> None:
+def complete(path: PathLike) -> None:
+    """Ends an interrupted commit. A multi-MS does not open while only some of its parts have new headers."""
+    if (pending := table_folder(path) / _PENDING).exists():
+        headers = [pending.parent / line / "table.dat" for line in pending.read_text().splitlines()]
+        if headers and not headers[0].exists():  # else nothing was committed
+            for header in filter(Path.exists, headers):
+                header.replace(header.parents[2] / header.name)
+        pending.unlink()
+
+
+def _commit(top: Path, stand_ins: list[Path], folders: list[Path], locks: list[BinaryIO]) -> None:
     """Make the stand-ins' state that of the MS."""
     retired = [_move_in(*pair) for pair in zip(stand_ins, folders, strict=True)]
-    for stand_in, folder in zip(stand_ins, folders, strict=True):
-        (stand_in / "table.dat").replace(folder / "table.dat")
+    try:
+        if len(stand_ins) > 1:
+            (top / _PENDING).write_text("\n".join(os.path.relpath(one, top) for one in stand_ins))
+            _sync(top / _PENDING)
+        (stand_ins[0] / "table.dat").replace(folders[0] / "table.dat")
+    finally:
+        complete(top)
     for stand_in, folder, lock, names in zip(stand_ins, folders, locks, retired, strict=True):
         os.pwrite(lock.fileno(), (stand_in / "table.lock").read_bytes(), 0)
         _sync(folder)

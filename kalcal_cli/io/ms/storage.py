@@ -12,6 +12,8 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
+from kalcal_cli.errors import InputError
+
 _MAGIC = b"\xbe\xbe\xbe\xbe"
 _LOCK_REQUESTS = 260  # bytes of a lock file that precede its record of the table's state
 _FIRST_BUCKET = 512  # offset in a StandardStMan file
@@ -26,6 +28,12 @@ def _head(file: Path, size: int) -> bytes:
 def _count_format(header: bytes) -> str:
     (version,) = struct.unpack_from(">I", header, _COUNT_OFFSET - 4)
     return ">Q" if version > 2 else ">I"
+
+
+def check_path(path: Path) -> None:
+    """casacore would expand a `$` as a shell variable."""
+    if "$" in str(path.absolute()):
+        raise InputError(f"{path}: casacore cannot write to a path that holds `$`. Choose another.")
 
 
 def is_plain(folder: Path) -> bool:

@@ -42,6 +42,8 @@ def reading(path: PathLike) -> Iterator[None]:
 
 def _damaged(path: PathLike, error: Exception) -> InputError:
     cause = " ".join(str(error).split())
+    if "must have same description" in cause:
+        return InputError(f"{path}: its parts differ in their columns. If `apply` was killed, run it again.")
     if "is not registered" in cause or "Shared library" in cause:
         return InputError(
             f"{path}: it needs a storage manager that casacore lacks here ({cause}). "

@@ -9,7 +9,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import flags
 from kalcal_cli.io.ms.columns import rest_of
-from kalcal_cli.io.ms.editing import draft_name, editing, publish
+from kalcal_cli.io.ms.editing import complete, draft_name, editing, publish
 from kalcal_cli.io.ms.history import RECORD, add_history
 from kalcal_cli.io.ms.layout import add_cube_column
 from kalcal_cli.io.ms.marks import mark_of, matches
@@ -25,6 +25,7 @@ def undo(ms: PathLike) -> list[str]:
 
     Returns the names of the removed columns. One that holds another program's work stays, with a warning.
     """
+    complete(ms)
     with open_table(ms) as main:
         check_main_table(ms, main)
         setups = {setup.id: setup for setup in read_setups(ms, main)}
