@@ -48,7 +48,7 @@ class ArrayFactor:
         self._sums: tuple[Array, FringeSum, FringeSum] | None = None
 
     def _formed_at(self, freq: Array) -> Array:
-        """(chan,) Hz. A station turns a whole sub-band by one phase, whereas a tile has true delays."""
+        """(chan,) Hz. A station turns a whole sub-band by one phase. As in EveryBeam, so do its tiles."""
         if not self._sub_bands.size:
             return freq
         centre = self._sub_bands[nearest(self._sub_bands, freq)]
@@ -56,19 +56,22 @@ class ArrayFactor:
 
     def gain(self, time: float, freq: Array, offset: Array | None = None) -> Array:
         """(ant, dir, 2, chan) complex64 voltage gain. A station has no pointing error to heed."""
-        sums, fields = self._sums, len(self._station)
-        if sums is None or not np.array_equal(sums[0], freq):
-            elements, dipoles = (FringeSum(part, fields, freq) for part in (self._elements, self._dipoles))
-            sums = self._sums = freq.copy(), elements, dipoles
-        seen = self._track.at(time)
-        formed = self._formed_at(freq)
-        if (formed == freq).all():
-            factor = sums[1](seen[:-2] - seen[-2])
-        else:  # each direction and channel is a baseline of its own, in wavelengths
-            waves = (seen[:-2, None] * freq[:, None] - seen[-2] * formed[:, None]) / LIGHT_SPEED
-            factor = FringeSum(self._elements, fields, np.array([LIGHT_SPEED]))(waves.reshape(-1, 3))
-            factor = factor.reshape(fields, -1, *waves.shape[:2])
-        factor *= sums[2](seen[:-2] - seen[-1])
+        seen, formed, fields = self._track.at(time), self._formed_at(freq), len(self._station)
+        alike = bool((formed == freq).all())
+        # Otherwise each direction and channel is a baseline of its own, in wavelengths.
+        band, sums = freq if alike else np.array([LIGHT_SPEED]), self._sums
+        if sums is None or not np.array_equal(sums[0], band):
+            elements, dipoles = (FringeSum(part, fields, band) for part in (self._elements, self._dipoles))
+            sums = self._sums = band.copy(), elements, dipoles
+        station, tile = (
+            seen[:-2] - centre
+            if alike
+            else (seen[:-2, None] * freq[:, None] - centre * formed[:, None]).reshape(-1, 3) / LIGHT_SPEED
+            for centre in seen[-2:]
+        )
+        factor = sums[1](station)
+        factor *= sums[2](tile)
+        factor = factor.reshape(fields, -1, len(seen) - 2, len(freq))
         if fields > self._station[-1] + 1:  # some station joins several fields
             factor = np.add.reduceat(factor, np.flatnonzero(np.diff(self._station, prepend=-1)))
         factor = factor.swapaxes(1, 2)

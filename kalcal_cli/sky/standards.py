@@ -18,7 +18,7 @@ from kalcal_cli.sky.model import Sky
 # Catalogues differ by arcseconds, and a field that points further off is not meant for the calibrator.
 _SAME_SOURCE = np.radians(30 / 3600)  # rad
 _GHZ = 1e9
-_JOINING_DEGREE = 3  # higher powers would cancel badly in a narrow band
+_JOINING_DEGREE = 3  # it follows the break to 0.2% across a receiver's band
 _PERLEY_BUTLER = "Perley and Butler 2017"
 
 
@@ -37,19 +37,22 @@ class Standard:
 
     def sky(self, radec: tuple[float, float], freq: Array | None = None) -> Sky:
         """An unpolarised point in the patch `centre`, with the spectrum that holds at (chan,) Hz."""
-        level, *slopes = self._spectrum(np.zeros(1) if freq is None else np.log10(np.unique(freq) / _GHZ))
-        source = Component(self.name, radec, (10**level, 0.0, 0.0, 0.0), _GHZ, tuple(slopes), patch="centre")
+        reference, (level, *slopes) = self._spectrum(np.zeros(1) if freq is None else freq)
+        source = Component(
+            self.name, radec, (10**level, 0.0, 0.0, 0.0), reference, tuple(slopes), patch="centre"
+        )
         return assemble([source], ["centre"])
 
-    def _spectrum(self, x: Array) -> tuple[float, ...]:
-        """For these log10(freq / GHz). A band across the break gets one polynomial for both parts."""
-        if self.above is None or x.max() <= (kink := np.log10(self.above[0])):
-            return self.coefficients
-        if x.min() >= kink:
-            return self.above[1]
-        x = np.linspace(x.min(), x.max())
-        flux = np.where(x < kink, Polynomial(self.coefficients)(x), Polynomial(self.above[1])(x))
-        return tuple(map(float, Polynomial.fit(x, flux, _JOINING_DEGREE).convert().coef))
+    def _spectrum(self, freq: Array) -> tuple[float, tuple[float, ...]]:
+        """A reference in Hz, and coefficients. A band across the break gets one polynomial for both parts."""
+        if self.above is None or freq.max() <= (kink := self.above[0] * _GHZ):
+            return _GHZ, self.coefficients
+        if freq.min() >= kink:
+            return _GHZ, self.above[1]
+        band = np.geomspace(freq.min(), freq.max())
+        low, high = (Polynomial(one)(np.log10(band / _GHZ)) for one in (self.coefficients, self.above[1]))
+        joined = Polynomial.fit(np.log10(band / kink), np.where(band < kink, low, high), _JOINING_DEGREE)
+        return kink, tuple(map(float, joined.convert().coef))
 
     def cautions(self, freq: Array, longest: float) -> list[str]:
         """Why a point with this spectrum may mislead at (chan,) Hz, on baselines up to `longest` m."""

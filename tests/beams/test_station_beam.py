@@ -1,14 +1,21 @@
 """LOFAR's full beam, against DP3."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import yaml
 from casacore.tables import table
-from ms_samples import column
+from ms_samples import column, layout, read
+from observed import sky_file
+from polarised import turned
 
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions
 from kalcal_cli.beams import station
+from kalcal_cli.beams.evidence import Sample, data_hold
+from kalcal_cli.beams.load import load_beam
 from kalcal_cli.commands.init import station_beam, suggest_config
+from kalcal_cli.io.ms.scan import observe
 
 pytest.importorskip("everybeam")
 
@@ -137,3 +144,32 @@ def test_without_everybeam_the_user_learns_how_to_get_it(lofar, monkeypatch, cap
         calibrate(
             {"sky": {"flux": "1 Jy", "beam": "everybeam"}, "process": {"phase": {}}}, ms, tmp_path / "s.h5"
         )
+
+
+def test_a_raw_sub_band_has_one_beam_former(real_ms, dp3, tmp_path):
+    dp3(f"msin={real_ms('lofar_hba')}", f"msout={(ms := tmp_path / 'raw.ms')}", "steps=[]")
+    observation, _ = observe([ms])
+    radec = np.add(observation.phase_centre, [0.01, 0.03])
+    sky = sky_file(tmp_path / "sky.txt", [(*radec, 1)])
+    predict(dp3, ms, sky, "predict.usechannelfreq=false", mode="array_factor")
+    gain = load_beam("lofar", observation, radec[None], ms).gain(
+        observation.times[0], observation.channels.freq
+    )
+    found = read(ms).vis[0, 0]
+    expected = np.abs(gain[observation.ant1, 0, 0] * gain[observation.ant2, 0, 0])
+    assert found.any()
+    np.testing.assert_allclose(np.abs(found[found != 0]), expected[found != 0], rtol=1e-4)
+
+
+def test_faraday_rotation_does_not_pass_for_a_lack_of_dipoles(monkeypatch):
+    """Dipoles put 5% into the cross hands. On all but the shortest baselines, rotation outweighs that."""
+    freq, ends = np.linspace(3e7, 8e7, 16), np.c_[np.zeros(200, int), np.arange(1, 201)]
+    dipoles = np.array([[1, 0.025], [0.025, 1]])
+    turn = turned(np.outer(np.linspace(0, 0.3, 200), (5e7 / freq) ** 2), "linear")
+    vis = np.moveaxis(dipoles @ turn @ dipoles.T, (2, 3), (0, 1))[None] + 0j
+    sample = Sample(np.zeros(1), freq, ends, vis, np.eye(2)[..., None, None] * np.ones_like(vis), False)
+    response = SimpleNamespace(jones=lambda time, at: dipoles[..., None] * np.ones((201, 1, 1, 1, len(at))))
+    monkeypatch.setattr(station_beam, "read_sample", lambda *_, **__: sample)
+    monkeypatch.setattr(station_beam, "element_beam", lambda *_: response)
+    assert data_hold(sample, response) is False
+    assert station_beam.holds_element_beam(layout(), [SimpleNamespace(folder="")], None) is True

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from casacore.tables import table
 from ms_samples import START, changed, column, writable
-from observed import ANTENNAS, BAND, GAINS, miss, observe, random_gains, solved
+from observed import ANTENNAS, BAND, GAINS, miss, observe, random_gains, solved, with_fields
 
 from kalcal_cli.api import InputError, apply, calibrate, open_solutions
+from kalcal_cli.io.ms.expressions import baselines_named, times_named
 from kalcal_cli.io.ms.narrowing import narrow
 from kalcal_cli.io.ms.reader import StepReader
 from kalcal_cli.io.ms.scan import combine, scan
@@ -140,3 +141,55 @@ def test_stations_name_antennas_that_are_numbered(tmp_path):
     process = {"phase": {}, "amplitude": {"tie": [["JB", "WB"]]}}
     summary = calibrate(GAINS | {"reference": "EF", "process": process}, ms, tmp_path / "s.h5", threads=1)
     assert summary["reference"] == "3" and "for 6 (O8)." in " ".join(summary["warnings"])
+
+
+def test_generated_antenna_selections_equal_casacores(tmp_path):
+    """Names that are numbers out of order, and stations that look like names."""
+    ms, rng = observe(tmp_path / "a.ms", seconds=[0], windows=[BAND[:1]]), np.random.default_rng(4)
+    with writable(ms / "ANTENNA") as antenna:
+        antenna.putcol("NAME", ["1", "2", "3", "S4", "10", "E-5"])
+        antenna.putcol("STATION", ["W1", "W2", "S1", "EF", "N1", "O8"])
+    words = "0 1 3 4 5 03 10 0~2 3~5 S4 E-5 EF S* W? "
+    words += '?1 S[^1] S[1-4] [^SW]* ^S4 ^W* "S{1,4}" @W* @S1 1~3@W* S4@EF *'
+    lengths, antennas = ["<2km", ">1500m", "100.0~2000.0", "1.0~2.5km"], scan(ms).antennas
+
+    def some():
+        return ",".join(rng.choice(words.split(), rng.integers(1, 3)))
+
+    def part():
+        forms = [some(), f"{some()}&", f"{some()}&{some()}", f"{some()}&&{some()}", rng.choice(lengths)]
+        return rng.choice(["", "", "!"]) + rng.choice(forms)
+
+    with table(str(ms), ack=False) as main:
+        pairs = main.getcol("ANTENNA1"), main.getcol("ANTENNA2")
+        for text in (";".join(part() for _ in range(rng.integers(1, 4))) for _ in range(400)):
+            expected = main.query(f"mscal.baseline('{text}')").rownumbers(main)
+            assert np.flatnonzero(baselines_named(text, antennas)[pairs]).tolist() == list(expected), text
+
+
+@pytest.mark.parametrize(
+    ("text", "steps"),
+    [
+        ("23:06:40+10:00", [0, 1]),
+        ("23:06:40+600", [0, 1]),
+        ("23:06:40+90:00", range(10)),
+        (">23:30", range(12)),
+        (">23:30:", range(3, 12)),
+        ("2014/02/25/00:00:00~20:00", [6, 7]),
+    ],
+)
+def test_a_time_loses_fields_from_the_left(text, steps):
+    """The steps are those that CASA 6.7 chooses."""
+    assert np.flatnonzero(times_named(text, START + 600 * np.arange(12), np.full(12, 6))).tolist() == [*steps]
+
+
+def test_set_up_scans_are_left_out_unless_they_are_asked_for(tmp_path):
+    ms = with_fields(observe(tmp_path / "a.ms"), [("cal", 1.0, 0.9), ("peak", 1.1, 0.9)], [0] * 5 + [1])
+    modes = ["SYSTEM_CONFIGURATION#UNSPECIFIED", "CALIBRATE_FOCUS#ON_SOURCE", "CALIBRATE_FLUX#ON_SOURCE"]
+    with writable(ms / "STATE") as state:
+        state.addrows(4)
+        state.putcol("OBS_MODE", [*modes, "CALIBRATE_POINTING#ON_SOURCE,CALIBRATE_WVR#ON_SOURCE"])
+    with changed(ms, "STATE_ID") as ids:
+        ids[:] = np.repeat([0, 1, 2, 3, 2, 3], 15)
+    for selection, steps in [({}, {2, 4, 5}), ({"scan": "1"}, set(range(6)))]:
+        assert {(time - START) / 6 for time, *_ in chosen_samples(ms, (0, 1), **selection)} == steps

@@ -120,3 +120,9 @@ def test_damaged_models_give_a_result_or_a_message(html, native, start, length, 
         assert str(error).startswith("model")
     else:
         assert np.isfinite(sky.radec).all() and np.isfinite(sky.stokes).all()
+
+
+def test_a_spectral_index_scales_q_and_u():
+    sky = parse_sky("#format: ra_d dec_d i q u spi freq0\n10 20 2 0.2 -0.1 -1 1e9", "model")
+    assert_allclose(rotating_polarisation(sky, np.array([1e9, 2e9])), [[0.2 - 0.1j, 0.1 - 0.05j]])
+    assert not sky.stokes[:, 1:].any()

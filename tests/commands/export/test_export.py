@@ -126,3 +126,17 @@ def test_refusals_leave_no_file(tmp_path):
         with pytest.raises(InputError, match=cause):
             export(files.truth, path, **options)
     assert sorted(tmp_path.iterdir()) == sorted(files.files)
+
+
+@pytest.mark.parametrize(("gap", "count"), [(60, 13), (86400, 2003)])
+def test_gaps_between_scans_get_samples(tmp_path, gap, count):
+    files = simulate("lofar", tmp_path, scene="calibrator", **SMALL)
+    with h5py.File(files.truth, "r+") as file:
+        for name in ("time", "clock000/time", "tec000/time"):
+            file["sol000"][name][2:] += gap - 6
+    export(files.truth, tmp_path / "gains.h5", soltabs=["tec"])
+    times, phase, freq = values(tmp_path / "gains.h5", "phase000/time", "phase000/val", "phase000/freq")
+    solved, tec = values(files.truth, "time", "tec000/val")
+    expected = -8.44797245e9 / freq[0] * np.interp(times, solved, tec[:, -1, 0])
+    assert len(times) == count
+    np.testing.assert_allclose(np.exp(1j * phase[:, 0, -1, 0]), np.exp(1j * expected))

@@ -1,7 +1,10 @@
 """CASA's `applycal` with exported tables, against `apply`."""
 
+import resource
 import subprocess
+import sys
 import tarfile
+from functools import partial
 from itertools import product
 
 import h5py
@@ -13,7 +16,7 @@ from manual import ROOT
 from ms_samples import column, read
 from spoil import calibrator, copied, rebuilt
 
-from kalcal_cli.api import InputError, calibrate, export_casa, simulate
+from kalcal_cli.api import InputError, apply, calibrate, export_casa, simulate
 from kalcal_cli.cli import main
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 
@@ -163,3 +166,38 @@ def test_what_the_tables_cannot_hold_is_refused(tmp_path):
         done = kalcal("export", *words)
         assert done.exit_code == 2 and message in done.output
     assert not (tmp_path / "cal").exists()
+
+
+def test_solutions_of_another_column_are_not_for_applycal(tmp_path):
+    files = calibrator(tmp_path, **SMALL)
+    split = copied(files.ms, tmp_path)
+    apply(files.truth, files.ms)
+    config = {"sky": {"flux": "20 Jy"}, "data": {"column": "CORRECTED_DATA"}, "process": {"phase": {}}}
+    calibrate(config, files.ms, solutions := tmp_path / "s.h5", threads=1)
+    with pytest.raises(
+        InputError, match="are for CORRECTED_DATA, and CASA's applycal always starts from DATA"
+    ):
+        export_casa(solutions, files.ms, tmp_path / "a")
+    assert export_casa(solutions, split, tmp_path / "b")["gaintable"] == [str(tmp_path / "b/gain.G")]
+    assert export_casa(solutions, files.ms, tmp_path / "c", input_column="DATA")["vis"] == str(files.ms)
+
+
+def test_tables_that_do_not_fit_are_refused(tmp_path):
+    files = calibrator(tmp_path, **SMALL)
+    command = [
+        sys.executable,
+        "-B",
+        "-m",
+        "kalcal_cli",
+        "export",
+        files.truth,
+        "--format",
+        "casa",
+        "--ms",
+        files.ms,
+    ]
+    limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (20000, 20000))
+    done = subprocess.run(
+        [*command, "-o", tmp_path / "cal"], preexec_fn=limit, capture_output=True, text=True
+    )
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and "limit on a file's size" in done.stderr
