@@ -1,8 +1,12 @@
 """CASA's selections limit the solve, and time chunks make one run."""
 
+import subprocess
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from casacore.tables import table
+from manual import ROOT
 from ms_samples import START, changed, column, writable
 from observed import ANTENNAS, BAND, GAINS, miss, observe, random_gains, solved, with_fields
 
@@ -193,3 +197,38 @@ def test_set_up_scans_are_left_out_unless_they_are_asked_for(tmp_path):
         ids[:] = np.repeat([0, 1, 2, 3, 2, 3], 15)
     for selection, steps in [({}, {2, 4, 5}), ({"scan": "1"}, set(range(6)))]:
         assert {(time - START) / 6 for time, *_ in chosen_samples(ms, (0, 1), **selection)} == steps
+
+
+def test_generated_times_scans_and_distances_equal_casas(tmp_path):
+    casa = ROOT / "scripts/casa.sh"
+    if subprocess.run([casa, "-c", ""], capture_output=True).returncode:
+        pytest.skip("CASA is not installed: run scripts/casa.sh --install")
+    ms = observe(tmp_path / "a.ms", seconds=3600 + 600 * np.arange(12), windows=[BAND[:1]])
+    with changed(ms, "SCAN_NUMBER") as numbers:
+        numbers[:] = np.repeat(np.arange(1, 7), 30)
+    rng = np.random.default_rng(5)
+
+    def moment(hour):
+        minute, second = rng.choice([6, 16, 31, 46]), rng.choice([0, 40, 41.5])
+        clock = rng.choice(
+            [f"{hour}:{minute}:{second:g}", f"0{hour}:{minute}:"] + [f"{minute}:00"] * (not hour)
+        )
+        return rng.choice(["", "2014/02/25/"]) + clock
+
+    cases = []
+    for _ in range(12):
+        (a, b), (low, high) = np.sort(rng.choice(6, 2, replace=False) + 1), np.sort(rng.uniform(300, 3000, 2))
+        times = [f"{moment(0)}~{moment(1)}", f">{moment(0)}", f"<{moment(1)}", f"{moment(0)}+{a}{b}:00"]
+        cases += [("timerange", "time", text) for text in times]
+        cases += [("scan", "scan", text) for text in (f"{a}~{b}", f"{a},{b}", f"<{b + 1}", f">={a}")]
+        lengths = [f"{low:.0f}~{high + 500:.0f}m", f">{low / 1e3:.2f}km", f"<{high / 150:.1f}klambda"]
+        cases += [("uvrange", "uvdist", text) for text in lengths]
+    script = f"""import casatools
+for _, key, text in {[tuple(map(str, case)) for case in cases]}:
+    ms = casatools.ms(); ms.open({str(ms)!r}); ms.msselect({{key: text}}); print(ms.nrow(True)); ms.close()"""
+    done = subprocess.run([casa, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    for (key, _, text), rows in zip(cases, done.stdout.split(), strict=True):
+        found = set()
+        with suppress(InputError):
+            found = chosen_samples(ms, **{key: text})
+        assert len(found) == int(rows), text

@@ -168,7 +168,9 @@ def _polarizations(run: StoredRun, response: Response | None) -> dict[str, Any]:
         mixing.append("feed rotation")
     if mixing:
         log.warning(
-            "These gains are full Jones matrices, for %s; --soltab can leave that out.", listing(mixing)
+            "These gains are full Jones matrices, for %s; --soltab can leave that out. Unsolved ones have "
+            "weight 0, which spoils WSClean's image.",
+            listing(mixing),
         )
         return {"pol": (x + x, x + y, y + x, y + y)}
     by_hand = (len(tab.axes.get("pol", ())) > 1 or mixes_hands(tab, "linear") for tab in run.soltabs)

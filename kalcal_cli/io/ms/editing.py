@@ -50,8 +50,8 @@ def _folders(path: PathLike) -> list[Path]:
     for folder in folders:
         if not storage.is_plain(folder):
             raise InputError(
-                f"{path}: it only refers to another table's rows, so it cannot gain columns. Give that table, "
-                "or a full copy (in TaQL, `giving NEW.ms as plain`)."
+                f"{path}: it only refers to another table's rows, so it cannot gain columns. Give that "
+                "table, or a full copy (in TaQL, `giving NEW.ms as plain`)."
             )
         storage.check_path(folder)
         if not all(os.access(entry, os.W_OK) for entry in (folder, *folder.glob("table.*"))):
@@ -60,11 +60,11 @@ def _folders(path: PathLike) -> list[Path]:
 
 
 def check_editable(path: PathLike) -> None:
-    """Raise what `editing` would at its start."""
+    """Raise what `editing` would at its start, and free the room that a killed run took up."""
     for folder in _folders(path):
         if (folder / "table.lock").exists():
             with _locked(path, folder):
-                pass
+                shutil.rmtree(folder / _WORKSHOP, ignore_errors=True)
 
 
 @contextmanager
