@@ -231,7 +231,7 @@ class EvolutionConfig(Section):
     refresh_every: int = Field(
         default=64,
         ge=1,
-        description="The most steps for which a wide field's large covariance is held. 1 is the plain filter.",
+        description="The most steps for which a large covariance is held. 1 is the plain filter.",
     )
     kappa_memory: Seconds = Field(default=60.0, description="The time scale over which kappa is averaged.")
 

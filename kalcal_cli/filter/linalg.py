@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
@@ -16,7 +16,7 @@ from kalcal_cli.arrays import Array
 
 T = TypeVar("T")
 
-_HUGE = 1000  # values from which BLAS's own threads repay their waiting
+_HUGE = 600  # values from which BLAS's own threads repay their waiting
 _WORTH_A_BLOCK = 128  # values: a smaller part saves less than its copies cost
 _WORTH_A_THREAD = 6_000_000  # multiplications
 _HELPERS: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("helpers", default=(None, 1))
@@ -29,24 +29,24 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """For small products on threads of the caller's own."""
-    return _libraries().limit(limits=1)
-
-
 @contextmanager
-def use_threads(threads: int, size: int = 0) -> Iterator[None]:
-    """Shares the algebra of a state of this size among threads.
+def use_threads(threads: int) -> Iterator[None]:
+    """Shares the algebra among threads.
 
     BLAS's own threads wait for each other by spinning, which on a busy machine is many times slower than
-    one thread. They get only huge matrices; other products are split over Python's threads.
+    one thread. They get only huge factorisations; other products are split over Python's threads.
     """
     with ExitStack() as stack:
-        stack.enter_context(_libraries().limit(limits=threads if size >= _HUGE else 1))
-        if threads > 1 and size < _HUGE:
+        stack.enter_context(_libraries().limit(limits=1))
+        if threads > 1:
             token = _HELPERS.set((stack.enter_context(ThreadPoolExecutor(threads - 1)), threads))
             stack.callback(_HELPERS.reset, token)
         yield
+
+
+def _threads_for(matrix: Array) -> AbstractContextManager[Any]:
+    threads = _HELPERS.get()[1]
+    return _libraries().limit(limits=threads) if threads > 1 and min(matrix.shape) >= _HUGE else nullcontext()
 
 
 def by_rows(work: Callable[[slice], T], rows: int, cost: int) -> list[T]:
@@ -91,25 +91,25 @@ def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix. Rounding may make one indefinite: it is then lifted."""
     for lift in _LIFTS:
         lifted = matrix + np.diag(lift * np.abs(np.diag(matrix))) if lift else matrix
-        factor, failed = lapack.dpotrf(lifted.T, lower=False)
+        with _threads_for(matrix):
+            factor, failed = lapack.dpotrf(lifted.T, lower=False)
         if not failed:
             return factor.T
     raise np.linalg.LinAlgError("a covariance is not positive definite")
 
 
-def times_lower(a: Array, lower: Array) -> Array:
-    """a @ lower."""
-    return blas.dtrmm(1.0, lower.T, a.T).T
-
-
 def congruence(matrix: Array, lower: Array) -> Array:
     """lower' @ matrix @ lower."""
-    return blas.dtrmm(1.0, lower.T, times_lower(matrix, lower).T, side=1, trans_a=1, overwrite_b=1).T
+    with _threads_for(matrix):
+        return blas.dtrmm(
+            1.0, lower.T, blas.dtrmm(1.0, lower.T, matrix.T), side=1, trans_a=1, overwrite_b=1
+        ).T
 
 
 def over_upper(a: Array, lower: Array) -> Array:
     """a @ inverse(lower')."""
-    return blas.dtrsm(1.0, lower.T, a.T, trans_a=1).T if a.size else a
+    with _threads_for(a):
+        return blas.dtrsm(1.0, lower.T, a.T, trans_a=1).T if a.size else a
 
 
 def over_lower(a: Array, lower: Array) -> Array:
@@ -124,4 +124,5 @@ def cholesky_solve(lower: Array, vector: Array) -> Array:
 
 def square(a: Array) -> Array:
     """a @ a', which NumPy computes as one triangle."""
-    return a @ a.T
+    with _threads_for(a):
+        return a @ a.T

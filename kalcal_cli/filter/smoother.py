@@ -65,7 +65,7 @@ class Adjoint:
 
 
 def given_constants(covariance: Array, constant: Array, final: Array) -> tuple[Array, Array]:
-    """How (value, constant) values follow some constants, and their covariance given the `final` one of those."""
+    """How (value, constant) values follow some constants, and their covariance given those' `final` one."""
     own = covariance[np.ix_(constant, constant)]
     if not constant.size:
         return np.zeros((len(covariance), 0)), covariance.copy()

@@ -6,28 +6,30 @@ baseline resolves the island, and is interpolated between channels.
 """
 
 import logging
+import weakref
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.geometry import EARTH_ROTATION, lmn, separation
+from kalcal_cli.geometry import lmn
 from kalcal_cli.observation import PLANE_COUNT, Channels, Observation, Planes
 from kalcal_cli.rime.kernels.islands import tabulate
+from kalcal_cli.rime.kernels.packing import aligned_zeros
 from kalcal_cli.sky.islands import Islands
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.predict import Predictor, is_polarised
-from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.sky.predict import brightness, emitters_of, is_polarised
 from kalcal_cli.threads import Threads
 
 log = logging.getLogger(__name__)
 
-_ERROR = 1e-3  # of the sky's rms: what the interpolation may leave on the worst baseline
+_ERROR = 2e-3  # of the sky's rms: what the interpolation may leave on the worst baseline
 _CHORD = np.sqrt(120)  # a chord's rms error is its length squared times the curvature, over this
 _CLOSURE = 3e-3  # rad: UVW that are not differences of the stations' to this cannot be shared among them
 _VECTOR = 16  # islands are padded to a multiple of this, so that no loop has a remainder
-_FWHM = np.sqrt(8 * np.log(2))  # sigma
+_FILLED = 0.25  # of the islands: a layer with fewer components is quicker one by one
+_JOB = 64  # baselines in a job of one thread
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Snapshot:
 
     time: float
     table: Array  # (row, plane, 2, island)
-    rows: tuple[Array, ...]  # as the kernels take them
+    rows: tuple[Array, Array, Array]  # as the kernels take them, with their chords and shares
     path: Array  # (ant, island) m
 
 
@@ -72,6 +74,17 @@ def _chords(channels: Channels) -> tuple[Array, Array, Array]:
     return low, high, share.astype(np.float32)
 
 
+def _layers(island: Array, width: int) -> tuple[Array, Array]:
+    """Components in the order that `tabulate` takes, with -1 for none; and the islands of the last ones."""
+    order = np.argsort(island, kind="stable")
+    rank = np.arange(len(order)) - np.searchsorted(island[order], island[order])
+    layers = np.count_nonzero(np.bincount(rank) > _FILLED * width)
+    slots, layered = np.full(layers * width, -1), rank < layers
+    slots[(rank * width + island[order])[layered]] = order[layered]
+    rest = order[~layered][np.argsort(rank[~layered], kind="stable")]
+    return np.append(slots, rest), island[rest].astype(np.uint64)
+
+
 class Coherencies:
     """Of a sky in some channels. An unpolarised one has one plane, whatever the run's `planes` are."""
 
@@ -86,104 +99,103 @@ class Coherencies:
     ) -> None:
         planes = planes if is_polarised(sky) or islands.columns else "scalar"
         self.planes, self.width = PLANE_COUNT[planes], -(-len(islands.flux) // _VECTOR) * _VECTOR
-        self._sky, self._islands, self._observation, self._channels = sky, islands, observation, channels
-        self._planes, self._smearing = planes, smearing
-        self._offset = np.zeros((self.width, 3))
-        modelled = len(islands.flux) - islands.columns
-        self._offset[:modelled] = lmn(islands.radec[:modelled], observation.phase_centre) - [0, 0, 1]
-        self._centred = self._predictor(self._offset[islands.of_source])
-        power = np.zeros((self.width + 1, len(channels.freq)))
-        np.add.at(
-            power,
+        self._islands, self._stations, self._smearing = islands, len(observation.antennas.names), smearing
+        self._band = np.array([channels.freq, channels.width]) / LIGHT_SPEED
+        island, modelled, centre = (
             islands.of_source,
-            stokes_i(sky, channels.freq) ** 2 + (sky.stokes[:, 1:] ** 2).sum(1)[:, None],
+            len(islands.flux) - islands.columns,
+            observation.phase_centre,
         )
+        self._offset = np.zeros((self.width, 3))
+        self._offset[:modelled] = lmn(islands.radec[:modelled], centre) - [0, 0, 1]
+        bright = brightness(sky, channels.freq, planes, observation.feeds)
+        power = _by_island(island, (np.abs(bright) ** 2).max(axis=1), self.width)
         power[modelled : len(islands.flux)] = 1
-        self.spectrum = np.sqrt(power[:-1]).astype(np.float32)  # (island, chan) Jy, which the table lacks
-        self._scale = np.ascontiguousarray(1 / np.where(self.spectrum > 0, self.spectrum, np.inf).T)
+        self.spectrum = np.sqrt(power)  # (island, chan) Jy, which the table lacks
+        bright /= np.maximum(self.spectrum, 1e-30)[island, None]
+        one, (slots, self._last) = (
+            emitters_of(sky, centre, channels.freq[:1], "scalar", "linear", island),
+            _layers(island, self.width),
+        )
+        vectors = np.zeros((len(island) + 1, 5, 3))
+        vectors[:-1, 0], vectors[:-1, 1:3] = one.offset - self._offset[island], one.axes
+        vectors[:-1, 3], vectors[:-1, 4] = one.offset, one.drift * smearing
+        parts = np.stack([bright.real, bright.imag] if planes == "full" else [bright.real], axis=1)
+        self._vectors = np.ascontiguousarray(vectors[slots].transpose(1, 2, 0))
+        self._brightness = np.ascontiguousarray((parts[slots].T * (slots >= 0)), np.float32)
         self._low, self._high, self._share = _chords(channels)
-        self._longest = self._reach() * (not islands.columns)
+        place = np.cumsum(self._low == self._high, axis=1) - 1  # (level, chan) of each node among its level's
+        self._counts = place[:, -1] + 1
+        self._chords = np.stack(
+            [np.take_along_axis(place, end, 1) for end in (self._low, self._high)], -1
+        ).astype(np.uint64)
+        vectors[:, 4] *= observation.intervals.max()
+        self._longest = self._reach(vectors[:-1], bright, channels.freq) * (not islands.columns)
+        self._spare: list[Array] = []  # tables that are no longer in use
+        self._warned = False
 
-    def _predictor(self, origin: Array | float) -> Predictor:
-        return Predictor(
-            self._sky,
-            self._observation.phase_centre,
-            self._channels,
-            planes=self._planes,
-            feeds=self._observation.feeds,
-            smearing=self._smearing,
-            groups=self._islands.of_source,
-            origin=origin,
-        )
-
-    @cached_property
-    def _uncentred(self) -> Predictor:
-        log.info("The UVW are no differences of station positions, so the sky is predicted more slowly.")
-        return self._predictor(0.0)
-
-    def _reach(self) -> Array:
+    def _reach(self, vectors: Array, bright: Array, freq: Array) -> Array:
         """(level - 1,) m: the baselines up to which each of the coarser levels serves."""
-        sky, islands, freq = self._sky, self._islands, self._channels.freq
-        own = np.flatnonzero(islands.of_source >= 0)
-        island, flux = islands.of_source[own], np.abs(stokes_i(sky, freq.mean(keepdims=True)))[own, 0]
-        drift = EARTH_ROTATION * self._observation.intervals.max() * self._smearing / np.sqrt(12)
-        extent = (
-            separation(sky.radec[own], islands.radec[island]) ** 2
-            + (sky.gaussian * sky.shape[:, 0] / _FWHM)[own] ** 2
+        island, count = self._islands.of_source, len(self._islands.flux)
+        flux, weight = np.abs(bright).max(axis=1).mean(axis=1), self._islands.flux**2 + 1e-300
+        # The mean square of an island's angles: from its offsets, its Gaussians and its time smearing.
+        extent = (vectors**2).sum(axis=2) @ [1, np.log(2) / (2 * np.pi**2), 0, 0, 1 / 12]
+        extent = np.bincount(island, flux * extent, count) / np.maximum(
+            np.bincount(island, flux, count), 1e-30
         )
-        extent += (drift * np.linalg.norm(self._offset[island], axis=1)) ** 2
-        extent = np.bincount(island, flux * extent) / np.maximum(np.bincount(island, flux), 1e-300)
-        weight = islands.flux[: len(extent)] ** 2 + 1e-300
         curvature = (2 * np.pi / LIGHT_SPEED) ** 2 * np.sqrt(np.average(extent**2, weights=weight))
         # Components of unlike spectra, and rotation measures, bend it even on the shortest baselines.
-        flat = np.array([self._centred.channel(c, np.zeros((1, 3)), 0.0)[..., 0] for c in range(len(freq))])
-        flat *= self._scale[:, : len(extent), None]
-        reach = []
+        flat, reach = _by_island(island, bright, count), []
         for low, high, share in zip(self._low[1:], self._high[1:], self._share[1:], strict=True):
-            miss = np.abs(flat[low] + share[:, None, None] * (flat[high] - flat[low]) - flat).max(axis=2)
-            spare = _ERROR - np.sqrt(np.average((miss**2).mean(axis=0), weights=weight))
+            miss = np.abs(flat[..., low] + share * (flat[..., high] - flat[..., low]) - flat).max(axis=1)
+            spare = _ERROR - np.sqrt(np.average((miss**2).mean(axis=1), weights=weight))
             bend = curvature * np.max(freq[high] - freq[low]) ** 2 / _CHORD
             reach.append(np.sqrt(max(spare, 0) / max(bend, 1e-300)))
         return np.minimum.accumulate(np.array(reach))
 
-    def _layout(self, length: Array, longest: Array) -> tuple[Array, Array]:
-        """(baseline,) levels, and (chan,) how many of the longest baselines have a row at each channel."""
-        level = (length[:, None] < longest).sum(axis=1)
-        coarsest = (self._low == np.arange(self._low.shape[1])).sum(axis=0) - 1
-        return level, np.cumsum(np.bincount(level, minlength=len(self._low)))[coarsest]
-
-    def table_rows(self, length: Array) -> int:
-        """Those of a step with baselines of these lengths in m."""
-        return int(self._layout(length, self._longest)[1].sum())
+    def _table(self, rows: int) -> Array:
+        """Fresh memory takes as long to touch as a table to fill, so the last one's is used again."""
+        with suppress(IndexError):
+            if len(table := self._spare.pop()) == rows:
+                return table
+        return aligned_zeros((rows, self.planes, 2, self.width), np.float32)
 
     def snapshot(
         self, time: float, interval: float, uvw: Array, ends: Array, columns: Array | None, threads: Threads
     ) -> Snapshot:
         """For (baseline, 3) UVW in m, (baseline, 2) stations and (column, plane, baseline, chan) models."""
-        uvw, ends = np.nan_to_num(uvw), ends.astype(np.int64)
-        positions, misfit = station_uvw(uvw, ends, len(self._observation.antennas.names))
-        closes = (
-            2 * np.pi * misfit * np.abs(self._offset).max() * self._channels.freq.max()
-            < _CLOSURE * LIGHT_SPEED
+        uvw, ends = np.ascontiguousarray(np.nan_to_num(uvw), float), ends.astype(np.int64)
+        positions, misfit = station_uvw(uvw, ends, self._stations)
+        closes = 2 * np.pi * misfit * np.abs(self._offset).max() * self._band[0].max() < _CLOSURE
+        if not (closes or self._warned):
+            log.info("The UVW are no differences of station positions, so the sky is predicted more slowly.")
+            self._warned = True
+        level = (np.linalg.norm(uvw, axis=1)[:, None] < self._longest * closes).sum(axis=1)
+        count = self._counts[level]
+        rows, table = (
+            np.column_stack([ends, np.cumsum(count) - count, level]).astype(np.uint64),
+            self._table(count.sum()),
         )
-        predictor, length = self._centred if closes else self._uncentred, np.linalg.norm(uvw, axis=1)
-        order = np.argsort(-length, kind="stable")
-        level, count = self._layout(length, self._longest * closes)
-        start, by_length = np.cumsum(count) - count, uvw[order]
-        table = np.empty((count.sum(), self.planes, 2, self.width), np.float32)
+        vectors = (
+            self._vectors[[0 if closes else 3, 1, 2, 3, 4]] * np.array([1, 1, 1, 1, interval])[:, None, None]
+        )
+        sky = vectors, self._brightness, self._last, bool(vectors[1].any()), self._smearing
+        given = self._band, rows, self._chords, sky, table
+        edges = [*range(0, len(uvw), _JOB), len(uvw)]
+        threads.map(lambda k: tabulate(uvw, (edges[k], edges[k + 1]), *given), len(edges) - 1)
+        if columns is not None:  # every baseline then has a row at every channel
+            own = slice(len(self._islands.flux) - len(columns), len(self._islands.flux))
+            models = columns.transpose(2, 3, 1, 0).reshape(len(table), self.planes, -1)
+            table[:, :, 0, own], table[:, :, 1, own] = models.real, models.imag
+        snapshot = Snapshot(
+            time, table, (rows, self._chords, self._share), -positions @ self._offset.T * closes
+        )
+        weakref.finalize(snapshot, self._spare.append, table)
+        return snapshot
 
-        def fill(c: int) -> None:
-            vis, rows = predictor.channel(c, by_length[: count[c]], interval), table[start[c] :][: count[c]]
-            tabulate(vis, self._scale[c], rows)
-            rows[..., len(vis) :] = 0
-            for island, column in enumerate(
-                () if columns is None else columns, len(self._islands.flux) - self._islands.columns
-            ):
-                rows[..., 0, island], rows[..., 1, island] = (
-                    column[:, order, c].real.T,
-                    column[:, order, c].imag.T,
-                )
 
-        threads.map(fill, len(count))
-        rows = ends, np.argsort(order), level, start[self._low], start[self._high], self._share
-        return Snapshot(time, table, rows, -positions @ self._offset.T * closes)
+def _by_island(island: Array, values: Array, count: int) -> Array:
+    """(island, ...) sums of (source, ...) values."""
+    sums = np.zeros((count, *values.shape[1:]), values.dtype)
+    np.add.at(sums, island, values)
+    return sums

@@ -7,6 +7,7 @@ So a step takes stations x islands exponentials, and only products on the baseli
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,9 +24,9 @@ from kalcal_cli.sky.islands import Islands
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.threads import Threads
 
-_KNOT = 240.0  # s between evaluations of the beam: the sky turns by a degree, and a chord errs by 1% in a sidelobe
+_KNOT = 240.0  # s between beams: the sky turns by a degree, and a chord errs by 1% in a sidelobe
 _HOLD = 15.0  # s for which the beam between two knots is held, which errs about as much
-_CACHED = 100_000  # voltages that are worked on at once, so that they stay in a core's own cache
+_CACHED = 400_000  # voltages that are worked on at once, so that they stay in the cache
 
 # A gain exp(values x spectrum), from (ant, island) values and a (chan,) spectrum that is real or imaginary.
 LogGain = tuple[Array, Array]
@@ -43,11 +44,13 @@ class Optics:
         return beam + ([] if self.response is None else [(Place.FEED, self.response.jones(time, freq))])
 
 
-def ranges_of(group: Array, width: int) -> Array:
-    """(range, 3) the first island, the last and the group of each run of (island,) groups; -1 is left out."""
-    edges = np.r_[0, np.flatnonzero(np.diff(group)) + 1]
-    ranges = np.column_stack([edges, np.r_[edges[1:], width], group[edges]]).astype(np.int64)
-    return ranges[ranges[:, 2] >= 0]
+def _terms(group: Array, width: int, table: Array) -> Array:
+    """For the kernels: each run of (island,) groups, with each of the `products`. -1 is no group."""
+    edges = [0, *(np.flatnonzero(np.diff(group)) + 1), width]
+    runs = [(first, last, group[first]) for first, last in pairwise(edges) if group[first] >= 0]
+    return np.array(
+        [(*run, plane, *one) for run in runs for plane, own in enumerate(table) for one in own], np.uint64
+    )
 
 
 class IslandSum:
@@ -90,7 +93,9 @@ class IslandSum:
         shape = (len(self._freq), 1 if scalar else self.planes, self._stations, 2, self.coherencies.width)
         self._voltages = aligned_zeros(shape, np.float32)
         size = max(1, min(_CACHED // self._voltages[0].size, -(-len(self._freq) // threads.count)))
-        self._pieces = np.array_split(np.arange(len(self._freq)), -(-len(self._freq) // size))
+        self._pieces = np.array_split(
+            np.arange(len(self._freq), dtype=np.uint64), -(-len(self._freq) // size)
+        )
 
     def snapshot(self, step: TimeStep, ends: Array) -> Snapshot:
         """Of a step of the observation, on (baseline, 2) stations."""
@@ -142,12 +147,11 @@ class IslandSum:
             .reshape(self._stations, -1, 2, 2, len(base))
         )
 
-    def _run(self, kernel: Callable[..., None], *arguments: Array, pieces: Sequence[Array] = ()) -> None:
-        given, pieces = (
-            (self._voltages, self._sky.table, self._sky.rows, self._products, self._ranges),
-            pieces or self._pieces,
-        )
-        self.threads.map(lambda k: kernel(*given, pieces[k], *arguments), len(pieces))
+    def _given(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self._voltages, self._sky.table, *self._sky.rows, self._terms
+
+    def _run(self, kernel: Callable[..., None], *arguments: Array) -> None:
+        self.threads.map(lambda k: kernel(*self._given(), self._pieces[k], *arguments), len(self._pieces))
 
     def predict(
         self,
@@ -161,7 +165,7 @@ class IslandSum:
 
         `beyond` are matrices behind the optics that all islands share, and `pointing` is (ant, 2) rad.
         """
-        self._sky, self._ranges = sky, ranges_of(group, self.coherencies.width)
+        self._sky, self._terms = sky, _terms(group, self.coherencies.width, self._products)
         base = (
             self._known(sky.time)
             if pointing is None
@@ -181,13 +185,11 @@ class IslandSum:
 
         def work(k: int) -> Array:
             chans = self._pieces[k]
-            own, out = slice(chans[0], chans[-1] + 1), np.zeros((*shape, len(chans)), np.float32)
-            voltages, rows = (
-                self._voltages[own],
-                (*sky.rows[:3], *(np.ascontiguousarray(part[:, own]) for part in sky.rows[3:])),
+            own, out = slice(int(chans[0]), int(chans[-1]) + 1), np.zeros((*shape, len(chans)), np.float32)
+            kernels.modulate(
+                base[own], turns, turn_spectra[own], levels, log_spectra[own], self._voltages[own]
             )
-            kernels.modulate(base[own], turns, turn_spectra[own], levels, log_spectra[own], voltages)
-            kernels.add_up(voltages, sky.table, rows, self._products, self._ranges, chans - chans[0], out)
+            kernels.add_up(*self._given(), chans, out)
             return out
 
         # Each piece has sums of its own, since threads that write into one cache line hold each other up.
@@ -205,20 +207,21 @@ class IslandSum:
 
     def beamform(self, samples: Array) -> Array:
         """(chan, ant, 2, island) sums of packed samples x conj(model), over each station's baselines."""
-        sums = np.zeros_like(self._voltages[:, 0])
+        sums = aligned_zeros(self._voltages[:, 0].shape, np.float32)
         self._run(kernels.beamform, samples, sums)
         return sums[..., : len(self.islands.flux)]
 
     def station_energies(self, weight: Array) -> Array:
         """(chan, ant, island) the same sums of (group, plane, baseline, chan) weight x |model|^2."""
-        sums = np.zeros_like(self._voltages[:, 0, :, 0])
-        self._run(kernels.energies, weight, self._sky.rows[0], sums)
+        sums = aligned_zeros(self._voltages[:, 0, :, 0].shape, np.float32)
+        self._run(kernels.energies, weight, self._sky.rows[0][:, :2].copy(), sums)
         return sums[..., : len(self.islands.flux)]
 
     def baseline_energies(self, weight: Array, chans: Array) -> Array:
         """(baseline, island) its sums over some channels."""
         sums = np.zeros((1, weight.shape[2], self.coherencies.width), np.float32)
-        self._run(kernels.energies, weight, np.arange(weight.shape[2])[:, None], sums, pieces=[chans])
+        into = np.arange(weight.shape[2], dtype=np.uint64)[:, None]
+        kernels.energies(*self._given(), chans.astype(np.uint64), weight, into, sums)
         return sums[0, :, : len(self.islands.flux)]
 
 

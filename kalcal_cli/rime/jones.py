@@ -62,7 +62,7 @@ class Jones:
         return self.matrix is not None and _off_diagonal(self.matrix)
 
     def elements(self, planes: Planes) -> Array:
-        """(..., ant, dir, element, chan): those on the diagonal, or all four of a matrix for `full` planes."""
+        """(..., ant, dir, element, chan): those on the diagonal, or all four for `full` planes."""
         if planes != "full":  # any matrix is then a rotation of circular feeds, which is diagonal
             return (
                 self.diagonal if self.matrix is None else self.diagonal * self.matrix[..., [0, 1], [0, 1], :]

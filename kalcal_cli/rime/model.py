@@ -87,7 +87,7 @@ class Model:
 
     @cached_property
     def keeps_matrix(self) -> bool:
-        """Whether one information matrix serves through a step's iterations: it is dear, or only near the truth."""
+        """Whether one information matrix serves all of a step's iterations: it is dear, or approximate."""
         smooth = [term for term in self.terms if term.traits.smooth or term.traits.sky]
         if self.setting.islands.summed:
             return bool(smooth) or self.directional

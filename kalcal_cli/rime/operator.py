@@ -1,6 +1,6 @@
 """The measurement equation of a model over one band: its prediction, its gradient and its information.
 
-A baseline sees the sum over groups of islands of J_p C J_q^H. Here every island is a group, so its coherency C
+A baseline sees the sum over groups of islands of J_p C J_q^H. Here each island is a group, so its C
 is free of gains and the information is exact. `summed` extends that to groups of many islands.
 """
 
@@ -100,7 +100,7 @@ class Operator:
     def predict(
         self, sky: Any, point: Point, time: float, slopes: bool = False, quarter_turn: Array | None = None
     ) -> tuple[Array, Array]:
-        """The packed (group, plane, baseline, chan) coherencies, and (..., ant, group, element, chan) Jones."""
+        """Packed (group, plane, baseline, chan) coherencies, and (..., ant, group, element, chan) Jones."""
         factors = self.chain.factors(point, time, quarter_turn)
         if slopes:
             self.plan.move(point, factors, time)
@@ -137,7 +137,7 @@ class Operator:
         return self.assembly(gram, weight, self._time)
 
     def by_station(self, samples: Samples, predicted: Array, wanted: Array) -> Array:
-        """(4, ant, pol, chan) sums of data x conj(model), |model|^2, |data|^2 and 1, for (ant,) bool stations."""
+        """(4, ant, pol, chan) sums of data x conj(model), |model|^2, |data|^2 and 1, for some stations."""
         ends, count = self.model.ends, len(self.channels.freq)
         own = np.zeros((self.model.stations, self.chain.pols, 5, samples.weight.shape[-1]), np.float32)
         margins.by_station(

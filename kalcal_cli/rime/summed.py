@@ -148,7 +148,7 @@ class Summed(Operator):
         self.plan = Plan(self.chain, [block.spectrum for block in self._blocks])
 
     def _known(self, time: float) -> list[Factor]:
-        """The optics that the sum leaves out. Or those within it, through which a rotation's slope is seen."""
+        """The optics that the sum leaves out. Or those within it, through which a rotation is seen."""
         if self._sum.first > Place.FEED:
             return self._sum.outside(time)
         return [(Place.FEED, self._sum.optics_at(time, self.chain.lead))] if self.model.rotation else []

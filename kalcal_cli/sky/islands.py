@@ -23,7 +23,7 @@ _MOST_SAMPLES = 1 << 27  # islands x baselines x channels: wide islands then tak
 class Islands:
     """Those of the sky model come first, and then one for each model column."""
 
-    of_source: Array  # (source,) its island; -1 for a source that is left out
+    of_source: Array  # (source,) its island
     radec: Array  # (island, 2) rad
     direction: Array  # (island,) the patch or the column that it belongs to
     flux: Array  # (island,) apparent Jy, without sign

@@ -44,12 +44,38 @@ def _gaussian_axes(sky: Sky, phase_centre: ArrayLike) -> Array:
     return np.stack([major * along, minor * across], axis=1) * np.pi / (2 * np.log(2))
 
 
+def emitters_of(
+    sky: Sky, phase_centre: ArrayLike, freq: Array, planes: Planes, feeds: Feeds, group: Array
+) -> Emitters:
+    """In (source,) groups, at (chan,) Hz. They lack any polarization that a rotation measure turns."""
+    frame = sky_axes(phase_centre)
+    offset = (unit_vectors(sky.radec) - frame[2]) @ frame.T  # l, m, n - 1
+    return Emitters(
+        group=group,
+        offset=offset,
+        constant=_polarised_brightness(sky, planes, feeds),
+        spectra=stokes_i(sky, freq),
+        axes=_gaussian_axes(sky, phase_centre),
+        drift=np.cross(EARTH_ROTATION * frame[:, 2], offset),
+    )
+
+
+def brightness(sky: Sky, freq: Array, planes: Planes, feeds: Feeds) -> Array:
+    """(source, plane, chan) Jy; real for the scalar plane."""
+    total = stokes_i(sky, freq)[:, None].astype(np.float32)
+    if planes == "scalar":
+        return total
+    linear, shares = rotating_polarisation(sky, freq)[:, None], _CORRELATIONS[feeds][..., None]
+    whole = total * np.eye(2).reshape(4, 1) + (sky.stokes[:, 1:] @ shares[..., 0])[..., None]
+    return (whole + linear.real * shares[0] + linear.imag * shares[1])[:, :: 1 if planes == "full" else 3]
+
+
 class Predictor:
     """Predicts one time step at a time. Picklable, and safe to call from several threads.
 
     The dir axis is `sky.patch`, or `groups` (source,) where given; a negative entry leaves a source out.
     The scalar plane is the mean of the parallel hands, which is Stokes I. `smearing` averages each fringe
-    over the channel and the interval. Each source's phase counts from its (source, 3) `origin` in l, m, n - 1.
+    over the channel and the interval.
     """
 
     def __init__(
@@ -62,22 +88,11 @@ class Predictor:
         feeds: Feeds,
         smearing: bool = False,
         groups: Array | None = None,
-        origin: Array | float = 0.0,
         threads: int = 1,
     ) -> None:
         group = sky.patch if groups is None else np.asarray(groups)
         directions = len(sky.patch_names) if groups is None else int(group.max(initial=-1)) + 1
-        frame = sky_axes(phase_centre)
-        offset = (unit_vectors(sky.radec) - frame[2]) @ frame.T  # l, m, n - 1
-        emitters = Emitters(
-            group=group,
-            offset=offset,
-            constant=_polarised_brightness(sky, planes, feeds),
-            spectra=stokes_i(sky, channels.freq),
-            axes=_gaussian_axes(sky, phase_centre),
-            drift=np.cross(EARTH_ROTATION * frame[:, 2], offset),
-            origin=origin,
-        )
+        emitters = emitters_of(sky, phase_centre, channels.freq, planes, feeds, group)
         self._sum = FringeSum(emitters, directions, channels.freq, channels.width)
         self._rotating: list[tuple[FringeSum, Array]] = []  # Q and U, each with what it adds to the planes
         if planes != "scalar" and sky.rotating[:, 0].any():
@@ -98,13 +113,9 @@ class Predictor:
         """Whether every step's prediction is the same, as for points at the phase centre."""
         return self._sum.uniform
 
-    def channel(self, chan: int, uvw: Array, interval: float) -> Array:
-        """(dir, plane, baseline) at one channel."""
-        return self(uvw, interval, chan)[..., 0]
-
-    def __call__(self, uvw: Array, interval: float, chan: int | None = None) -> Array:
+    def __call__(self, uvw: Array, interval: float) -> Array:
         """(dir, plane, baseline, chan) complex64 Jy at (baseline, 3) UVW in m, for an interval in s."""
-        arguments = uvw, interval if self._smearing else None, self._threads, chan
+        arguments = uvw, interval if self._smearing else None, self._threads
         vis = self._sum(*arguments)
         if vis.shape[1] != self._planes:
             scalar, vis = vis, np.empty((len(vis), self._planes, *vis.shape[2:]), np.complex64)

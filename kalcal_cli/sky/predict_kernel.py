@@ -7,7 +7,6 @@ of a turn in float64; the rest is float32, in loops of its own, which then take 
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from math import factorial, log, pi
 
@@ -37,7 +36,7 @@ def phasor(turns: np.float32) -> tuple[np.float32, np.float32]:
 
 
 @kernel
-def _sinc(x: np.float32) -> np.float32:
+def sinc(x: np.float32) -> np.float32:
     """|sin(pi x) / (pi x)|. DP3 drops the sign, which differs only once a fringe is smeared past a null."""
     x = abs(x) + np.float32(1e-9)
     return abs(phasor(np.float32(0.5) * x)[1]) / (np.float32(pi) * x)
@@ -70,9 +69,8 @@ def _sum_fringes(
     """Fill these rows of out (group, plane, baseline x chan x 2). A negative interval means no smearing.
 
     band (2, sample) holds frequency / c and width / frequency, and spectra is (source, sample): both repeat
-    for each baseline of a tile. Group g has sources bounds[g] to bounds[g + 1]. vectors (source, 15) holds
-    the offset less the origin, the two axes, the drift and the offset of `Emitters`. One column of spectra
-    serves for all samples.
+    for each baseline of a tile. Group g has sources bounds[g] to bounds[g + 1]. vectors (source, 12) holds
+    the offset, the two axes and the drift of `Emitters`.
     """
     uvw, work, fringe, total = scratch
     planes, channels = out.shape[1], out.shape[2] // (2 * len(baselines))
@@ -109,23 +107,18 @@ def _sum_fringes(
                         fringe[1, k] *= taper
                 if interval >= 0:
                     ru, rv, rw = vectors[source, 9], vectors[source, 10], vectors[source, 11]
-                    l, m, n = vectors[source, 12], vectors[source, 13], vectors[source, 14]
                     for k in range(count):
                         work[0, k] = (uvw[0, k] * l + uvw[1, k] * m + uvw[2, k] * n) * band[1, k]
                         work[1, k] = (uvw[0, k] * ru + uvw[1, k] * rv + uvw[2, k] * rw) * interval
                     for k in range(count):
-                        taper = _sinc(work[0, k]) * _sinc(work[1, k])
+                        taper = sinc(work[0, k]) * sinc(work[1, k])
                         fringe[0, k] *= taper
                         fringe[1, k] *= taper
                 for plane in range(planes):
                     parallel = np.float32(1) if plane == 0 or plane == planes - 1 else np.float32(0)
                     real, imag = constant[source, plane].real, constant[source, plane].imag
-                    for k in range(count if spectra.shape[1] > 1 else 0):
-                        work[0, k] = spectra[source, k]
-                    for k in range(count if spectra.shape[1] == 1 else 0):
-                        work[0, k] = spectra[source, 0]
                     for k in range(count):
-                        flux, cos, sin = real + parallel * work[0, k], fringe[0, k], fringe[1, k]
+                        flux, cos, sin = real + parallel * spectra[source, k], fringe[0, k], fringe[1, k]
                         total[plane, 0, k] += flux * cos - imag * sin
                         total[plane, 1, k] += flux * sin + imag * cos
             for plane in range(planes):
@@ -144,7 +137,6 @@ class Emitters:
     spectra: Array | float = 0.0  # (source, chan) the rest, which enters the first and last planes only
     axes: Array | float = 0.0  # (source, 2, 3) a taper of 2^-|axes b|^2
     drift: Array | float = 0.0  # (source, 3) per s: b.drift is the fringe rate, for time smearing
-    origin: Array | float = 0.0  # (source, 3) an offset whose fringe is left out, though not its smearing
 
 
 class FringeSum:
@@ -153,52 +145,36 @@ class FringeSum:
     def __init__(self, emitters: Emitters, groups: int, freq: Array, width: Array | float = 0.0) -> None:
         sources = len(emitters.group)
         order = np.argsort(emitters.group, kind="stable")
-        vectors = np.empty((sources, 5, 3))
-        vectors[:, 0], vectors[:, 1:3] = emitters.offset - emitters.origin, emitters.axes
-        vectors[:, 3], vectors[:, 4] = emitters.drift, emitters.offset
-        self._spectra = np.broadcast_to(emitters.spectra, (sources, len(freq)))[order].astype(np.float32)
-        self._band = np.array([freq / LIGHT_SPEED, width / freq], dtype=float)
+        vectors = np.empty((sources, 4, 3))
+        vectors[:, 0], vectors[:, 1:3], vectors[:, 3] = emitters.offset, emitters.axes, emitters.drift
+        spectra = np.broadcast_to(emitters.spectra, (sources, len(freq)))[order].astype(np.float32)
+        tile_rows = max(_TILE // len(freq), 1)
+        self._channels = len(freq)
+        self._band = np.tile(np.array([freq / LIGHT_SPEED, width / freq], dtype=float), tile_rows)
         self._bounds = np.searchsorted(emitters.group[order], np.arange(groups + 1))
-        self._vectors = vectors[order].reshape(sources, 15)
+        self._vectors = vectors[order].reshape(sources, 12)
         self.uniform = not vectors.any()  # points at the phase centre look the same on every baseline
         self._resolved = np.count_nonzero(self._vectors[:, 3:9], axis=1) > 0
+        self._spectra = np.ascontiguousarray(np.tile(spectra, tile_rows))
         self._constant = np.ascontiguousarray(emitters.constant[order], dtype=np.complex64)
 
-    @cached_property
-    def _tiled(self) -> tuple[Array, Array]:
-        rows = max(_TILE // self._band.shape[1], 1)
-        return np.tile(self._band, rows), np.ascontiguousarray(np.tile(self._spectra, rows))
-
-    def __call__(
-        self, baselines: Array, interval: float | None = None, threads: int = 1, chan: int | None = None
-    ) -> Array:
-        """(group, plane, baseline, chan) complex64 at (baseline, 3) m, smeared if given an interval in s.
-
-        It is of all channels, or of one `chan`.
-        """
+    def __call__(self, baselines: Array, interval: float | None = None, threads: int = 1) -> Array:
+        """(group, plane, baseline, chan) complex64 at (baseline, 3) m, smeared if given an interval in s."""
         if self.uniform and len(baselines) > 1:
-            return np.repeat(self(baselines[:1], chan=chan), len(baselines), axis=2)
+            return np.repeat(self(baselines[:1]), len(baselines), axis=2)
         baselines = np.array(baselines, dtype=float, order="C")
-        if chan is None:
-            channels, (band, spectra) = self._band.shape[1], self._tiled
-        else:
-            channels, band, spectra = (
-                1,
-                np.tile(self._band[:, chan, None], _TILE),
-                self._spectra[:, chan, None].copy(),
-            )
-        (sources, planes), tile = self._constant.shape, band.shape[1]
-        out = np.empty((len(self._bounds) - 1, planes, len(baselines), channels), np.complex64)
+        (sources, planes), tile = self._constant.shape, self._band.shape[1]
+        out = np.empty((len(self._bounds) - 1, planes, len(baselines), self._channels), np.complex64)
         if not out.size:
             return out
         pairs = out.view(np.float32).reshape(len(out), planes, -1)
         seconds = -1.0 if interval is None else abs(float(interval))
-        model = self._bounds, self._vectors, self._resolved, spectra, self._constant
+        model = self._bounds, self._vectors, self._resolved, self._spectra, self._constant
 
         def fill(rows: tuple[int, int]) -> None:
             single = np.empty((2 + planes, 2, tile), np.float32)
             scratch = np.empty((3, tile)), single[0], single[1], single[2:]
-            _sum_fringes(baselines, rows, band, seconds, *model, scratch, pairs)
+            _sum_fringes(baselines, rows, self._band, seconds, *model, scratch, pairs)
 
         threads = min(threads, len(baselines), sources * out[0, 0].size // _THREAD_WORK)
         if threads <= 1:

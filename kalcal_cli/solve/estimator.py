@@ -30,7 +30,8 @@ _LARGE = 128  # values: a state so large has the few
 _PERIOD, _WINDOW = 64, 32  # later it is learned at this period, from the latest steps
 _LAST_ROUNDS = 3  # for a run that ends before the adaptation steps do
 _RAISE = 4.0  # the factor on a noise level that is found too small twice in a row
-_GROWTH = 4  # a covariance is held until the run is so many times as old, and the constants twice as sure
+# A covariance is held until the run is so many times as old, and the constants are three times as sure.
+_GROWTH = 8
 _STRENGTH_CHANGE = 10.0  # the most by which a relaxing term's variance is changed at once
 
 
@@ -48,7 +49,7 @@ def holds_covariance(config: Config, model: Model) -> bool:
 
 def next_refresh(config: Config, index: int) -> int:
     """The step at which a covariance that is held from this one is due to be refreshed."""
-    return min(_GROWTH * index + 1, index + config.evolution.refresh_every)
+    return min(_GROWTH * index + 2, index + config.evolution.refresh_every)
 
 
 class Estimator:
@@ -123,9 +124,11 @@ class Estimator:
         if not (self.holds and outcome.baselines.any() and self.done < self._due):
             self._held = None
         elif held:
-            self._held = replace(held, fit=fit)
+            self._held = held.after(fit)
         else:
-            self._held = Held(fit, fit.weight, self.model.of_stations(outcome.totals.energy * fit.weight))
+            self._held = Held(
+                fit, fit.weight, self.model.of_stations(outcome.totals.energy * fit.weight), 0.0
+            )
 
     def _write(self, index: int, record: Record, belief: Belief, refreshed: bool = True) -> None:
         size = self.model.size
@@ -217,7 +220,9 @@ class Estimator:
                     belief.covariance[part, part] = self.belief.covariance[part, part]
             else:
                 if record["refresh"] != latest:
-                    final = self.belief.covariance[np.ix_(constant, constant)]
+                    final = self.belief.covariance[np.ix_(constant, constant)] * self.lock.persistence.factor(
+                        self.refreshes
+                    )
                     latest, (follow, covariance) = (
                         int(record["refresh"]),
                         given_constants(belief.covariance, constant, final),

@@ -21,7 +21,7 @@ def _persistent(estimator: Estimator) -> Array:
 
 def systematic_covariance(session: Session) -> Array:
     """(value, value) to add to the covariance of every step."""
-    # A held covariance counts only the refreshes as data, and those lie too far apart to share their noise.
+    # A held covariance counts only refreshes as data, and its smoother allows for the noise that they share.
     covariance = (
         np.zeros((session.model.size,) * 2) if session.estimator.holds else _persistent(session.estimator)
     )

@@ -203,7 +203,7 @@ class Term(Effect):
         return None
 
     def separable(self, time: float) -> Separable:
-        """Its parameters as (a mode of the stations) x (a mode of the islands). `toward` may be more exact."""
+        """Its parameters as (a station mode) x (an island mode). `toward` may be more exact."""
         return self._separable
 
     @cached_property

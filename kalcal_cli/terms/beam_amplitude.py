@@ -16,6 +16,8 @@ from kalcal_cli.terms.modes import Separable
 from kalcal_cli.terms.options import TermOptions
 from kalcal_cli.terms.traits import Traits
 
+_OUTSIDE = 2.0  # times the median distance: a source so far out has the value of the field's edge
+
 
 class BeamAmplitudeOptions(TermOptions):
     """What `beam_amplitude` takes."""
@@ -46,7 +48,9 @@ class BeamAmplitude(FieldTerm):
             for i, j in np.ndindex(options.degree + 1, options.degree + 1)
             if 0 < i + j <= options.degree
         ]
-        sky = np.prod((lm / np.hypot(*lm.T).max())[:, None] ** np.array(powers), axis=-1)
+        radius = np.hypot(*lm.T)
+        edge = min(radius.max(), _OUTSIDE * np.median(radius)) or radius.max()
+        sky = np.prod((lm / np.maximum(radius, edge)[:, None])[:, None] ** np.array(powers), axis=-1)
         pairs = np.array(list(np.ndindex(len(names), len(powers))))
         self.modes = setting.modes.get(name) or Separable(np.eye(len(names)), sky, pairs)
         self.labels = [f"{antenna}, l^{i} m^{j}" for antenna in names for i, j in powers]

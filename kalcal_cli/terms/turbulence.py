@@ -26,7 +26,7 @@ _DEPTH = 1.6  # the layer reaches from height / this to height x this
 _WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a drift changes it in such a time
 _SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
 _SKY_MODES = 160  # no station is worth more within the limit on all modes
-_MAX_MODES = 1200  # the cost of a refresh grows as their cube
+_MAX_MODES = 1600  # the cost of a refresh grows as their cube
 _CHEAP_MODES, _NEGLIGIBLE = 500, 0.012  # so many are kept whatever the tolerance, unless they hold so little
 
 
@@ -73,7 +73,7 @@ class Turbulence(FieldTerm):
         if len(np.unique(setting.direction_radec, axis=0)) < len(setting.direction_radec):
             raise InputError(UNPLACED.format(name))
         self.ground, self.pierced = self._geometry()
-        weight = setting.islands.flux + 1e-9 * setting.islands.flux.max()
+        weight = setting.islands.flux**2 + 1e-9 * setting.islands.flux.max() ** 2  # errors count by power
         self.weight, given = weight / weight.sum(), setting.modes.get(name)
         sky = given.sky if given else _eigenmodes(self.pierced, self.weight)
         vectors, power, height = _waves()
@@ -141,6 +141,7 @@ class Turbulence(FieldTerm):
         """The (parameter,) values that come nearest to an (ant, island) field."""
         return self.modes.adjoint(field * self.weight)
 
+    @cached_property
     def separations(self) -> Array:
         """(island, island) squared distances of the pierce points, in m^2."""
         return ((self.pierced[:, None] - self.pierced) ** 2).sum(axis=-1)

@@ -26,6 +26,7 @@ STATIONS, REFERENCE = 5, 2
 HAND, WINDOW, DIRECTION = ({"per": [axis]} for axis in ("polarization", "window", "direction"))
 SKY_TERMS = {"position": {"sources": ["s0", "s2"]}, "flux": {"sources": ["s2"]}, "spectral_index": {}}
 ROTATED = {"clock": HAND, "faraday": {}, "amplitude": HAND}
+SCREEN, PEELED = {"screen": "kolmogorov"}, {"directions": ["s1"]}
 # The planes that must be chosen, the terms, and what else differs.
 CASES = {
     "station terms": ("scalar", {"clock": {}, "tec": {}, "tec3": {}, "phase": {}, "amplitude": {}}, {}),
@@ -55,6 +56,10 @@ CASES = {
     "faraday, circular": ("diagonal", ROTATED, {"feeds": "circular", "polarised": True}),
     "sky terms": ("scalar", {"clock": {}} | SKY_TERMS, {}),
     "sky terms and screen": ("scalar", {"tec": {"screen": "legendre", "degree": 1}} | SKY_TERMS, {}),
+    "peeling": ("scalar", {"tec": SCREEN, "amplitude": PEELED, "phase": PEELED}, {}),
+    "peeling each hand": ("diagonal", {"tec": SCREEN, "clock": {}, "phase": PEELED | HAND}, {"sources": 4}),
+    "peeling matrices": ("full", {"tec": SCREEN, "jones": PEELED}, {"polarised": True}),
+    "all at once": ("full", ROTATED | SKY_TERMS | {"tec": SCREEN, "leakage": {}, "beam_amplitude": {}}, {}),
     "two wide bases": (
         "scalar",
         {"tec": {"screen": "legendre", "degree": 4}, "position": {}, "clock": {}},
@@ -66,7 +71,17 @@ CASES = {
 class Problem:
     """Noisy, unevenly weighted and partly flagged data of the plain RIME at a random point."""
 
-    def __init__(self, folder, terms, windows=(5, 6), sources=3, polarised=False, feeds="linear", low=1.2e8):
+    def __init__(
+        self,
+        folder,
+        terms,
+        windows=(5, 6),
+        sources=3,
+        polarised=False,
+        feeds="linear",
+        low=1.2e8,
+        evaluate="patches",
+    ):
         rng = np.random.default_rng(4)
         freq = np.split(low * np.linspace(1, 1.3, sum(windows)), np.cumsum(windows)[:-1])
         observation = layout(freq, steps=1, stations=range(STATIONS), feeds=feeds)
@@ -79,7 +94,7 @@ class Problem:
         ends = antenna_uvw(antennas.positions, observation.phase_centre, self.time)
         self.uvw, shape = ends[observation.ant2] - ends[observation.ant1], (4, 10, sum(windows))
         described = {"model": str(folder / "sky.txt"), "beam": "wsrt" if "pointing" in terms else "none"}
-        config = {"sky": described, "process": terms, "data": {"noise": "weights"}}
+        config = {"sky": described | {"evaluate": evaluate}, "process": terms, "data": {"noise": "weights"}}
 
         def field(name, *arrays):
             with create_ms(folder / name, observation) as writer:
@@ -138,6 +153,26 @@ def test_the_kernels_equal_a_plain_rime(tmp_path, case):
         sums = band.sigma_sums(sigma, points, trust, np.zeros(10, bool), "complex", False)
         full = sigma.information(sums, mean, root)
         assert_information((full.gradient, full.matrix), (gradient[:size], matrix[:size, :size]), 5e-3)
+
+
+@pytest.mark.parametrize("case", [name for name, case in CASES.items() if "legendre" not in str(case)])
+def test_summed_islands_give_the_plain_rime_and_its_gradient(tmp_path, case):
+    planes, terms, options = CASES[case]
+    problem, trust = Problem(tmp_path, terms, evaluate="sources", **options), np.linspace(0.5, 1, 10)
+    model = problem.field.model(REFERENCE, 0)
+    assert model.planes == planes and model.setting.islands.summed
+    with band_of(problem.field, model) as band:
+        band.measure(problem.point, np.ones(10, bool), slopes=True)
+        expected, present = problem.vis(problem.at)[CORRELATIONS[planes]], np.arange(10) != 3
+        assert np.abs(latest_model(band) - expected)[:, present].max() < 1e-3 * np.abs(expected).max()
+        (found, near), (gradient, matrix) = band.inform(trust), problem.information(trust)
+        unit = np.sqrt(np.diag(matrix) + 1e-9)
+        np.testing.assert_allclose(found / unit, gradient / unit, atol=0.05)
+        np.testing.assert_allclose(band.gradient(trust), found)
+        # The matrix leaves out what islands say of each other, which on ten baselines is much.
+        assert np.linalg.eigvalsh(near / np.outer(unit, unit)).min() > -1e-4
+        seen = np.diag(matrix) > 1e-3
+        assert np.median(np.abs(np.log(np.diag(near)[seen] / np.diag(matrix)[seen]))) < 0.4
 
 
 @pytest.mark.parametrize(

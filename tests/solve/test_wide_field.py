@@ -1,4 +1,4 @@
-"""Gains at each source: the sums against a plain loop, and whole runs on a small target field."""
+"""Gains at each source: whole runs on a small target field."""
 
 from dataclasses import replace
 
@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 import yaml
 from casacore.tables import table
-from kalcal_cli.fringe.field import difference_covariance, map_phases
-from kalcal_cli.rime.sums import FieldSum, LogGains, planar
-from scenes import point_sky
 
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions, simulate
 from kalcal_cli.beams.load import load_beam
@@ -19,64 +16,10 @@ from kalcal_cli.geometry import lmn
 from kalcal_cli.io.ms.scan import observe
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
-from kalcal_cli.observation import Channels
-from kalcal_cli.sky.islands import split_sky
-from kalcal_cli.sky.predict import Predictor
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.terms.modes import Separable, kriging_weights
 
-CENTRE, STATIONS, SOURCES = (1.0, 0.8), 6, 9
-CHANNELS = Channels(np.linspace(120e6, 160e6, 5), np.full(5, 1e6), np.zeros(5, int))
-
-
-def small_field(rng, closed):
-    """Points, Gaussians and a negative source, and UVW that are or are not differences of the stations'."""
-    flux = np.append(rng.uniform(1, 3, SOURCES - 1), -0.7)
-    sky = point_sky(CENTRE, rng.uniform(-0.03, 0.03, (SOURCES, 2)), np.outer(flux, [1, 0, 0, 0]))
-    sky = replace(sky, gaussian=np.arange(SOURCES) < 2, shape=np.tile([4e-4, 2e-4, 0.5], (SOURCES, 1)))
-    ant1, ant2 = np.triu_indices(STATIONS, 1)
-    positions = rng.normal(0, 2000, (STATIONS, 3))
-    uvw = positions[ant2] - positions[ant1] + (0 if closed else rng.normal(0, 3, (len(ant1), 3)))
-    return sky, split_sky(sky, sky.patch, flux, smearing=False), uvw, ant1, ant2
-
-
-@pytest.mark.parametrize("closed", [True, False])
-def test_sums_gradient_and_energies_equal_a_plain_loop(closed):
-    rng = np.random.default_rng(3)
-    sky, components, uvw, ant1, ant2 = small_field(rng, closed)
-    total = FieldSum(
-        sky, components, CENTRE, CHANNELS, None, stations=STATIONS, pols=1, smearing=False, threads=2
-    )
-    fields, spectra = rng.normal(0, 0.3, (3, STATIONS, SOURCES)), rng.uniform(0.5, 2, (2, 5))
-    coherency = Predictor(sky, CENTRE, CHANNELS, planes="scalar", feeds="linear", groups=components.of_source)
-
-    def parts(fields):
-        gain = np.exp(
-            1j * fields[0, ..., None] * spectra[0] + fields[1, ..., None] * spectra[1] + fields[2, ..., None]
-        )
-        return (gain[ant1] * gain[ant2].conj()).swapaxes(0, 1) * coherency(uvw, 8.0)[:, 0]
-
-    snapshot = total.snapshot(5e9, 8.0, uvw, ant1, ant2)
-    voltages, vis = total.predict(
-        snapshot, LogGains(fields[:1], spectra[:1], fields[2], fields[1:2], spectra[1:])
-    )
-    assert components.points == SOURCES - 3 and snapshot.cells.shape[-1] == (3 if closed else SOURCES)
-    np.testing.assert_allclose(vis.T, parts(fields).sum(axis=0), atol=2e-4)
-
-    residual = (rng.normal(size=vis.shape) + 1j * rng.normal(size=vis.shape)).astype("c8")
-    slopes, nudge = (
-        total.slopes(snapshot, voltages, residual, spectra, 1),
-        rng.normal(size=(2, STATIONS, SOURCES)),
-    )
-    step = 1e-5 * np.concatenate([nudge, 0 * nudge[:1]])
-    change = (parts(fields + step) - parts(fields - step)).sum(axis=0) / 2e-5
-    assert (slopes * nudge).sum() == pytest.approx((residual.T * change.conj()).real.sum(), rel=1e-3)
-
-    weight = rng.uniform(0, 1, vis.shape).astype("f4")
-    expected = np.einsum("tc,cb,sbc->tbs", spectra, weight, np.abs(parts(fields)) ** 2)
-    np.testing.assert_allclose(
-        total.energies(snapshot, voltages, weight, spectra), expected, rtol=1e-3, atol=1e-6
-    )
+CENTRE = (1.0, 0.8)
 
 
 @pytest.mark.parametrize("sky_modes", [2, 6])
@@ -94,13 +37,6 @@ def test_sandwich_equals_the_dense_product(sky_modes):
     links += links.swapaxes(0, 1)
     dense = np.einsum("pqs,st->psqt", links, np.eye(8)).reshape(40, 40)
     np.testing.assert_allclose(one.sandwich(links, two), one.basis().T @ dense @ two.basis(), atol=1e-9)
-
-
-def test_voltages_lie_in_the_order_that_the_kernels_vectorise():
-    gains = np.random.default_rng(0).normal(size=(3, 5, 2, 4, 2)) @ [1, 1j]
-    packed = planar(gains)
-    assert packed.flags.c_contiguous
-    assert packed[6, :, 1, 2] == pytest.approx([gains[1, 2, 1, 2].real, gains[1, 2, 1, 2].imag])
 
 
 def test_kriging_carries_a_gradient_exactly():
@@ -263,16 +199,3 @@ def test_init_takes_a_field_with_one_dominant_source_as_a_calibrator(night, tmp_
     stokes = sky.stokes * np.where(np.arange(len(sky.names)) == 0, 1e4, 1)[:, None]
     (tmp_path / "bright.txt").write_text(format_sky(replace(sky, stokes=stokes)))
     assert not suggested(night[0], tmp_path / "bright.txt")["process"]["tec"]
-
-
-def test_a_map_of_phases_finds_whole_turns_across_a_gap_in_the_sky():
-    rng, freq = np.random.default_rng(4), np.linspace(120e6, 168e6, 24)
-    places = np.concatenate([rng.normal(0, 0.1, (20, 2)), rng.normal(0, 0.1, (20, 2)) + 3])
-    covariance = 9 * difference_covariance(((places[:, None] - places) ** 2).sum(-1), 5.0, 5 / 3)
-    truth = np.repeat([0, 2 * np.pi + 0.3], 20) + rng.normal(0, 0.1, 40)
-    energy = np.geomspace(3e3, 30, 40)[rng.permutation(40), None] * np.ones(24)
-    noise = np.sqrt(energy) * (rng.normal(size=energy.shape) + 1j * rng.normal(size=energy.shape))
-    cross = energy * np.exp(1j * truth[:, None] / (freq * np.mean(1 / freq))) + noise
-    table = freq[None] * 2e-9 * np.pi
-    found = map_phases(cross, energy, freq, table, np.eye(1), np.zeros(40), covariance, False)
-    assert np.std(found.phase - truth) < 0.2

@@ -19,6 +19,7 @@ LOG_GAIN = {
     "tec3": lambda freq: -1e21j / freq**3,
     "phase": lambda freq: 1j + 0 * freq,
     "amplitude": lambda freq: 1 + 0 * freq,
+    "beam_amplitude": lambda freq: 1 + 0 * freq,
     "position": lambda freq: -2j * np.pi * freq / C,
     "flux": lambda freq: 0.5 + 0 * freq,
     "spectral_index": lambda freq: 0.5 * np.log(freq / 150e6),
@@ -47,23 +48,29 @@ def plain_jones(model, sky, values, time):
     observation = model.observation
     freq, window = observation.channels.freq, observation.channels.window
     gain = np.ones((model.stations, len(sky.names), len(freq), 2), complex)
-    rotation = np.eye(2)
+    rotation = leakage = np.eye(2)
+    islands = model.setting.islands
+    direction = islands.direction[islands.of_source]
     for term, part in model.parts.items():
         quantities, kind = term.quantities(values[part], time), term.options.type
         if kind == "faraday":
             angle = quantities[:, :, None, None, None] * (C / freq[:, None, None]) ** 2
             turn = [[0, -1], [1, 0]] if observation.feeds == "linear" else [[1j, 0], [0, -1j]]
             rotation = np.cos(angle) * np.eye(2) + np.sin(angle) * turn
+        elif kind == "leakage":
+            parts = quantities.reshape(model.stations, -1, 1, 2, 2) @ [1, 1j]
+            leakage = np.eye(2) + parts[..., None] * [[0, 1], [1, 0]]
+            leakage = leakage[:, np.minimum(direction, leakage.shape[1] - 1)]
         elif kind == "pointing":
             offset = lmn(sky.radec, observation.phase_centre)[:, :2] - np.radians(quantities / 60)[:, None]
             gain *= np.cos(65e-9 * np.linalg.norm(offset, axis=-1)[..., None] * freq)[..., None] ** 3
         else:
             for value, on in zip(quantities.T, term.supports, strict=True):
-                source = on.dir if on.island < 0 else list(model.setting.islands.of_source).index(on.island)
-                axes = (source, np.arange(len(sky.names))), (on.window, window), (on.pol, np.arange(2))
+                sources = (on.dir, direction) if on.island < 0 else (on.island, islands.of_source)
+                axes = sources, (on.window, window), (on.pol, np.arange(2))
                 mask = np.einsum("s,c,p->scp", *((axis == own) | (own < 0) for own, axis in axes))
                 gain *= np.exp(value[:, None, None, None] * mask * LOG_GAIN[kind](freq)[:, None])
-    return gain[..., None] * rotation
+    return gain[..., None] * (leakage @ rotation)
 
 
 def plain_rime(model, sky, uvw, values, phase, time):

@@ -189,6 +189,7 @@ class _Summed(Subtraction):
             pointing,
         ]
         for part in (part for part in needed if part is not None):
-            vis[:, :, np.isnan(part).reshape(len(part), -1).any(axis=1)[ends].any(axis=1)] = np.nan
+            unsolved = np.flatnonzero(np.isnan(part).reshape(len(part), -1).any(axis=1))
+            vis[:, :, np.isin(ends, unsolved).any(axis=1)] = np.nan
         outer = compose(factor for factor in factors if factor[0] < max(total.first, Place.FEED))
         return outer.corrupt(unpack(vis, len(rows.freq)), ant1, ant2)

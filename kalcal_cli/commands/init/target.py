@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import yaml
 
+from kalcal_cli.arrays import TEC_PHASE, Array
 from kalcal_cli.beams.evidence import read_sample
 from kalcal_cli.commands.init.sky import ISOPLANATIC
-from kalcal_cli.commands.init.text import Line, scalar
-from kalcal_cli.commands.init.trial import Trial
+from kalcal_cli.commands.init.text import Line, flow
+from kalcal_cli.commands.init.trial import NoTrial, Trial
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.observation import Observation
@@ -23,9 +23,11 @@ log = logging.getLogger(__name__)
 
 _DOMINANT = 0.95  # of the sky's power: a source with more is a calibrator, and the rest is its field
 _ALIGNED = 0.95  # the coherence of XX with YY over all baselines, once a calibrator has been applied
-_SOLVED_FLUXES = 400  # the most that the default output.max_parameters allows
+_ROTATED, _SURELY = 0.03, 5.0  # rad rms and sigma: a smaller rotation costs less than the other errors do
 _CLEARLY = 0.04  # a smaller change of the held-out power may be chance
-_WORTH_FINER = 0.25  # a finer screen makes the run half as long again, so it must gain this much
+_SLIGHTLY = 0.005  # the same where two fits differ in nothing that is solved for
+_LEFT = 0.05  # rad rms that the screen's dropped modes may leave: about what a good model's errors do
+_SIDELOBE, _OUTLIER, _MOST_PEELED = 0.05, 0.01, 5  # the beam's power there, and the share of the sky's
 _DIRECTIONS = 25
 
 
@@ -34,95 +36,140 @@ class Choice:
     """The settings that are tried."""
 
     beam: str
-    height: int = 250  # km
-    tolerance: int = 7  # %
-    sigma: float = 30.0  # mTECU
-    beam_amplitude: bool = True
-    flux: bool = True
+    peeled: tuple[str, ...]
+    smearing: bool = False
+    sigma: float = 0.03  # TECU
+    tolerance: float = 0.07
+
+    def sky(self) -> dict[str, Any]:
+        return {"model": "given", "beam": self.beam, "smearing": self.smearing}
+
+    def process(self) -> dict[str, Any]:
+        screen = {
+            "screen": "kolmogorov",
+            "sigma": f"{1e3 * self.sigma:.2g} mTECU",
+            "tolerance": f"{100 * self.tolerance:.2g} %",
+        }
+        peel = {"directions": list(self.peeled)}
+        return {
+            "clock": {"sigma": "10 ns"},
+            "tec": screen,
+            "offsets": {"type": "phase", "constant": True},
+            **(
+                {"peel_phase": {"type": "phase", "sigma": "1 rad", "process_noise": "0.1 rad"} | peel}
+                if self.peeled
+                else {}
+            ),
+            "amplitude": {},
+            "beam_amplitude": {},
+            "flux": {"sigma": "10 %", "islands": True},
+            **({"peel_amplitude": {"type": "amplitude", "sigma": "50 %"} | peel} if self.peeled else {}),
+        }
 
 
-def is_target(sky: Sky) -> bool:
-    """Whether no one compact source outshines the rest of the model."""
-    flux = np.abs(sky.stokes[:, 0])
+_PURPOSES = {
+    "clock": "what a calibrator's clocks have left",
+    "tec": "a turbulent layer, at each source",
+    "offsets": "fixed phases of the signal paths",
+    "peel_phase": "in a sidelobe, where the beam is poorly known",
+    "amplitude": "also takes up the flux scale of the data",
+    "beam_amplitude": "each beam's tilt",
+    "flux": "errors of the model's fluxes",
+    "peel_amplitude": "the same sources",
+}
+
+
+def is_target(sky: Sky, flux: Array) -> bool:
+    """Whether no one compact source outshines the rest of the model, by these (source,) apparent fluxes."""
     own = separation(sky.radec, sky.radec[flux.argmax()]) < ISOPLANATIC
     return bool(flux[own].sum() ** 2 < _DOMINANT * (flux[own].sum() ** 2 + (flux[~own] ** 2).sum()))
 
 
-def hands_aligned(observation: Observation, scans: Sequence[Scan]) -> bool:
-    """Whether XX and YY have the same phases, as after a calibrator's solutions were applied."""
+def outliers(sky: Sky, flux: Array, power: Array) -> tuple[str, ...]:
+    """The bright sources beyond the main lobe, from (source,) apparent fluxes and the beam's power.
+
+    Each is named by its patch if it has one to itself.
+    """
+    found, left = list[str](), np.flatnonzero(power < _SIDELOBE)
+    while left.size and len(found) < _MOST_PEELED:
+        brightest = left[flux[left].argmax()]
+        own = separation(sky.radec, sky.radec[brightest]) < ISOPLANATIC
+        if flux[own].sum() ** 2 < _OUTLIER * (flux**2).sum():
+            break
+        alone = sky.patch[brightest] >= 0 and own[sky.patch == sky.patch[brightest]].all()
+        found.append(sky.patch_names[sky.patch[brightest]] if alone else sky.names[brightest])
+        left = left[~own[left]]
+    return tuple(dict.fromkeys(found))
+
+
+def polarization_state(observation: Observation, scans: Sequence[Scan]) -> tuple[bool, float]:
+    """Whether XX and YY have the same phases, and the rms Faraday rotation in rad if it surely matters."""
     if not (observation.hands[0] and observation.hands[3]):
-        return True
-    vis = read_sample(observation, scans, None, steps=2).vis
-    products = np.einsum("tbc,tbc->b", vis[:, 0, 0], vis[:, 1, 1].conj())
-    return bool(products.real.sum() >= _ALIGNED * np.abs(products).sum())
+        return True, 0.0
+    (xx, xy), (yx, yy) = read_sample(observation, scans, None, steps=2).vis.transpose(1, 2, 0, 3, 4)
+    products = np.einsum("tbc,tbc->b", xx, yy.conj())
+    # A rotation moves a real share of the sum of the hands into the difference of the cross hands. Noise
+    # moves an imaginary one just as often.
+    mixed = np.einsum("tbc,tbc->b", yx - xy, (xx + yy).conj()) * (observation.feeds == "linear")
+    excess, scatter = np.sum(mixed.real**2 - mixed.imag**2), 2 * np.sqrt(np.sum(mixed.imag**4) / 3)
+    angle = np.sqrt(max(excess, 0) / (np.sum((4 * products.real) ** 2) or 1.0))
+    aligned = bool(products.real.sum() >= _ALIGNED * np.abs(products).sum())
+    return aligned, float(angle * (angle > _ROTATED and excess > _SURELY * scatter))
 
 
-def _process(choice: Choice, sky: Sky, reasons: dict[str, str]) -> list[Line]:
-    screen = f"height: {choice.height} km, tolerance: {choice.tolerance} %, sigma: {choice.sigma:.2g} mTECU"
-    brightest = [scalar(sky.names[row]) for row in np.argsort(-sky.stokes[:, 0])[:_SOLVED_FLUXES]]
-    sources = f", sources: [{', '.join(brightest)}]" if len(sky.names) > _SOLVED_FLUXES else ""
-    return [
-        Line("clock: {sigma: 10 ns}", "what a calibrator's clocks have left"),
-        Line(
-            f"tec: {{screen: kolmogorov, {screen}}}", reasons.get("tec", "a turbulent layer, at each source")
-        ),
-        Line("offsets: {type: phase, constant: true}", "fixed phases of the signal paths"),
-        Line("amplitude: {}", "also takes up the flux scale of the data"),
-        Line("beam_amplitude: {}", reasons.get("beam_amplitude", "each beam's tilt"), choice.beam_amplitude),
-        Line(
-            f"flux: {{sigma: 10 %{sources}}}",
-            reasons.get("flux", "errors of the model's fluxes"),
-            choice.flux,
-        ),
-    ]
-
-
-def _settings(choice: Choice, sky: Sky, modes: int | None = None) -> dict[str, Any]:
-    process = "\n".join(line.setting for line in _process(choice, sky, {}) if line.active)
-    terms = yaml.load(process, yaml.BaseLoader)
-    terms["tec"]["modes"] = modes
-    return {"sky": {"model": "given", "beam": choice.beam}, "process": terms}
-
-
-def _tried(trial: Trial, choice: Choice, sky: Sky) -> tuple[Choice, dict[str, str]]:
+def _tried(trial: Trial, choice: Choice) -> tuple[Choice, dict[str, str]]:
     """One setting after the other is changed, and kept so if that predicts better."""
-    if (best := trial.fit(_settings(choice, sky))) is None:
-        log.info(
-            "The trial on a part of the data did not lock, so the usual settings for a target are given."
-        )
-        return choice, {}
-    choice = replace(choice, sigma=1e3 * best.strength)
-
-    def change(least: float, **setting: Any) -> str:
-        """Keeps it if the held-out power falls by the share `least`. Says how the power changed."""
-        nonlocal choice, best
-        assert best is not None
-        modes = (
-            None if "tolerance" in setting else best.modes
-        )  # or else a higher screen would win by its size
-        result = trial.fit(_settings(replace(choice, **setting), sky, modes), best)
-        gain = 0.0 if result is None else 1 - result.power / best.power
-        if gain > least:
-            choice, best = replace(choice, **setting), result
-        return f"{-gain:+.0%}"
-
-    reasons = {}
+    best, reasons = trial.fit(choice.sky(), choice.process()), {}
+    changes: list[tuple[str, str, float, dict[str, Any]]] = [
+        ("smearing", "with it", _SLIGHTLY, {"smearing": True})
+    ]
     if choice.beam != "none":
-        reasons["beam"] = (
-            f"held-out residuals without a beam, as for apparent fluxes: {change(_CLEARLY, beam='none')}"
+        changes.insert(
+            0, ("beam", "without a beam, as for apparent fluxes", _CLEARLY, {"beam": "none", "peeled": ()})
         )
-    for name in ("beam_amplitude", "flux"):
-        reasons[name] = f"held-out residuals without it: {change(0, **{name: False})}"
-    height = f"at 400 km {change(_CLEARLY, height=400)}"
-    height += f", at 150 km {change(_CLEARLY, height=150)}" if choice.height != 400 else ""
-    reasons["tec"] = f"held-out residuals {height}, at a tolerance of 5 % {change(_WORTH_FINER, tolerance=5)}"
-    return choice, reasons
+    changes += [("peel_phase", "without peeling", 0.0, {"peeled": ()})] * bool(choice.peeled)
+    for name, words, least, setting in changes:
+        other = replace(choice, **setting)
+        result = trial.fit(other.sky(), other.process(), best)
+        reasons[name] = f"held-out residuals {words}: {result.power / best.power - 1:+.0%}"
+        if result.power < (1 - least) * best.power:
+            choice, best = other, result
+    return replace(choice, sigma=best.strength), reasons
 
 
-def target_lines(scans: Sequence[Scan], sky: Sky, beam: Line | None) -> tuple[list[Line], list[Line]]:
-    """The lines for the beam, and the `process` section. `beam` is what the MS and its data allow."""
-    sky, name = with_patches(sky, _DIRECTIONS), beam.setting.removeprefix("beam: ") if beam else "none"
-    with closing(Trial(scans, sky)) as trial:
-        choice, reasons = _tried(trial, Choice(name), sky)
-    beams = [Line(beam.setting, reasons.get("beam", beam.why), choice.beam != "none")] if beam else []
-    return beams, _process(choice, sky, reasons)
+def target_lines(
+    observation: Observation,
+    scans: Sequence[Scan],
+    sky: Sky,
+    beam: Line | None,
+    peeled: tuple[str, ...],
+    rotation: float,
+) -> tuple[list[Line], list[Line]]:
+    """Lines for the `sky` section, and the `process` section. `beam` is what the MS and its data allow."""
+    choice, reasons = (
+        Choice(beam.setting.removeprefix("beam: ") if beam else "none", peeled),
+        dict[str, str](),
+    )
+    try:
+        with closing(Trial(scans, with_patches(sky, _DIRECTIONS))) as trial:
+            choice, reasons = _tried(trial, choice)
+    except NoTrial as cause:
+        log.warning("%s So the usual settings for a target are given; check `beam` and `smearing`.", cause)
+    radians = choice.sigma * TEC_PHASE * np.mean(1 / observation.channels.freq)
+    choice = replace(choice, tolerance=min(_LEFT / radians, 1))
+    reasons["tec"] = f"{radians:.2g} rad over 10 km, of which its modes are to leave {_LEFT} rad"
+    lines = [
+        Line(
+            f"smearing: {flow(choice.smearing)}",
+            reasons.get("smearing", "for distant sources in averaged data"),
+        )
+    ]
+    lines += [Line(beam.setting, reasons.get("beam", beam.why), choice.beam != "none")] if beam else []
+    process = [
+        Line(f"{name}: {flow(options)}", reasons.get(name, _PURPOSES[name]))
+        for name, options in choice.process().items()
+    ]
+    if all(observation.hands):
+        why = f"the cross hands show {rotation:.1g} rad" if rotation else "the cross hands show no rotation"
+        process.append(Line("faraday: {}", why, bool(rotation)))
+    return lines, process

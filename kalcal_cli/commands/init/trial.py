@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,12 +23,18 @@ from kalcal_cli.solve.lock.mapping import acquire_by_maps
 from kalcal_cli.solve.lock.state import LockState
 from kalcal_cli.solve.opening.survey import Survey, flux_scale, on_scale, survey
 from kalcal_cli.solve.step.fit import Fit, Step
-from kalcal_cli.solve.step.iteration import converge
-from kalcal_cli.solve.step.relaxation import regraded, relax
+from kalcal_cli.solve.step.iteration import converge, refit
+from kalcal_cli.terms.modes import kriging_weights
+from kalcal_cli.terms.turbulence import Turbulence
 
 _STATIONS, _CHANNELS = 30, 64  # enough to tell a field's sources apart, and few enough to take a second
+_MEDIAN_SQUARE = 0.455  # of a unit normal
 _HELD_OUT = 4  # one baseline in so many
 _MOST_THREADS = 4
+
+
+class NoTrial(Exception):
+    """Why the data could decide nothing, as a sentence."""
 
 
 @dataclass(frozen=True)
@@ -39,16 +45,14 @@ class Result:
     power: float  # the chi-square of the held-out baselines
 
     @property
-    def modes(self) -> int:
-        return sum(term.size for term in self.fit.model.terms if term.traits.screen)
-
-    @property
     def strength(self) -> float:
-        """The screen's rms difference over 10 km, in TECU, as this fit shows it."""
+        """The screen's rms difference over 10 km, in TECU, as its finest modes show it."""
         fit = self.fit
         term, part = next((term, part) for term, part in fit.model.parts.items() if term.traits.screen)
-        seen = fit.point.values[part] ** 2 + np.diag(fit.posterior.covariance)[part]
-        return term.sigma * float(np.sqrt(np.mean(seen / np.diag(fit.prior.belief.covariance)[part])))
+        prior, left = (np.diag(one)[part] for one in (fit.prior.belief.covariance, fit.posterior.covariance))
+        fine = np.argsort(prior)[: term.size // 2]
+        shown = fit.point.values[part][fine] ** 2 / np.maximum(prior - left, 1e-3 * prior)[fine]
+        return term.sigma * float(np.sqrt(np.median(shown) / _MEDIAN_SQUARE))
 
 
 def _some_stations(observation: Observation) -> Observation:
@@ -73,17 +77,17 @@ def _some_subbands(scans: Sequence[Scan]) -> list[Scan]:
     return [ordered[index] for index in np.unique(chosen)]
 
 
-def _carried(fit: Fit, model: Model) -> Array:
-    """(value,) another model's values that come nearest to a fit's."""
-    values, earlier = np.zeros(model.size), {term.name: term for term in fit.model.terms}
+def _carried(fit: Fit, model: Model, afresh: Array) -> Array:
+    """(value,) another model's phases that come nearest to a fit's. Its amplitudes are those `afresh`."""
+    values, earlier = afresh.copy(), {term.name: term for term in fit.model.terms}
     for term, part in model.parts.items():
-        if (other := earlier.get(term.name)) is None:
+        if (other := earlier.get(term.name)) is None or term.traits.logarithmic:
             continue
         own = fit.point.values[fit.model.parts[other]]
-        if not other.traits.screen:
-            values[part] = own
-        elif (modes := other.separable(0)) is not None and term.traits.screen:
-            values[part] = term.nearest(modes.field(own))
+        if term.traits.turbulent:
+            carry = kriging_weights(fit.model.setting.islands.radec, model.setting.islands.radec)
+            own = cast(Turbulence, term).nearest(other.toward(own, 0) @ carry.T)
+        values[part] = own
     return values
 
 
@@ -100,19 +104,24 @@ class Trial:
     def close(self) -> None:
         self._bands.close()
 
-    def fit(self, settings: Mapping[str, Any], start: Result | None = None) -> Result | None:
-        """None if the settings do not take gains at each source, or if most stations show no fringes."""
-        config, bands = load_config(settings), self._bands
+    def fit(self, sky: Mapping[str, Any], process: Mapping[str, Any], start: Result | None = None) -> Result:
+        """With these sections of a config. Raises NoTrial if most stations show no fringes."""
+        config, bands = load_config({"sky": sky, "process": process}), self._bands
         problem = make_problem(config, self._sky, self._observation, self._scans)
+        # The mean of the hands is enough to choose by.
+        islands = replace(problem.setting.islands, hands=1, summed=True)
+        problem = replace(
+            problem,
+            source=replace(problem.source, planes="scalar"),
+            setting=replace(problem.setting, islands=islands),
+        )
         if self._survey is None:
             bands.open(problem.source)
             self._survey = survey(bands, self._observation, self._scans[0].path)
         ranking, index = self._survey.ranking, self._survey.best
         model = problem.model(int(ranking[0]), 0)
         bands.each(Band.use, model)
-        # The amplitudes that suit one beam are far from those of another.
-        afresh = start is None or start.fit.model.setting.beam is not model.setting.beam
-        scale = flux_scale(bands, model, np.zeros(model.size), index) if afresh else 1.0
+        scale = flux_scale(bands, model, np.zeros(model.size), index)
         dynamics = Dynamics(model, config.evolution, on_scale(model, np.zeros(model.size), scale))
         present = bands.sum(Band.load, index) > 0
         step = Step(
@@ -128,13 +137,13 @@ class Trial:
         if start is None:
             fit = acquire_by_maps(fit, step.heard)
             if 2 * fit.active.sum() <= step.heard.sum():
-                return None
+                raise NoTrial(
+                    f"A trial locked only {fit.active.sum()} of the {step.heard.sum()} stations that it took."
+                )
         else:
-            values = np.where(model.logarithms & afresh, fit.point.values, _carried(start.fit, model))
-            fit = fit.moved(values=values, phase=start.fit.point.phase)
+            fit = fit.moved(values=_carried(start.fit, model, fit.point.values), phase=start.fit.point.phase)
             fit = converge(fit.anchored(active=start.fit.active, fixed=start.fit.fixed))
         # One more iteration, so that no choice wins by having started nearer.
-        totals = fit.measure(fit.baselines, slopes=True)
-        fit = relax(regraded(fit, bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)[0]
+        fit = refit(fit)
         totals = fit.measure(present & self._held & model.among(fit.active))
         return Result(fit, float(totals.misfit.sum()))

@@ -12,12 +12,13 @@ from kalcal_cli.commands.plot.health import FLOATING, LOCKED, UNLOCKED, Health
 from kalcal_cli.commands.plot.names import labelled
 from kalcal_cli.commands.plot.trace import Trace, finite_median
 from kalcal_cli.commands.plot.words import counted, number, percent, some
+from kalcal_cli.fringe.maps import POOR
 from kalcal_cli.io.h5parm.reader import Solutions
 from kalcal_cli.io.ms.selection import listing
 
 Grade = Literal["bad", "doubtful", "unknown", "note", "good"]
 GRADES: tuple[Grade, ...] = ("bad", "doubtful", "unknown", "note", "good")  # worst first
-_JUDGED = ("dead", "unlocked", "floating", "misfit")  # the summary's lists of stations
+_JUDGED = ("dead", "unlocked", "floating", "misfit", "slipped")  # the summary's lists of stations
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,12 @@ def judge(solutions: Solutions, health: Health | None, terms: Sequence[Trace]) -
         findings.append(Finding("bad", "No station has data at any step."))
     else:
         growth, levelled = _growth(summary)
-        findings += [*_locks(health), *_fit(health, levelled), *_residuals(health, growth, levelled)]
+        findings += [
+            *_locks(health),
+            *_fit(health, levelled),
+            *_residuals(health, growth, levelled, "gain_error" in summary),
+        ]
+        findings += _toward_islands(health, summary)
         findings += _written(health, summary)
     if empty := [trace.name for trace in terms if not trace.tally.solved]:
         findings.append(Finding("bad", f"Nothing is solved in {some(empty)}."))
@@ -110,6 +116,23 @@ def _written(health: Health, summary: dict[str, Any]) -> Iterator[Finding]:
         yield Finding("good", f"Subtracted as written, at {steps}, no station's solution stands out.")
 
 
+def _toward_islands(health: Health, summary: dict[str, Any]) -> Iterator[Finding]:
+    if "gain_error" not in summary:
+        return
+    grade = _grade(summary["gain_error"], POOR, 2 * POOR)
+    said = (warning for warning in summary.get("warnings", ()) if warning.startswith("The gains toward"))
+    yield Finding(
+        grade,
+        next(
+            said,
+            f"The gains toward the model's sources fit to {percent(summary['gain_error'])} of their signal.",
+        ),
+    )
+    if slipped := summary["slipped"]:
+        grade = _grade(len(slipped) / len(health.stations), 0, 0.25)
+        yield Finding(grade, f"{_stations(slipped)} slipped a turn of phase toward some sources.")
+
+
 def _fit(health: Health, growth: float) -> Iterator[Finding]:
     chi2 = health.series["chi2_total"] * growth**2
     median = finite_median(chi2)
@@ -130,7 +153,7 @@ def _fit(health: Health, growth: float) -> Iterator[Finding]:
         yield Finding("doubtful", f"{_stations(poor)} fit poorly, with chi-square above {number(high)}.")
 
 
-def _residuals(health: Health, growth: float, levelled: float) -> Iterator[Finding]:
+def _residuals(health: Health, growth: float, levelled: float, gains_judged: bool) -> Iterator[Finding]:
     residual, noise, data = (health.series[f"{name}_rms"] for name in ("residual", "noise", "data"))
     with np.errstate(all="ignore"):
         over_noise, over_data = (
@@ -145,6 +168,8 @@ def _residuals(health: Health, growth: float, levelled: float) -> Iterator[Findi
     if math.isfinite(over_noise):
         grade = _grade(over_noise, 1.5)
         cause = "" if grade == "good" else ": the sky model or the terms leave something out"
+        if gains_judged and grade != "good":  # no field's model is complete
+            grade, cause = "note", ", which includes the sources that the model lacks"
         yield Finding(grade, f"The residuals are {over_noise:.2f} times the thermal noise{cause}.")
 
 
@@ -157,7 +182,10 @@ def _warnings(summary: dict[str, Any]) -> Iterator[Finding]:
     for warning in summary.get("warnings", ()):
         if warning.startswith(("Down-weighted", "Not locked at some steps")):
             yield Finding("note", warning)
-        elif not (warning.startswith("The residuals are") or any(lists(warning, key) for key in _JUDGED)):
+        elif not (
+            warning.startswith(("The residuals are", "The gains toward"))
+            or any(lists(warning, key) for key in _JUDGED)
+        ):
             yield Finding("doubtful", warning)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from kalcal_cli.commands.run import fluxes, report
 from kalcal_cli.commands.run.check.comparison import compare
 from kalcal_cli.commands.run.check.corrected import corrected_sample
+from kalcal_cli.commands.run.check.islands import island_check, island_warnings
 from kalcal_cli.commands.run.check.verification import verified
 from kalcal_cli.commands.run.free_phase import free_phase_warnings
 from kalcal_cli.commands.run.output import Output
@@ -92,9 +93,14 @@ def finish(
             comparisons = list(compare(written, session.premises.problem.source, session.bands))
             summary, faults = verified(written, model, comparisons, summary)
             samples = [one.sample for one in comparisons]
+            checked = [sample.step for sample in samples]
+            summary |= island_check(
+                written, model, session.bands, checked, estimator.lock.level, output.freed
+            )
             corrected = corrected_sample(written, session.premises.problem.source, session.bands, samples)
         for name, values in corrected.items():
             file.put(name, values)
+        warnings += report.residual_warnings(config, model, summary) + island_warnings(model, summary)
         warnings += faults + report.screen_warnings(model, summary, estimator.lock, output.freed)
         summary |= {
             "reference": model.observation.antennas.names[model.setting.reference],

@@ -1,6 +1,6 @@
 """Resumes a run that an earlier release began, whose checkpoint is of format 1 or 2.
 
-Its journal holds only for the model that wrote it. So the run goes on with the options, the terms and the modes
+Its journal holds only for the model that wrote it. So the run goes on with the options, terms and modes
 that give that model. It keeps its first identity, by which each later resume knows it again.
 """
 

@@ -84,7 +84,7 @@ def calibrate(
             if alike and (summary := workspace.finished(*alike)):
                 log.info("%s is complete already.", output)
                 return summary
-            stack.enter_context(linalg.use_threads(bands.threads, model.size))
+            stack.enter_context(linalg.use_threads(bands.threads))
             stack.enter_context(closing(workspace))
             saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
             if saved:

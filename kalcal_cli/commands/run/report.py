@@ -11,6 +11,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.commands.run.cost import Cost
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.fringe.maps import POOR
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.journal import Record
@@ -160,12 +161,19 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
                 f"The data are {scale:.3g} times the sky model. Phases do not depend on that, but corrected "
                 "fluxes and subtraction do: add `amplitude: {}`."
             )
-    if (summary["residual_over_noise"] or 0) > _EXCESS:
-        warnings.append(
-            f"The residuals are {summary['residual_over_noise']:.2g} times the thermal noise, and sigma "
-            f"takes the excess as noise. {_what_may_lack(config, model)}"
-        )
     return warnings
+
+
+def residual_warnings(config: Config, model: Model, summary: dict[str, Any]) -> list[str]:
+    """The gains toward the islands, if they were checked, tell whether the terms or the sky are to blame."""
+    excess, error = summary["residual_over_noise"] or 0, summary.get("gain_error")
+    if excess <= _EXCESS or (error or 0) > POOR:
+        return []
+    text = f"The residuals are {excess:.2g} times the thermal noise, and sigma takes the excess as noise."
+    if error is None:
+        return [f"{text} {_what_may_lack(config, model)}"]
+    log.info("%s The gains fit the model's sources, so the model lacks others.", text)
+    return []
 
 
 def screen_warnings(model: Model, summary: dict[str, Any], lock: LockState, freed: Array) -> list[str]:

@@ -16,7 +16,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.observation import Antennas
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SOLSET = "sol000"
 CHUNK_BYTES = 1 << 16
 CACHE_BYTES = 4 * CHUNK_BYTES  # per dataset; kept small so that memory does not grow as the file fills

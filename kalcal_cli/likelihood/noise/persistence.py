@@ -53,6 +53,11 @@ class Persistence:
         clear = (excess > _CLEARLY * scatter).any()
         return np.append(1, spans), np.append(1, 1 + clear * np.maximum(excess, 0))
 
+    def factor(self, count: int) -> float:
+        """The same for an average of so many of the steps, if they lie close together."""
+        spans, factors = self.factors()
+        return min(float(np.interp(count, spans, factors)), max(count, 1), _SPANS[0])
+
     @property
     def matters(self) -> bool:
         return bool((self.factors()[1] > 1).any())

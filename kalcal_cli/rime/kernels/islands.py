@@ -1,8 +1,12 @@
 """The sum over many islands, and its adjoint. Every inner loop runs over the islands.
 
-Voltages are (chan, element, ant, 2, island) float32, with the real parts first. A `table` of coherencies is
-(row, plane, 2, island). Its `rows` say which two of them a baseline's channel lies between, and how far.
-`products` are those of `plan`, and `ranges` (range, 3) hold a first island, a last, and their group.
+Voltages are (chan, element, ant, 2, island) float32, with the real parts first, and a `table` of coherencies
+is (row, plane, 2, island). `rows` holds each baseline's stations, its first row and its level. `chords` says
+between which two of its rows a (level, chan) lies, and `share` how far.
+Each of the `terms` is a first
+island, a last, their group, a plane, and the three elements that `products` gives for it.
+
+Arrays are only ever indexed down to numbers, since a view costs as much as a whole inner loop.
 """
 
 import numpy as np
@@ -10,23 +14,60 @@ from numpy import float32, uint64
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.jit import inlined, kernel
-from kalcal_cli.sky.predict_kernel import halved, phasor
-
-_TILE = 16  # rows that are turned together, so that whole cache lines are read
+from kalcal_cli.sky.predict_kernel import halved, phasor, sinc
 
 
 @kernel
-def tabulate(vis: Array, scale: Array, table: Array) -> None:
-    """table (row, plane, 2, island) = (island, plane, row) complex vis x (island,) scale."""
-    for first in range(0, len(table), _TILE):
-        for plane in range(table.shape[1]):
-            for s in range(len(vis)):
-                for row in range(first, min(first + _TILE, len(table))):
-                    value = vis[s, plane, row]
-                    table[row, plane, 0, s], table[row, plane, 1, s] = (
-                        value.real * scale[s],
-                        value.imag * scale[s],
-                    )
+def tabulate(
+    uvw: Array, span: tuple[int, int], band: Array, rows: Array, chords: Array, sky: tuple, table: Array
+) -> None:
+    """Fills the rows of a span of the (baseline, 3) UVW. band (2, chan) holds frequency / c and width / c.
+
+    `sky` has (5, 3, component) vectors as `Emitters` names them: the offset from the island's centre, the two
+    axes, the offset, and the drift over the interval; the (chan, plane, part, component) brightness; and the
+    islands of the last components. The others lie in layers, which hold one component of each island.
+    """
+    vectors, brightness, islands, resolved, smeared = sky
+    count, width = vectors.shape[2], table.shape[3]
+    path, work = np.empty((5, count)), np.ones((7, count), float32)
+    for b in range(span[0], span[1]):
+        u, v, w, smearing = uvw[b, 0], uvw[b, 1], uvw[b, 2], -1.0
+        for k in range(5 if resolved or smeared else 1):
+            for s in range(count):
+                path[k, s] = u * vectors[k, 0, s] + v * vectors[k, 1, s] + w * vectors[k, 2, s]
+        for s in range(count if resolved or smeared else 0):
+            work[0, s], work[1, s] = path[1, s] ** 2 + path[2, s] ** 2, path[4, s]
+        for c in range(band.shape[1]):
+            if chords[rows[b, 3], c, 0] != chords[rows[b, 3], c, 1]:
+                continue
+            waves, row = band[0, c], rows[b, 2] + chords[rows[b, 3], c, 0]
+            for s in range(count if smeared and smearing != band[1, c] else 0):
+                work[2, s] = sinc(float32(path[3, s] * band[1, c]))
+            smearing, once, twice = band[1, c], float32(waves), float32(waves**2)
+            for s in range(count):
+                turns = path[0, s] * waves
+                work[3, s] = turns - np.rint(turns)
+            for s in range(count if resolved or smeared else 0):
+                work[4, s] = halved(work[0, s] * twice) * sinc(work[1, s] * once) * work[2, s]
+            for s in range(count):
+                cos, sin = phasor(work[3, s])
+                work[5, s], work[6, s] = cos * work[4, s], sin * work[4, s]
+            for plane in range(table.shape[1]):
+                for part in range(2):
+                    for s in range(width):
+                        table[row, plane, part, s] = 0
+                    for own in range(brightness.shape[2]):  # its real part, and any imaginary one
+                        wave, sign = uint64(5 + (part + own) % 2), float32(-1 if own > part else 1)
+                        for first in range(uint64(0), uint64(count - len(islands)), uint64(width)):
+                            for s in range(uint64(width)):
+                                table[row, plane, part, s] += (
+                                    sign * brightness[c, plane, own, first + s] * work[wave, first + s]
+                                )
+                        for k in range(len(islands)):
+                            at = uint64(count - len(islands) + k)
+                            table[row, plane, part, islands[k]] += (
+                                sign * brightness[c, plane, own, at] * work[wave, at]
+                            )
 
 
 @kernel
@@ -65,15 +106,11 @@ def modulate(
 
 
 @inlined
-def _term(voltages: Array, table: Array, at: tuple, s: int) -> tuple[float32, float32]:
+def _term(voltages: Array, table: Array, at: tuple, share: float32, s: int) -> tuple[float32, float32]:
     """A_p K conj(A_q) of one island."""
-    c, left, p, right, q, sky, low, high, share = at
-    ar, ai, br, bi = (
-        voltages[c, left, p, 0, s],
-        voltages[c, left, p, 1, s],
-        voltages[c, right, q, 0, s],
-        voltages[c, right, q, 1, s],
-    )
+    c, p, q, low, high, left, sky, right = at
+    ar, ai = voltages[c, left, p, 0, s], voltages[c, left, p, 1, s]
+    br, bi = voltages[c, right, q, 0, s], voltages[c, right, q, 1, s]
     kr = table[low, sky, 0, s] + share * (table[high, sky, 0, s] - table[low, sky, 0, s])
     ki = table[low, sky, 1, s] + share * (table[high, sky, 1, s] - table[low, sky, 1, s])
     gr, gi = ar * br + ai * bi, ai * br - ar * bi
@@ -81,50 +118,45 @@ def _term(voltages: Array, table: Array, at: tuple, s: int) -> tuple[float32, fl
 
 
 @inlined
-def _place(rows: tuple, product: Array, b: int, c: int) -> tuple:
+def _place(rows: Array, chords: Array, terms: Array, b: int, c: uint64, t: int) -> tuple:
     """What `_term` takes."""
-    ends, rank, level, low, high, share = rows
-    own = level[b]
-    return (
-        uint64(c),
-        uint64(product[0]),
-        uint64(ends[b, 0]),
-        uint64(product[2]),
-        uint64(ends[b, 1]),
-        uint64(product[1]),
-        uint64(low[own, c] + rank[b]),
-        uint64(high[own, c] + rank[b]),
-        share[own, c],
-    )
+    low, high = chords[rows[b, 3], c, 0] + rows[b, 2], chords[rows[b, 3], c, 1] + rows[b, 2]
+    return c, rows[b, 0], rows[b, 1], low, high, terms[t, 4], terms[t, 5], terms[t, 6]
 
 
 @kernel
 def add_up(
-    voltages: Array, table: Array, rows: tuple, products: Array, ranges: Array, chans: Array, out: Array
+    voltages: Array,
+    table: Array,
+    rows: Array,
+    chords: Array,
+    share: Array,
+    terms: Array,
+    chans: Array,
+    out: Array,
 ) -> None:
-    """Adds some channels' sums over islands to the packed out (group, plane, baseline, 2, chan)."""
-    for b in range(out.shape[2]):
-        for c in chans:
-            for first, last, group in ranges:
-                for plane in range(len(products)):
-                    real = imag = float32(0)
-                    for k in range(products.shape[1]):
-                        at = _place(rows, products[plane, k], b, c)
-                        for s in range(uint64(first), uint64(last)):
-                            x, y = _term(voltages, table, at, s)
-                            real += x
-                            imag += y
-                    out[group, plane, b, 0, c] += real
-                    out[group, plane, b, 1, c] += imag
+    """Adds the sums over islands to out (group, plane, baseline, 2, chan), which has only these channels."""
+    for b in range(len(rows)):
+        for k in range(len(chans)):
+            for t in range(len(terms)):
+                at, part = _place(rows, chords, terms, b, chans[k], t), share[rows[b, 3], chans[k]]
+                real = imag = float32(0)
+                for s in range(terms[t, 0], terms[t, 1]):
+                    x, y = _term(voltages, table, at, part, s)
+                    real += x
+                    imag += y
+                out[terms[t, 2], terms[t, 3], b, 0, k] += real
+                out[terms[t, 2], terms[t, 3], b, 1, k] += imag
 
 
 @kernel
 def beamform(
     voltages: Array,
     table: Array,
-    rows: tuple,
-    products: Array,
-    ranges: Array,
+    rows: Array,
+    chords: Array,
+    share: Array,
+    terms: Array,
     chans: Array,
     samples: Array,
     out: Array,
@@ -134,29 +166,35 @@ def beamform(
     `samples` is packed, (group, plane, baseline, 2, chan).
     """
     work = np.empty((2, out.shape[3]), float32)
-    for b in range(samples.shape[2]):
-        for c in chans:
-            for first, last, group in ranges:
-                for plane in range(len(products)):
-                    real, imag = samples[group, plane, b, 0, c], samples[group, plane, b, 1, c]
-                    for k in range(products.shape[1] if real or imag else 0):
-                        at = _place(rows, products[plane, k], b, c)
-                        for s in range(uint64(first), uint64(last)):
-                            x, y = _term(voltages, table, at, s)
-                            work[0, s], work[1, s] = real * x + imag * y, imag * x - real * y
-                        for ant, sign in ((at[2], float32(1)), (at[4], float32(-1))):
-                            for s in range(uint64(first), uint64(last)):
-                                out[at[0], ant, 0, s] += work[0, s]
-                                out[at[0], ant, 1, s] += sign * work[1, s]
+    for b in range(len(rows)):
+        for k in range(len(chans)):
+            c, p, q = chans[k], rows[b, 0], rows[b, 1]
+            for t in range(len(terms)):
+                real, imag = (
+                    samples[terms[t, 2], terms[t, 3], b, 0, c],
+                    samples[terms[t, 2], terms[t, 3], b, 1, c],
+                )
+                if real or imag:
+                    at, part = _place(rows, chords, terms, b, c, t), share[rows[b, 3], c]
+                    for s in range(terms[t, 0], terms[t, 1]):
+                        x, y = _term(voltages, table, at, part, s)
+                        work[0, s], work[1, s] = real * x + imag * y, imag * x - real * y
+                    for s in range(terms[t, 0], terms[t, 1]):
+                        out[c, p, 0, s] += work[0, s]
+                        out[c, p, 1, s] += work[1, s]
+                    for s in range(terms[t, 0], terms[t, 1]):
+                        out[c, q, 0, s] += work[0, s]
+                        out[c, q, 1, s] -= work[1, s]
 
 
 @kernel
 def energies(
     voltages: Array,
     table: Array,
-    rows: tuple,
-    products: Array,
-    ranges: Array,
+    rows: Array,
+    chords: Array,
+    share: Array,
+    terms: Array,
     chans: Array,
     weight: Array,
     into: Array,
@@ -167,17 +205,17 @@ def energies(
     `weight` is (group, plane, baseline, chan).
     """
     work = np.empty(out.shape[2], float32)
-    for b in range(weight.shape[2]):
-        for c in chans:
-            for first, last, group in ranges:
-                for plane in range(len(products)):
-                    own, layer = weight[group, plane, b, c], uint64(min(c, len(out) - 1))
-                    for k in range(products.shape[1] if own else 0):
-                        at = _place(rows, products[plane, k], b, c)
-                        for s in range(uint64(first), uint64(last)):
-                            x, y = _term(voltages, table, at, s)
-                            work[s] = own * (x * x + y * y)
-                        for end in range(into.shape[1]):
-                            row = uint64(into[b, end])
-                            for s in range(uint64(first), uint64(last)):
-                                out[layer, row, s] += work[s]
+    for b in range(len(rows)):
+        for k in range(len(chans)):
+            c, layer = chans[k], chans[k] * uint64(len(out) > 1)
+            for t in range(len(terms)):
+                own = weight[terms[t, 2], terms[t, 3], b, c]
+                if own:
+                    at, part = _place(rows, chords, terms, b, c, t), share[rows[b, 3], c]
+                    for s in range(terms[t, 0], terms[t, 1]):
+                        x, y = _term(voltages, table, at, part, s)
+                        work[s] = own * (x * x + y * y)
+                    for end in range(into.shape[1]):
+                        row = into[b, end]
+                        for s in range(terms[t, 0], terms[t, 1]):
+                            out[layer, row, s] += work[s]

@@ -1,4 +1,4 @@
-"""Locking under a turbulent screen. Near stations share a neighbour's; far ones are mapped island by island."""
+"""Locking under a turbulent screen. Near stations share a neighbour's; far ones are mapped by island."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -20,8 +20,13 @@ from kalcal_cli.terms.tec import SCALE
 from kalcal_cli.terms.turbulence import Turbulence
 
 _NEAR = 0.35  # rad^2: a station whose phases differ so little from its neighbour's needs no map
-_SEEDS, _ROUNDS = 4, 8  # these bound the cost of a start that cannot succeed
-_PASSES = 3  # each map takes out sidelobes that confused the one before
+_REACH, _COHERENT = 4.0, 0.7  # nor up to so many rad^2, if its fringe has this share of the usual amplitude
+_WIDE, _SHELL = (
+    0.55,
+    30,
+)  # the share of all stations that makes an array wide, and the % that a small one maps
+_SEEDS, _ROUNDS = 4, 10  # these bound the cost of a start that cannot succeed
+_PASSES, _SETTLED = 4, 0.3  # each map takes out sidelobes that confused the last, until it moves so few rad
 _DEPTHS = (1, 4, 16)  # steps that a search of near stations adds up
 _SEARCH_NOISE = 0.02  # rad rms to which a fringe is believed
 _TURNED = 0.3  # rad: a Faraday rotation that is surely smaller needs no search
@@ -40,14 +45,14 @@ def _screen(fit: Fit) -> Turbulence:
     return cast(Turbulence, next(term for term in fit.model.terms if term.traits.turbulent))
 
 
-def _distances(fit: Fit, among: Array) -> tuple[Array, Array]:
+def distances(fit: Fit, among: Array) -> tuple[Array, Array]:
     """(ant,) the nearest of some (ant,) bool stations, and the distance to it in units of SCALE."""
     positions = fit.model.observation.antennas.positions
     distance = np.where(among, np.linalg.norm(positions[:, None] - positions, axis=-1), np.inf) / SCALE
     return distance.argmin(axis=1), distance.min(axis=1)
 
 
-def _radians_per_tec(fit: Fit) -> float:
+def radians_per_tec(fit: Fit) -> float:
     return -TEC_PHASE * float(np.mean(1 / fit.model.observation.channels.freq))
 
 
@@ -56,11 +61,18 @@ def _tec(fit: Fit) -> Array:
     return _screen(fit).modes.field(fit.point.values[fit.model.parts[_screen(fit)]])
 
 
-def _with_tec(fit: Fit, change: Array) -> Fit:
+def with_tec(fit: Fit, change: Array) -> Fit:
     """With the screen changed by (ant, island) TECU, as far as its modes can."""
     screen, values = _screen(fit), fit.point.values.copy()
     values[fit.model.parts[screen]] += screen.nearest(change - change[fit.model.setting.reference])
     return fit.moved(values=values)
+
+
+def expected_phases(fit: Fit, station: int, neighbour: int, distance: float) -> tuple[Array, Array]:
+    """(island,) the model's rad at mid-band against a neighbour, and the covariance of the true ones."""
+    screen, tec, scale = _screen(fit), _tec(fit), radians_per_tec(fit)
+    pattern = difference_covariance(screen.separations / SCALE**2, distance, SLOPE)
+    return scale * (tec[station] - tec[neighbour]), screen.strengths[0] * scale**2 * pattern
 
 
 def _shifted(fit: Fit, term: Term, quantity: int, shift: Array) -> Fit:
@@ -126,10 +138,10 @@ def _placed(fit: Fit, found: dict[int, _Found], distance: Array) -> tuple[Fit, A
         phase[station] += (
             one.phases.mean() + (one.fringe.phase - shifts[:, station] @ unknowns.table) @ weight
         )
-        tec[station] = (one.phases - one.phases.mean()) / _radians_per_tec(fit)
+        tec[station] = (one.phases - one.phases.mean()) / radians_per_tec(fit)
     for (term, quantity), shift in zip(quantities[1:], shifts[1:], strict=True):
         fit = _shifted(fit, term, quantity, shift)
-    return _with_tec(fit.moved(phase=phase), tec + shifts[0][:, None]), np.isin(every, list(found))
+    return with_tec(fit.moved(phase=phase), tec + shifts[0][:, None]), np.isin(every, list(found))
 
 
 def _links(fit: Fit, stations: Array, partners: Array) -> Array:
@@ -138,24 +150,33 @@ def _links(fit: Fit, stations: Array, partners: Array) -> Array:
     return fit.step.present & among(stations | partners) & ~among(stations) & ~among(partners)
 
 
-def _search_near(fit: Fit, near: Array, distance: Array, depth: int) -> tuple[Fit, Array]:
-    """Places the (ant,) bool stations by their fringe on the whole field, and tells which had one."""
-    step, found = fit.step, {}
-    steps = range(step.index, min(step.index + depth, len(fit.model.observation.times)))
-    sums = step.bands.join(Band.correlate, steps, fit.point, _links(fit, near, fit.active), near, False)
-    sums = (sums if _by_hand(fit) else sums.sum(axis=2)).reshape(4, len(near), 1, -1)
-    for station in np.flatnonzero(near & sums[1].any(axis=(1, 2))).tolist():
-        fringe, own = (
-            common_fringe(sums[:, station], _unknowns(fit, station, distance[station])),
-            sums[:, station, 0],
-        )
-        if fringe.power > fringe.threshold:
-            found[station] = _Found(fringe, own[1].real, np.angle([own[0] @ np.exp(-1j * fringe.phase)]))
-    return _placed(fit, found, distance)
+def _search_near(fit: Fit, waiting: Array, distance: Array) -> tuple[Fit, Array]:
+    """Places those of (ant,) bool stations whose fringe on the field is as good as a map. Tells which."""
+    variance, step = _screen(fit).strengths[0] * distance**SLOPE * radians_per_tec(fit) ** 2, fit.step
+    tried, found, amplitude = waiting & (variance < _REACH), dict[int, _Found](), np.zeros(len(waiting))
+    for depth in _DEPTHS:
+        if found or not tried.any():
+            break
+        steps = range(step.index, min(step.index + depth, len(fit.model.observation.times)))
+        sums = step.bands.join(Band.correlate, steps, fit.point, _links(fit, tried, fit.active), tried, False)
+        sums = (sums if _by_hand(fit) else sums.sum(axis=2)).reshape(4, len(tried), 1, -1)
+        for station in np.flatnonzero(tried & sums[1].any(axis=(1, 2))).tolist():
+            fringe = common_fringe(sums[:, station], _unknowns(fit, station, distance[station]))
+            if fringe.power > fringe.threshold:
+                total, energy = sums[0, station, 0] @ np.exp(-1j * fringe.phase), sums[1, station, 0].real
+                found[station], amplitude[station] = (
+                    _Found(fringe, energy, np.angle([total])),
+                    abs(total) / energy.sum(),
+                )
+        tried &= variance < _NEAR
+    near = (amplitude > 0) & (variance < _NEAR)
+    usual = 1.0 if fit.baselines.any() else np.median(amplitude[near]) if near.any() else amplitude.max()
+    good = near | (amplitude > _COHERENT * usual)
+    return _placed(fit, {station: one for station, one in found.items() if good[station]}, distance)
 
 
 def _rotated(fit: Fit, stations: Array) -> Fit:
-    """With the Faraday rotation that (ant,) bool stations show against the active ones, whatever their phases."""
+    """With the Faraday rotation of (ant,) bool stations against the active ones, whatever their phases."""
     term, freq = fit.model.rotation, fit.model.observation.channels.freq
     if term is None:
         return fit
@@ -177,22 +198,20 @@ def _rotated(fit: Fit, stations: Array) -> Fit:
     return _shifted(fit, term, 0, shift)
 
 
-def _map_far(fit: Fit, far: Array, partners: Array, fitted: bool) -> tuple[Fit, Array]:
-    """Places (ant,) bool stations island by island against their partners, and tells which had fringes.
+def _map_far(fit: Fit, far: Array, fitted: bool) -> tuple[Fit, Array]:
+    """Places (ant,) bool stations island by island against the active ones, and tells which had fringes.
 
     Once they are `fitted`, the model of the other islands is taken out first.
     """
-    screen, (neighbour, distance), scale = _screen(fit), _distances(fit, partners), _radians_per_tec(fit)
+    (neighbour, distance), found = distances(fit, fit.active), {}
     sums = fit.step.bands.join(
-        Band.fringes, fit.point, _links(fit, far, partners), far, fitted, _by_hand(fit)
+        Band.fringes, fit.point, _links(fit, far, fit.active), far, fitted, _by_hand(fit)
     )
-    tec, squared, found = _tec(fit), screen.separations() / SCALE**2, {}
     for station, *own in zip(np.flatnonzero(far).tolist(), *sums, strict=True):
         cross, energy = (part.reshape(len(part), -1) for part in own)
         if not energy.any():
             continue
-        covariance = screen.strengths[0] * scale**2 * difference_covariance(squared, distance[station], SLOPE)
-        known = scale * (tec[station] - tec[neighbour[station]])
+        known, covariance = expected_phases(fit, station, neighbour[station], distance[station])
         fringe, phases = map_phases(
             cross, energy, _unknowns(fit, station, distance[station]), known, covariance
         )
@@ -201,30 +220,42 @@ def _map_far(fit: Fit, far: Array, partners: Array, fitted: bool) -> tuple[Fit, 
     return _placed(fit, found, distance)
 
 
+def _mapped(fit: Fit, far: Array) -> tuple[Fit, Array]:
+    """Maps (ant,) bool stations until their phases settle, and tells which had fringes."""
+    fit, found = _map_far(fit, far, False)
+    moving = found
+    for _ in range(_PASSES - 1):
+        if not moving.any():
+            break
+        before, (fit, again) = _tec(fit), _map_far(fit, moving, True)
+        change = (_tec(fit) - before) * radians_per_tec(fit)
+        spread = (change - (change @ fit.model.flux)[:, None]) ** 2 @ fit.model.flux
+        found, moving = found & (again | ~moving), again & (spread > _SETTLED**2)
+    return fit, found
+
+
 def _grown(fit: Fit, wanted: Array) -> Fit:
     """Rounds of search and fit, until nobody more is found."""
     for _ in range(_ROUNDS):
         if not (waiting := wanted & ~fit.active).any():
             break
-        (neighbour, distance), tec = _distances(fit, fit.active), _tec(fit)
+        (neighbour, distance), tec = distances(fit, fit.active), _tec(fit)
         change = (tec[neighbour] - tec) * waiting[:, None]
-        trial = _with_tec(fit, change - change.mean(axis=1, keepdims=True) * (fit.step.lock.age > 0)[:, None])
+        trial = with_tec(fit, change - change.mean(axis=1, keepdims=True) * (fit.step.lock.age > 0)[:, None])
         trial = align_hands(trial, waiting, _links(fit, waiting, fit.active))
-        variance = _screen(fit).strengths[0] * distance**SLOPE * _radians_per_tec(fit) ** 2
-        near, new = waiting & (variance < _NEAR), np.zeros_like(waiting)
-        # A map needs many baselines to tell the islands apart, so a small array first grows by what is near.
-        if near.any() and ((near == waiting).all() or 2 * fit.active.sum() < wanted.sum()):
-            for depth in _DEPTHS:
-                if not new.any():
-                    trial, new = _search_near(trial, near, distance, depth)
-        if not new.any():
-            trial, new = _rotated(trial, waiting), waiting
-            for done in range(_PASSES):
-                if new.any():
-                    trial, new = _map_far(trial, new, fit.active, done > 0)
+        # A map needs a wide array to tell the islands apart. So a small one grows by what is near, and by
+        # maps only of the nearest.
+        small = fit.active.sum() < _WIDE * (wanted | fit.active).sum()
+        placed, new = _search_near(trial, waiting, distance) if small else (trial, np.zeros_like(waiting))
+        nearest = waiting & (distance <= np.percentile(distance[waiting], _SHELL))
+        for far in [nearest] * bool(small) + [waiting]:
+            if not new.any():
+                placed, new = _mapped(_rotated(trial, far), far)
+        if not (new.any() or small):
+            placed, new = _search_near(trial, waiting, distance)
         if not new.any():
             break
-        fit = converge(replace(trial, active=fit.active | new), loose=bool((waiting & ~new).any()))
+        fit = converge(replace(placed, active=fit.active | new), loose=bool((waiting & ~new).any()))
     return replace(fit, latest=None)
 
 

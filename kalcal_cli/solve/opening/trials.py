@@ -1,4 +1,4 @@
-"""The opening of a run: some data are filtered, until the premises hold and the noise is that of the residuals.
+"""The opening of a run: some data are filtered until the premises hold and the noise is the residuals'.
 
 The data tried are the first step's, and then the last trial is that step of the run. If the first step is
 poor, or a bandpass is needed, they are a rehearsal instead, after which the run starts anew.
@@ -152,7 +152,7 @@ def _lower_scale(session: Session, outcome: Outcome) -> Premises | None:
 
 
 def _weight_factor(session: Session, trial: Trial) -> float | None:
-    """The factor on its information with which a trial can stand; None if its noise was too wrong for that."""
+    """The factor on its information with which a trial can stand; None if its noise was too wrong."""
     change, estimator, rehearsed = (
         trial.noise_change[np.isfinite(trial.noise_change)],
         session.estimator,

@@ -1,6 +1,6 @@
 """A step between two refreshes: the covariance is held, and only the mean is updated.
 
-That is the exact filter of a model in which constants wander a little meanwhile, so sigma errs on the wide side.
+That is the exact filter of a model whose constants wander a little meanwhile, so sigma errs on the wide side.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import lost_stations
+from kalcal_cli.solve.lock.mending import mended
 from kalcal_cli.solve.step.fit import Fit, Step, Update
 from kalcal_cli.solve.step.relaxation import regraded, relax
 from kalcal_cli.solve.step.weighting import baseline_weights
@@ -25,6 +26,13 @@ class Held:
     fit: Fit
     weight: Array  # (baseline,)
     energy: Array  # (ant,) weighted
+    momentum: float  # the share of its move that the next step is expected to repeat
+
+    def after(self, fit: Fit) -> "Held":
+        """With the next step's fit."""
+        before, now = (one.posterior.values - one.prior.values for one in (self.fit, fit))
+        pull = fit.posterior.information.matrix @ before
+        return replace(self, fit=fit, momentum=float(np.clip(pull @ now / max(pull @ before, 1e-300), 0, 1)))
 
 
 def held_fit(step: Step, mean: Array, held: Held) -> Fit | None:
@@ -41,11 +49,13 @@ def held_fit(step: Step, mean: Array, held: Held) -> Fit | None:
     fit = replace(
         previous, update=update, inflation=0 * previous.inflation, chi2=step.lock.chi2, weight=weight
     )
-    fit = fit.moved(values=mean[: model.size], level=step.lock.level)
+    # A screen drifts on, so the model is linearised ahead of the prior. One iteration then suffices.
+    ahead = held.momentum * (previous.posterior.values - previous.prior.values)
+    fit = fit.moved(values=mean[: model.size] + ahead, level=step.lock.level)
     totals = fit.measure(fit.baselines, slopes=True)
     fit = replace(fit, weight=np.minimum(fit.weight, _SPOILT * baseline_weights(step, totals, fit.chi2)))
     ratio = model.of_stations(totals.energy * fit.weight)[fit.active] / energy[fit.active]
     if np.abs(np.log(ratio + 1e-300)).max() > np.log(_DRIFT) or lost_stations(model, totals).any():
         return None
     fit, settled = relax(regraded(fit, step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)
-    return fit if settled else None
+    return mended(fit) if settled else None

@@ -10,7 +10,7 @@ from kalcal_cli.fringe.wraps import FreePhases
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
 from kalcal_cli.solve.step.fit import Fit
-from kalcal_cli.solve.step.relaxation import LOG_STEP, relax
+from kalcal_cli.solve.step.relaxation import LOG_STEP, regraded, relax
 from kalcal_cli.solve.step.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
@@ -47,6 +47,14 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
         if is_short(before, fit, totals, loose):
             break
     return _restrained(fit)
+
+
+def refit(fit: Fit) -> Fit:
+    """From another point, with the same matrix where that is kept."""
+    if not fit.model.keeps_matrix:
+        return converge(fit)
+    totals = fit.measure(fit.baselines, slopes=True)
+    return relax(regraded(fit, fit.step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)[0]
 
 
 def _restrained(fit: Fit) -> Fit:

@@ -16,6 +16,7 @@ from kalcal_cli.solve.lock import effort
 from kalcal_cli.solve.lock.ambiguity import fix_wraps, phase_variance, released, well_known
 from kalcal_cli.solve.lock.growth import acquire, visible_anywhere
 from kalcal_cli.solve.lock.mapping import acquire_by_maps
+from kalcal_cli.solve.lock.mending import mended
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, LockState
 from kalcal_cli.solve.step import gaps
 from kalcal_cli.solve.step.fit import Fit, Step
@@ -111,7 +112,9 @@ class Tracker:
                 missing = visible_anywhere(fit, missing, sweep)
             if missing.any():
                 fit = acquire(fit.inflated(missing, RESET), missing, sweep)
-        debt = effort.debt_after(self.model, lock.debt, 0 if afresh else step.effort.passes - tracking)
+        searching = step.effort.passes - tracking
+        fit = mended(fit) if sweep else fit
+        debt = effort.debt_after(self.model, lock.debt, 0 if afresh else searching)
         return fit, replace(lock, failures=np.where(fit.active, 0, lock.failures + step.heard), debt=debt)
 
     def _settled(
