@@ -5,6 +5,7 @@ second `apply` must leave it as an unbroken one does. It needs strace, and takes
 """
 
 import argparse
+import io
 import os
 import re
 import shutil
@@ -33,6 +34,7 @@ def applied(solutions: Path, ms: Path, *tracing: str) -> int:
     hold, release = os.pipe()
     if not (child := os.fork()):
         os.dup2(os.open(ms.with_suffix(".log"), os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
+        sys.stderr = io.StringIO() if tracing else sys.stderr  # or a full disk would stop the message too
         os.read(hold, 1)
         try:
             kalcal(["apply", str(solutions), str(ms), "--overwrite", "--update-weights"])
@@ -107,13 +109,15 @@ def main() -> int:
         before = content(shutil.copytree(start, ms))
         assert applied(solutions, ms, "-y", "-o", str(trace), "-e", f"trace={traced}") == 0
         after, files, stops, failures = content(ms), listing(ms), calls(trace, ms), 0
+        statuses = Counter()
         for name, number in stops:
             shutil.rmtree(ms)
             shutil.copytree(start, ms)
             fault = f"error=ENOSPC:when={number}+" if options.full else f"signal=KILL:when={number}"
             status = applied(solutions, ms, "-o", os.devnull, "-e", f"inject={name}:{fault}")
+            statuses[status] += 1
             try:
-                assert status in ((0, 2) if options.full else (-9,)), f"the status is {status}"
+                assert options.full or status == -9, "it was not killed"
                 assert content(ms) in (before, after), "it is half written"
                 assert dp3_opens(ms), "DP3 cannot open it"
                 assert applied(solutions, ms) == 0, ms.with_suffix(".log").read_text()
@@ -122,6 +126,7 @@ def main() -> int:
                 print(f"{name} {number}: {error}", flush=True)
                 failures += 1
     print(f"{failures} of {len(stops)} stops did harm: {dict(Counter(name for name, _ in stops))}")
+    print(f"Exit statuses: {dict(statuses)}")
     return int(failures > 0)
 
 

@@ -2,6 +2,7 @@
 
 import resource
 import shutil
+import tempfile
 from pathlib import Path
 
 from kalcal_cli.errors import InputError
@@ -9,8 +10,10 @@ from kalcal_cli.errors import InputError
 _OVERHEAD = 2_000_000  # bytes, for headers, indices and subtables
 
 
-def has_spare_room(folder: Path) -> bool:
-    return shutil.disk_usage(folder).free >= _OVERHEAD
+def try_room(folder: Path) -> None:
+    """Raises OSError unless the headers still fit. It writes, since the free space does not show a quota."""
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(_OVERHEAD))
 
 
 def check_room(output: object, folder: Path, size: int, remedy: str) -> None:

@@ -1,7 +1,6 @@
 """Opening casacore tables without touching them, and reading or writing sets of rows."""
 
 import ctypes
-import errno
 import os
 import struct
 import tempfile
@@ -17,7 +16,7 @@ from casacore.tables import table
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import storage
-from kalcal_cli.io.room import has_spare_room
+from kalcal_cli.io.room import try_room
 
 Table = Any  # casacore.tables.table, which has no type stubs
 PathLike = str | os.PathLike[str]
@@ -113,8 +112,7 @@ def writing(main: Table) -> Iterator[Table]:
         stack.callback(close_table, main)
         try:
             yield main
-            if not has_spare_room(Path(parts(main)[0].name())):  # a flush that fails in table.dat aborts
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            try_room(Path(parts(main)[0].name()))  # a flush that fails in table.dat aborts the process
             main.flush()
         except (RuntimeError, OSError):
             # Its destructor would write again and abort the process, so it must never run.
