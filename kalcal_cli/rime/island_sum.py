@@ -147,8 +147,9 @@ class IslandSum:
             .reshape(self._stations, -1, 2, 2, len(base))
         )
 
-    def _given(self) -> tuple[Array, Array, Array, Array, Array]:
-        return self._voltages, self._sky.table, *self._sky.rows, self._terms
+    def _given(self) -> tuple[Array, Array, Array, Array, Array, Array]:
+        rows, chords, share = self._sky.rows
+        return self._voltages, self._sky.table, rows, chords, share, self._terms
 
     def _run(self, kernel: Callable[..., None], *arguments: Array) -> None:
         self.threads.map(lambda k: kernel(*self._given(), self._pieces[k], *arguments), len(self._pieces))

@@ -2,8 +2,7 @@
 
 Voltages are (chan, element, ant, 2, island) float32, with the real parts first, and a `table` of coherencies
 is (row, plane, 2, island). `rows` holds each baseline's stations, its first row and its level. `chords` says
-between which two of its rows a (level, chan) lies, and `share` how far.
-Each of the `terms` is a first
+between which two of its rows a (level, chan) lies, and `share` how far. Each of the `terms` is a first
 island, a last, their group, a plane, and the three elements that `products` gives for it.
 
 Arrays are only ever indexed down to numbers, since a view costs as much as a whole inner loop.
