@@ -113,6 +113,13 @@ class Model:
         """(value,) bool: the logarithms of gains."""
         return self.values_where(lambda term: term.traits.logarithmic)
 
+    @cached_property
+    def own_gains(self) -> Array:
+        """(value,) bool: those, and the phases toward peeled sources."""
+        return self.logarithms | self.values_where(
+            lambda term: term.unit == "rad" and bool(getattr(term.options, "directions", None))
+        )
+
     def of_stations(self, per_baseline: Array) -> Array:
         """(ant,) sums over each station's baselines. A complex number is conjugated at the second end."""
         kind = complex if per_baseline.dtype.kind == "c" else float

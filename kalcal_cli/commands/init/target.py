@@ -25,7 +25,7 @@ _DOMINANT = 0.95  # of the sky's power: a source with more is a calibrator, and 
 _ALIGNED = 0.95  # the coherence of XX with YY over all baselines, once a calibrator has been applied
 _ROTATED, _SURELY = 0.03, 5.0  # rad rms and sigma: a smaller rotation costs less than the other errors do
 _CLEARLY = 0.04  # a smaller change of the held-out power may be chance
-_SLIGHTLY = 0.005  # the same where two fits differ in nothing that is solved for
+_SLIGHTLY = 0.005  # smearing that gains less is not worth its time
 _LEFT = 0.05  # rad rms that the screen's dropped modes may leave: about what a good model's errors do
 _SIDELOBE, _OUTLIER, _MOST_PEELED = 0.05, 0.01, 5  # the beam's power there, and the share of the sky's
 _DIRECTIONS = 25
@@ -37,7 +37,7 @@ class Choice:
 
     beam: str
     peeled: tuple[str, ...]
-    smearing: bool = False
+    smearing: bool = True
     sigma: float = 0.03  # TECU
     tolerance: float = 0.07
 
@@ -121,7 +121,7 @@ def _tried(trial: Trial, choice: Choice) -> tuple[Choice, dict[str, str]]:
     """One setting after the other is changed, and kept so if that predicts better."""
     best, reasons = trial.fit(choice.sky(), choice.process()), {}
     changes: list[tuple[str, str, float, dict[str, Any]]] = [
-        ("smearing", "with it", _SLIGHTLY, {"smearing": True})
+        ("smearing", "without it", -_SLIGHTLY, {"smearing": False})
     ]
     if choice.beam != "none":
         changes.insert(
@@ -131,7 +131,8 @@ def _tried(trial: Trial, choice: Choice) -> tuple[Choice, dict[str, str]]:
     for name, words, least, setting in changes:
         other = replace(choice, **setting)
         result = trial.fit(other.sky(), other.process(), best)
-        reasons[name] = f"held-out residuals {words}: {result.power / best.power - 1:+.0%}"
+        change = result.power / best.power - 1
+        reasons[name] = f"held-out residuals {words}: " + (f"{change:+.0%}" if change < 9 else "over tenfold")
         if result.power < (1 - least) * best.power:
             choice, best = other, result
     return replace(choice, sigma=best.strength), reasons

@@ -30,6 +30,7 @@ from kalcal_cli.terms.turbulence import Turbulence
 _STATIONS, _CHANNELS = 30, 64  # enough to tell a field's sources apart, and few enough to take a second
 _MEDIAN_SQUARE = 0.455  # of a unit normal
 _HELD_OUT = 4  # one baseline in so many
+_SETTLED = 0.02  # rad rms: so near its end, no choice wins by having started nearer
 _MOST_THREADS = 4
 
 
@@ -78,10 +79,11 @@ def _some_subbands(scans: Sequence[Scan]) -> list[Scan]:
 
 
 def _carried(fit: Fit, model: Model, afresh: Array) -> Array:
-    """(value,) another model's phases that come nearest to a fit's. Its amplitudes are those `afresh`."""
+    """(value,) another model's that come nearest to a fit's. Under another beam, amplitudes are `afresh`."""
     values, earlier = afresh.copy(), {term.name: term for term in fit.model.terms}
+    alike = np.array_equal(fit.model.flux, model.flux)
     for term, part in model.parts.items():
-        if (other := earlier.get(term.name)) is None or term.traits.logarithmic:
+        if (other := earlier.get(term.name)) is None or (term.traits.logarithmic and not alike):
             continue
         own = fit.point.values[fit.model.parts[other]]
         if term.traits.turbulent:
@@ -142,8 +144,7 @@ class Trial:
                 )
         else:
             fit = fit.moved(values=_carried(start.fit, model, fit.point.values), phase=start.fit.point.phase)
-            fit = converge(fit.anchored(active=start.fit.active, fixed=start.fit.fixed))
-        # One more iteration, so that no choice wins by having started nearer.
-        fit = refit(fit)
+            fit = converge(fit.anchored(active=start.fit.active, fixed=start.fit.fixed), loose=True)
+        fit = refit(fit, _SETTLED)
         totals = fit.measure(present & self._held & model.among(fit.active))
         return Result(fit, float(totals.misfit.sum()))

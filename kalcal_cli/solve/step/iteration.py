@@ -10,12 +10,13 @@ from kalcal_cli.fringe.wraps import FreePhases
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
 from kalcal_cli.solve.step.fit import Fit
-from kalcal_cli.solve.step.relaxation import LOG_STEP, regraded, relax
+from kalcal_cli.solve.step.relaxation import LOG_STEP, farthest_gain, regraded, relax
 from kalcal_cli.solve.step.weighting import baseline_weights
 
 _ITERATIONS, _ALIGNMENTS = 12, 3  # these bound the cost of a step whose model cannot describe the data
 _LINEAR = 0.25  # rad: the longest step after which the linearisation still serves
 _FINEST = 0.01  # rad: a step so short is linear to single precision
+_STALE = 0.35  # a log gain that moves so far has twice or half the information that a kept matrix gives it
 _MEASURED = 10.0  # information on a log gain below which its change is noise, and need not settle
 _RELEASE, _SURE = 0.7, 4.0  # rad and sigma: a fixed phase that is further off in both is set free
 
@@ -42,19 +43,24 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
                     continue
         fit = _informed(fit, totals, far=loose and not fit.model.keeps_matrix)
         if fit.model.keeps_matrix:
-            return relax(fit, baselines, totals, loose)[0]
+            before, fit = fit, relax(fit, baselines, totals, _LINEAR if loose else None)[0]
+            if loose or farthest_gain(fit, totals, fit.point.values - before.point.values) < _STALE:
+                break
+            continue
         before, fit = fit, advanced(fit)
         if is_short(before, fit, totals, loose):
             break
     return _restrained(fit)
 
 
-def refit(fit: Fit) -> Fit:
+def refit(fit: Fit, limit: float | None = None) -> Fit:
     """From another point, with the same matrix where that is kept."""
     if not fit.model.keeps_matrix:
         return converge(fit)
     totals = fit.measure(fit.baselines, slopes=True)
-    return relax(regraded(fit, fit.step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals)[0]
+    return relax(regraded(fit, fit.step.bands.sum(Band.gradient, fit.weight)), fit.baselines, totals, limit)[
+        0
+    ]
 
 
 def _restrained(fit: Fit) -> Fit:

@@ -10,6 +10,7 @@ from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.solve.step.fit import Fit
 
 _ITERATIONS = 10  # bounds the cost of a step
+_WORSE, _SHARES = 1.5, (1, 0.3, 0.1, 0)  # a step that raises the misfit so much is cut to these shares
 _MEMORY = 3  # earlier steps that Anderson's mixing uses
 _CONTRACTION = 0.15  # of a step: the error that it leaves, since the matrix is only near the true one
 _HARMLESS = 0.3  # of the error that a screen's modes leave anyway; it adds a twentieth to that
@@ -30,30 +31,45 @@ def _longest_step(fit: Fit) -> float:
     return float(np.clip(_HARMLESS * np.sqrt(left) / _CONTRACTION, _FINEST, _LINEAR))
 
 
-def relax(fit: Fit, baselines: Array, totals: Totals, loose: bool = False) -> tuple[Fit, bool]:
+def farthest_gain(fit: Fit, totals: Totals, move: Array) -> float:
+    """The longest of the (value,) moves of amplitudes and of peeled gains, in log gain.
+
+    One station's gain toward a dominant source can be far off while the array as a whole has settled. A value
+    that bears on less than a station's power counts for less.
+    """
+    model = fit.model
+    usual = max(2 * float(totals.energy @ fit.weight) / model.stations, 1e-300)
+    share = np.minimum(np.diag(fit.phases.whole.matrix)[: model.size] / usual, 1)
+    return float((np.abs(move) * np.sqrt(share.clip(0)))[model.own_gains].max(initial=0))
+
+
+def relax(fit: Fit, baselines: Array, totals: Totals, limit: float | None = None) -> tuple[Fit, bool]:
     """From a fit with the gradient and totals at its point, to the posterior. Tells whether it settled.
 
     The matrix is only near the true one, so plain steps over- or undershoot. Anderson's mixing of the latest
-    steps learns by how much.
+    steps learns by how much. A step of under `limit` rad rms is the last.
     """
     size, matrix = fit.model.size, fit.phases.whole.matrix
-    energy, limit = max(float(totals.energy @ fit.weight), 1e-300), _LINEAR if loose else _longest_step(fit)
+    energy, limit = max(float(totals.energy @ fit.weight), 1e-300), limit or _longest_step(fit)
     history: list[Array] = []  # (target, step, matrix @ step)
-    for iteration in range(_ITERATIONS):
-        values = fit.posterior.values
+    for _ in range(_ITERATIONS):
+        values, here = fit.posterior.values, np.concatenate([fit.point.values, fit.point.phase])
         target = np.concatenate([values, fit.phases.phase_at(values)])
-        step = target - np.concatenate([fit.point.values, fit.point.phase])
+        step = target - here
         history = [*history[-_MEMORY:], np.array([target, step, matrix @ step])]
-        length = np.sqrt(max(step @ history[-1][2], 0) / energy)
-        if length < limit or iteration == _ITERATIONS - 1:
+        length = max(np.sqrt(max(step @ history[-1][2], 0) / energy), farthest_gain(fit, totals, step[:size]))
+        if length < limit:
             break
         if len(history) > 1:
             targets, steps, pulls = np.diff(history, axis=0).swapaxes(0, 1)
-            target = target - np.linalg.lstsq(steps @ pulls.T, pulls @ step, rcond=1e-8)[0] @ targets
-        change = target[:size] - fit.point.values
-        change = np.where(fit.model.logarithms, np.clip(change, -LOG_STEP, LOG_STEP), change)
-        fit = fit.moved(values=fit.point.values + change, phase=target[size:])
-        totals = fit.measure(baselines, slopes=True)
+            step = step - np.linalg.lstsq(steps @ pulls.T, pulls @ step, rcond=1e-8)[0] @ targets
+        step[:size] = np.where(fit.model.logarithms, np.clip(step[:size], -LOG_STEP, LOG_STEP), step[:size])
+        before = totals.misfit @ fit.weight
+        for share in _SHARES:
+            target = here + share * step
+            fit = fit.moved(values=target[:size], phase=target[size:])
+            if (totals := fit.measure(baselines, slopes=True)).misfit @ fit.weight < _WORSE * before:
+                break
         fit = regraded(fit, fit.step.bands.sum(Band.gradient, fit.weight))
     latest = (fit.point, totals) if np.array_equal(baselines, fit.step.present) else None
     return replace(fit.moved(values=target[:size], phase=target[size:]), latest=latest), length < limit
