@@ -1,4 +1,4 @@
-"""The two promises: the programs and the files of kalcal 0.1.0 still work.
+"""The two promises: the programs and the files of each release still work.
 
 The release itself is taken from git, and runs released_program.py. Its output is the reference here.
 """
@@ -10,6 +10,7 @@ import re
 import subprocess
 import sys
 import tarfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,35 +23,43 @@ from kalcal_cli import api, cli
 from kalcal_cli.commands.simulate.score import score
 from kalcal_cli.terms.registry import TYPES
 
-RELEASE = "b2771b3"
-each_scene = pytest.mark.parametrize("scene", program.SCENES)
+RELEASES = {1: "b2771b3", 2: "7c40894"}  # by the version of their files
+each_scene = pytest.mark.parametrize(
+    ("version", "scene"), [one for one in product(RELEASES, program.SCENES) if one != (1, "target")]
+)
 
 
-@pytest.fixture(scope="module")
-def release(pytestconfig):
+@pytest.fixture(params=RELEASES)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def release(pytestconfig, version):
     """Its source tree. That stays in pytest's cache, and so do its compiled kernels."""
-    tree = pytestconfig.cache.mkdir(f"kalcal-{RELEASE}")
+    commit = RELEASES[version]
+    tree = pytestconfig.cache.mkdir(f"kalcal-{commit}")
     if not (tree / "unpacked").exists():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
         if archive.returncode:
-            pytest.skip(f"this is no git clone with the commit {RELEASE}")
+            pytest.skip(f"this is no git clone with the commit {commit}")
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(tree, filter="data")
         (tree / "unpacked").touch()
     return tree
 
 
-@pytest.fixture(scope="module")
-def old(release, tmp_path_factory):
-    """The folder of all that the release wrote."""
-    folder = tmp_path_factory.mktemp("released")
-    command, env = (
-        [sys.executable, program.__file__, folder, release / "configs"],
-        os.environ | {"PYTHONPATH": str(release)},
-    )
-    done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True, timeout=900)
-    assert done.returncode == 0, done.stderr
-    assert found(folder)["version"] == "0.1.0"
+@pytest.fixture
+def old(release, version, tmp_path_factory):
+    """The folder of all that the release wrote. It runs once."""
+    folder = tmp_path_factory.getbasetemp() / f"released-{version}"
+    if not folder.exists():
+        folder.mkdir()
+        command = [sys.executable, program.__file__, folder, release / "configs"]
+        env = os.environ | {"PYTHONPATH": str(release)}
+        done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True, timeout=900)
+        assert done.returncode == 0, done.stderr
+    assert found(folder)["version"] == f"0.{version}.0"
     return folder
 
 
@@ -66,7 +75,7 @@ def resumed(folder, name, *overrides):
 def assert_as_the_release_finished(folder, name):
     """Today's error bars are wider where the noise is coherent, so the two agree within those."""
     with api.open_solutions(folder / "solutions.h5") as then, api.open_solutions(folder / name) as now:
-        assert (then.attrs["format_version"], now.attrs["format_version"]) == (1, 2)
+        assert then.attrs["format_version"] < now.attrs["format_version"] == 3
         assert now.attrs["complete"] and now.attrs["reference"] == then.attrs["reference"]
         np.testing.assert_allclose(now.dataset("chi2_total")[:], then.dataset("chi2_total")[:], rtol=0.02)
         for key, before in then.soltabs.items():
@@ -76,9 +85,9 @@ def assert_as_the_release_finished(folder, name):
             change = np.angle(np.exp(1j * change)) if before.title == "phase" else change
             sigma = after.sigma[:][before.weight[:] > 0]
             assert np.sqrt(np.mean(change**2)) < 0.5 * np.sqrt(np.mean(sigma**2)), key
-        assert {"evaluate: patches", "feed_rotation: false"} <= set(
-            map(str.strip, now.attrs["config"].split("\n"))
-        )
+        if then.attrs["format_version"] == 1:
+            lines = set(map(str.strip, now.attrs["config"].split("\n")))
+            assert {"evaluate: patches", "feed_rotation: false"} <= lines
     if folder.name != "screen":  # its patches are none of the truth's directions
         then, now = (
             score(folder / one, folder / "sim-truth.h5")["soltabs"] for one in ("solutions.h5", name)
@@ -102,13 +111,13 @@ def test_the_export_command_writes_where_it_did(old, tmp_path, monkeypatch):
 
 
 @each_scene
-def test_a_checkpoint_resumes(old, scene):
+def test_a_checkpoint_resumes(old, version, scene):
     with np.load(old / scene / "once.h5.partial" / "checkpoint.npz") as saved:
-        assert saved["format_version"] == 1 and 0 < saved["done"] < program.STEPS - 2
+        assert saved["format_version"] == version and 0 < saved["done"] < program.STEPS - 2
     summary, then = resumed(old / scene, "once.h5"), found(old)["returned"][scene]["calibrate"]
     assert {key: type(summary[key]) for key in then} == {key: type(value) for key, value in then.items()}
     assert [summary[key] for key in ("parameters", "solved")] == [then["parameters"], then["solved"]]
-    assert summary["chi2"] == pytest.approx(1, abs=0.25)
+    assert summary["chi2"] == pytest.approx(then["chi2"], abs=0.1)
     assert_as_the_release_finished(old / scene, "once.h5")
 
 
@@ -122,7 +131,7 @@ def test_a_run_keeps_its_model_through_a_second_interruption(old):
             resumed(folder, "twice.h5", change)
     program.interrupted(*files, folder / "twice.h5", program.STOP + 2, resume=True)
     with np.load(folder / "twice.h5.partial" / "checkpoint.npz") as saved:
-        assert saved["format_version"] == 2
+        assert saved["format_version"] == 3
     summary = resumed(folder, "twice.h5")
     assert_as_the_release_finished(folder, "twice.h5")
     assert resumed(folder, "twice.h5") == json.loads(json.dumps(summary))
@@ -144,7 +153,7 @@ def test_a_solution_file_is_read_applied_subtracted_and_exported_alike(old, scen
             np.testing.assert_allclose(arrays[name].astype(complex), expected, 0, tolerance, err_msg=name)
 
 
-@pytest.mark.parametrize("scene", ["screen", "lba", "pointing"])
+@each_scene
 def test_a_solution_file_is_plotted_and_described(old, scene, tmp_path):
     solutions = old / scene / "solutions.h5"
     page = Path(api.plot(solutions, tmp_path, old / scene / "sim-truth.h5")).read_text("utf-8")

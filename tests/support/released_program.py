@@ -1,6 +1,6 @@
-"""A user's program for kalcal 0.1.0. test_released.py runs it under that release, and parts of it today.
+"""A user's program. test_released.py runs it under each release, and parts of it today.
 
-It may use only what 0.1.0 had. Usage: released_program.py FOLDER CONFIGS
+It may use only what the release had. Usage: released_program.py FOLDER CONFIGS
 """
 
 import inspect
@@ -17,8 +17,6 @@ from casacore.tables import table
 from click.testing import CliRunner
 
 from kalcal_cli import __version__, api, cli
-from kalcal_cli.commands.simulate.options import Options
-from kalcal_cli.commands.simulate.run import Simulation
 from kalcal_cli.config.load import load_config
 from kalcal_cli.terms.registry import TYPES
 
@@ -29,6 +27,8 @@ SCENES = {
     "lba": ("lofar", {"scene": "lba", "stations": 6, "channels": 60}),
     "pointing": ("meerkat", {"stations": 7, "channels": 4}),
 }
+if __version__ != "0.1.0":
+    SCENES["target"] = ("lofar", {"scene": "target", "stations": 30, "channels": 12, "sources": 60})
 CONFIGS = {
     "dish-calibrator": "pointing/plain.ms",
     "dish-pointing": "pointing/plain.ms",
@@ -93,10 +93,10 @@ def interface():
                 default = "" if callable(one.default) else repr(one.default)
                 place = place if one.kind is one.POSITIONAL_OR_KEYWORD else ""
                 found[f"api.{name}({one.name})"] = f"{place} {default}"
-    found |= {f"simulate({one.name})": repr(one.default) for one in fields(Options)}
-    found |= {
-        f"simulate().{name}": "" for name in [*Simulation.__annotations__, *dir(Simulation)] if name[0] != "_"
-    }
+    home = sys.modules[api.simulate.__module__]
+    found |= {f"simulate({one.name})": repr(one.default) for one in fields(home.Options)}
+    files = [*home.Simulation.__annotations__, *dir(home.Simulation)]
+    found |= {f"simulate().{name}": "" for name in files if name[0] != "_"}
     group = cli.main
     for name in group.list_commands(None):
         for one in group.get_command(None, name).params:
@@ -117,8 +117,11 @@ def write_all(folder):
             lines = files.skymodel.read_text().splitlines(keepends=True)
             sources = (re.sub(r"POINT, [^,]+", "POINT, ", line) for line in lines if not line.startswith(","))
             files.skymodel.write_text("".join(sources))
-        if name == "pointing":  # a record that 0.1.0 did not read, and that is wrong for these data
+        if name == "pointing":
             shutil.copytree(files.ms, folder / name / "plain.ms")
+        if (
+            name == "pointing" and __version__ == "0.1.0"
+        ):  # a record that 0.1.0 did not read, and that is wrong for these data
             with table(f"{files.ms}/FIELD", readonly=False, ack=False) as field:
                 for column in ("DELAY_DIR", "REFERENCE_DIR"):
                     field.putcol(column, field.getcol(column) + np.radians(0.2))
