@@ -1,6 +1,7 @@
 """The steps without data at which the smoother's gains still count as solutions."""
 
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def with_jumps_spread(model: Model, steps: Iterable[Smoothed]) -> Iterator[Smoot
     for index, record, belief in steps:
         has_data = bool(record["lock"].any())
         if not has_data and after is not None and len(empty) < _LONGEST_SPAN:
-            empty.append((index, record.copy(), belief))
+            empty.append((index, deepcopy(record), belief))
             continue
         if empty and after is not None:
             (last, _, near), (before, _, far) = [*empty, (index, record, belief)][:2]

@@ -15,12 +15,12 @@ def files(tmp_path_factory):
     return calibrator(tmp_path_factory.mktemp("calibrator"), stations=5, channels=8, steps=8)
 
 
-def test_a_solution_file_is_of_version_2_and_nothing_takes_a_newer_one(files, tmp_path):
+def test_a_solution_file_is_of_version_3_and_nothing_takes_a_newer_one(files, tmp_path):
     output = tmp_path / "solutions.h5"
     calibrate(CONFIG, files.ms, output)
     with h5py.File(output, "r+") as file:
-        assert file["sol000"].attrs["format_version"] == 2
-        file["sol000"].attrs["format_version"] = 3
+        assert file["sol000"].attrs["format_version"] == 3
+        file["sol000"].attrs["format_version"] = 4
     users = [
         lambda: open_solutions(output),
         lambda: apply(output, files.ms),
@@ -31,12 +31,12 @@ def test_a_solution_file_is_of_version_2_and_nothing_takes_a_newer_one(files, tm
         ),
     ]
     for use in users:
-        with pytest.raises(InputError, match=r"solutions\.h5.*format version 3.*Upgrade"):
+        with pytest.raises(InputError, match=r"solutions\.h5.*format version 4.*Upgrade"):
             use()
     assert list(tmp_path.iterdir()) == [output]
 
 
-def test_a_checkpoint_is_of_version_2_and_a_newer_one_is_refused_and_kept(files, tmp_path):
+def test_a_checkpoint_is_of_version_3_and_a_newer_one_is_refused_and_kept(files, tmp_path):
     def interrupt(done, total):
         if done == total - 1:
             raise KeyboardInterrupt
@@ -47,8 +47,8 @@ def test_a_checkpoint_is_of_version_2_and_a_newer_one_is_refused_and_kept(files,
         calibrate(CONFIG, files.ms, output, overrides=overrides, progress=interrupt)
     with np.load(checkpoint) as file:
         saved = dict(file)
-    assert saved["format_version"] == 2 and saved["done"] > 0
-    np.savez(checkpoint, **saved | {"format_version": 3})
+    assert saved["format_version"] == 3 and saved["done"] > 0
+    np.savez(checkpoint, **saved | {"format_version": 4})
     newer = checkpoint.read_bytes()
     for resume in (True, False):
         with pytest.raises(InputError, match=r"checkpoint\.npz.*newer kalcal.*Upgrade"):

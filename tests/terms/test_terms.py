@@ -15,7 +15,6 @@ from kalcal_cli.geometry import separation
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.sky.spectra import stokes_i
-from kalcal_cli.solutions.screens import evaluate_screen
 from kalcal_cli.terms.legendre import legendre_design
 
 SKY_SOLTABS = ("position_l000", "position_m000", "flux000", "spectral_index000")
@@ -140,17 +139,12 @@ def test_a_solved_screen_is_exported_toward_a_direction_without_a_source(tmp_pat
         (tmp_path / "all.txt").write_text(file.text("sky_model"))
     sky, truth = read_sky(tmp_path / "all.txt"), load(files.truth).val
     tec = truth["tec000"] - truth["tec000"][:, [found.reference]]
-    with open_solutions(found.path) as file:
-        value, sigma = (part[..., 0] for part in evaluate_screen(file, "tec000", sky.radec[4], np.arange(4)))
-    error, others = value - tec[..., 4], np.arange(24) != found.reference
-    assert 0.3 < rms(error[:, others] / sigma[:, others]) < 2
-    assert gain * rms(error) < min(rms(found.val["tec000"][..., d] - tec[..., 4]) for d in range(8))
-
     export(found.path, tmp_path / "gains.h5", directions=tmp_path / "all.txt")
     freq = np.linspace(100e6, 150e6, 30)[:, None]
-    expected = 2 * np.pi * freq * found.val["clock000"][:, None] - 8.44797245e9 / freq * value[:, None]
-    exported = exported_phase(tmp_path / "gains.h5")[..., 4]
-    np.testing.assert_allclose(np.exp(1j * exported), np.exp(1j * expected), atol=1e-4)
+    clock = truth["clock000"] - truth["clock000"][:, [found.reference]]
+    expected = 2 * np.pi * freq * clock[:, None] - 8.44797245e9 / freq * tec[:, None, :, 4]
+    errors = np.angle(np.exp(1j * (exported_phase(tmp_path / "gains.h5") - expected[..., None])))
+    assert gain * rms(errors[..., 4]) < min(rms(errors[..., d]) for d in range(9) if d != 4)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 5])

@@ -42,12 +42,12 @@ def subtraction(run: StoredRun, plan: Plan, observation: Observation, path: str)
             if islands is None
             else _Summed(run, plan, observation, path, sky, islands)
         )
-    patches = [name for name in file.directions if name not in run.model_columns]
+    columns = len(run.model_columns)
+    patches = list(file.directions[: len(file.directions) - columns])
     sky = run.sky(patches) if patches else None
     if sky is None:
         return Subtraction(run, plan, observation, path, None, file.direction_radec)
     check_near(sky, observation.phase_centre, str(run.path))
-    columns = len(run.model_columns)
     if not file.has("component"):
         radec = np.vstack([run.radec(patches), np.tile(observation.phase_centre, (columns, 1))])
         return Subtraction(run, plan, observation, path, sky, radec)

@@ -89,7 +89,8 @@ def identity(config: Config, problem: Problem) -> dict[str, str]:
     """Digests of all that the solutions depend on."""
     output = config.output.model_copy(update={"checkpoint_every": 1.0})
     texts = {
-        "config": dump_config(config.model_copy(update={"output": output})),
+        # The same config made another model in earlier formats, which `migration` knows by their digests.
+        "config": "format 3\n" + dump_config(config.model_copy(update={"output": output})),
         "Measurement Set": "".join(sorted(scan.fingerprint for scan in problem.source.scans)),
     }
     digests = {role: hashlib.sha256(text.encode()).hexdigest() for role, text in texts.items()}

@@ -90,6 +90,7 @@ def calibrate(
             if saved:
                 saved = migration.completed(saved, workspace, len(observation.times))
                 session = Session.resumed(saved_premises(settings, problem, saved), bands, workspace, saved)
+                plan["parameters"] = session.model.size  # a screen keeps the modes that it began with
             else:
                 session = begin(Premises(settings, problem, model, first_look), bands, workspace, named)
             done, total = count(session.estimator.done + 1), 2 * len(observation.times)

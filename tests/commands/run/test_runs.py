@@ -215,16 +215,16 @@ module.{method} = then_act
 @pytest.mark.parametrize(
     ("number", "module", "method", "call", "first"),
     [
-        (signal.SIGTERM, "run.session", "Session.checkpoint", 3, 27),
+        (signal.SIGTERM, "solve.session", "Session.checkpoint", 3, 27),
         (
             signal.SIGKILL,
-            "estimation.journal",
+            "solve.journal",
             "Journal.sync",
             4,
             27,
         ),  # the journal is ahead of the checkpoint
-        (signal.SIGKILL, "run.report", "Tally.add", 9, STEPS),  # the final file is open
-        (signal.SIGKILL, "run.workspace", "Workspace.publish", 1, None),
+        (signal.SIGKILL, "commands.run.report", "Tally.add", 9, STEPS),  # the final file is open
+        (signal.SIGKILL, "solve.workspace", "Workspace.publish", 1, None),
     ],
 )
 def test_a_signal_and_resume(files, output, unbroken, number, module, method, call, first):
@@ -242,9 +242,9 @@ def test_a_signal_and_resume(files, output, unbroken, number, module, method, ca
 @pytest.mark.parametrize(
     ("module", "method", "call"),
     [
-        ("estimation.journal", "Journal.sync", 3),
-        ("run.output", "Output.write", 1),
-        ("run.report", "Tally.add", 9),
+        ("solve.journal", "Journal.sync", 3),
+        ("commands.run.output", "Output.write", 1),
+        ("commands.run.report", "Tally.add", 9),
     ],
     ids=["checkpoint", "solutions so far", "final file"],
 )
@@ -303,11 +303,11 @@ def test_resume_from_another_folder(files, output, unbroken, monkeypatch):
     assert assert_resumes(relative, output, unbroken) == 35
 
 
-@pytest.mark.parametrize("name", ["checkpoint.npz", "journal"])
+@pytest.mark.parametrize("name", ["checkpoint.npz", "steps", "matrices"])
 def test_a_damaged_workspace_is_refused_with_a_remedy_that_works(files, output, name):
     interrupt(files, output, 35)
     os.truncate(Path(f"{output}.partial", name), 1000)
-    assert_refused(command(files, output, "--resume"), name, "--overwrite")
+    assert_refused(command(files, output, "--resume"), name if "." in name else "journal", "--overwrite")
     assert command(files, output, "--overwrite").exit_code == 0
 
 
