@@ -52,10 +52,10 @@ def repeated(sky, factors):
 
 
 FORMS = {
-    "tiny Gaussians": lambda sky: replace(sky, gaussian=~sky.gaussian, shape=sky.shape + [1e-7, 1e-7, 0]),
+    "tiny Gaussians": lambda sky: replace(sky, gaussian=~sky.gaussian, shape=sky.shape + 1e-7),
     "pairs": lambda sky: repeated(sky, [1.3, -0.3]),
     "many": lambda sky: repeated(sky, [0.3, -0.2] * 10),
-    "a trace of Q": lambda sky: replace(sky, stokes=sky.stokes + [0, 1e-4, 0, 0]),
+    "a trace of Q": lambda sky: replace(sky, stokes=sky.stokes + 1e-4 * np.eye(4)[1]),
 }
 
 
@@ -175,6 +175,6 @@ def test_a_slipped_turn_is_mended_or_named(night, tmp_path, monkeypatch, mends):
 
 def test_100_000_components_make_a_bounded_number_of_islands():
     rng = np.random.default_rng(0)
-    radec, flux = [1.0, 0.8] + rng.uniform(-0.04, 0.04, (100_000, 2)), rng.pareto(1.5, 100_000)
+    radec, flux = rng.uniform(0.76, 0.84, (100_000, 2)), rng.pareto(1.5, 100_000)
     island = neighbours(radec, flux, np.zeros(len(flux), int), np.radians(1 / 60))
     assert island.max() < 1000 and len(set(island[np.argsort(-flux)[:100]])) > 95

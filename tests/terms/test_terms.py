@@ -137,7 +137,7 @@ def test_a_solved_screen_is_exported_toward_a_direction_without_a_source(tmp_pat
     files, found = solved(tmp_path, scene, stations=24, steps=4, leave_out=4)
     with open_solutions(files.truth) as file:
         (tmp_path / "all.txt").write_text(file.text("sky_model"))
-    sky, truth = read_sky(tmp_path / "all.txt"), load(files.truth).val
+    truth = load(files.truth).val
     tec = truth["tec000"] - truth["tec000"][:, [found.reference]]
     export(found.path, tmp_path / "gains.h5", directions=tmp_path / "all.txt")
     freq = np.linspace(100e6, 150e6, 30)[:, None]
