@@ -93,13 +93,14 @@ def test_a_column_stands_for_a_part_of_the_field(night, tmp_path):
     (tmp_path / "one.txt").write_text(format_sky(subset(sky, own)))
     alone = {"model": str(tmp_path / "one.txt"), "beam": "lofar", "evaluate": "sources"}
     problem = field_of({"sky": alone, "process": {"phase": {}}}, files.ms)
-    model = problem.model(0, 0)
+    model, steps = problem.model(0, 0), []
+    for step in range(SIZE["steps"]):
+        with band_of(problem, model, step) as band:
+            band.measure(Point(np.zeros(model.size), *np.zeros((2, 30))), np.ones(435, bool))
+            steps.append(latest_model(band)[0].copy())
     with table(str(files.ms), readonly=False, ack=False) as ms:
         ms.addcols(maketabdesc(makearrcoldesc("ONE", 0j, shape=[16, 4], valuetype="complex")))
-        for step in range(SIZE["steps"]):
-            with band_of(problem, model, step) as band:
-                band.measure(Point(np.zeros(model.size), *np.zeros((2, 30))), np.ones(435, bool))
-                ms.putcol("ONE", latest_model(band)[0][..., None] * [1, 0, 0, 1], step * 435, 435)
+        ms.putcol("ONE", np.concatenate(steps)[..., None] * [1, 0, 0, 1])
     place = [f"{angle:.9f}rad" for angle in sky.radec[own][0]]
     config = config | {"sky": config["sky"] | {"column": "ONE", "column_at": {"ONE": place}}}
     assert solved(files, config, tmp_path, subset(sky, ~own))[0] < 1.2 * plain
@@ -137,9 +138,16 @@ def test_a_bright_source_in_a_sidelobe_leaves_the_field_a_target(night, tmp_path
     assert "screen" in yaml.safe_load(suggest_config([night[0].ms], tmp_path / "far.txt"))["process"]["tec"]
 
 
-def test_four_bright_sources_lock(tmp_path):
-    files = simulate("lofar", tmp_path, scene="target", steps=4, channels=24, sources=4, directions=4)
-    error, summary = solved(files, yaml.safe_load(suggest_config([files.ms], files.skymodel)), tmp_path)
+@pytest.fixture(scope="module")
+def sparse(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sparse")
+    files = simulate("lofar", folder, scene="target", steps=4, channels=24, sources=4, directions=4)
+    config = yaml.safe_load(suggest_config([files.ms], files.skymodel))
+    return files, config, *solved(files, config, folder)
+
+
+def test_four_bright_sources_lock(sparse):
+    error, summary = sparse[2:]
     assert summary["solved"] == 62 and not summary["slipped"] and error < 0.15
 
 
@@ -155,13 +163,15 @@ def test_the_verdict_blames_a_coarse_screen(night, tmp_path):
 
 
 @pytest.mark.parametrize("mends", [True, False])
-def test_a_slipped_turn_is_mended_or_named(night, tmp_path, monkeypatch, mends):
-    files, config, plain = night
+def test_a_slipped_turn_is_mended_or_named(sparse, tmp_path, monkeypatch, mends):
+    files, config, plain, _ = sparse
 
     def slipped(fit):
         if fit.step.index == 0 and fit.active.all():
-            flux = fit.model.flux
-            turn = np.outer(np.arange(30) == 29, flux == flux.max()) * 2 * np.pi
+            farthest = mapping.distances(fit, np.arange(62) == 0)[1].argmax()
+            turn = (
+                np.outer(np.arange(62) == farthest, fit.model.flux == np.sort(fit.model.flux)[-2]) * 2 * np.pi
+            )
             fit = mending.refit(mapping.with_tec(fit, turn / mapping.radians_per_tec(fit)))
         return real(fit)
 

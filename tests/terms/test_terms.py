@@ -118,6 +118,7 @@ def test_the_lofar_beam_and_smearing_in_a_run_on_dp3s_prediction(real_ms, tmp_pa
     model.write_text(format_sky(point_sky(centre, lm, [[5, 0, 0, 0], [9, 0, 0, 0], [12, 0, 0, 0]])))
     options = ["usebeammodel", "correcttimesmearing", "correctfreqsmearing"]
     options = [*(f"{name}=true" for name in options), "beammode=array_factor", f"sourcedb={model}"]
+    options.append("usechannelfreq=false")
     dp3(f"msin={ms}", "msout=.", "steps=[predict]", *(f"predict.{option}" for option in options))
     with changed(ms, "ANTENNA1") as ant1, changed(ms, "ANTENNA2") as ant2, changed(ms, "DATA") as data:
         phase = rng.uniform(-np.pi, np.pi, ant2.max() + 1)

@@ -32,6 +32,8 @@ from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
 
+_SIGHT_LINES = 2000  # the most that are kriged at every step
+
 BYTES_PER_GAIN = 24  # amplitude and phase, each with its weight
 MAX_CELLS = 1_000_000  # on one axis
 MAX_GAINS = 20_000_000  # at one time
@@ -215,7 +217,9 @@ class _Computed:
 def _toward(run: StoredRun, soltab: Soltab, names: Sequence[str], radec: Array) -> Soltab:
     """A soltab in new directions: a screen is evaluated there, and other terms take their nearest."""
     axes = soltab.axes | {"dir": tuple(names)}
-    if has_modes(run.solutions, soltab):
+    # Toward a few patches, the other stations' lines of sight fill the gaps, which a station's modes cannot.
+    sparse = "screen" in soltab.attrs and len(axes["ant"]) * len(run.solutions.directions) <= _SIGHT_LINES
+    if has_modes(run.solutions, soltab) and (run.solutions.has("component") or not sparse):
         nearest = separation(radec[:, None], run.solutions.direction_radec).argmin(axis=1)
         field = Between(run.solutions, soltab, axes["ant"], radec, nearest)
         val = _Computed(lambda index: field.values(soltab.axes["time"][index[0]]))
