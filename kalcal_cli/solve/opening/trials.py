@@ -51,9 +51,15 @@ class Trial:
 def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | None) -> Session:
     """The session to go on with. `named` is the reference that the config names."""
     session = Session(premises, bands, workspace)
-    trial = _try(session, None)
+    trial, missed = _try(session, None), False
     for _ in range(_TRIALS - 1 if session.estimator.tracker.guided else 0):
         outcome = trial.outcome
+        # Searches that are this hard may not succeed again, and a long run goes on learning its noise.
+        whole = not (outcome.lock.status == UNLOCKED).any()
+        hard_won = (
+            missed and whole and len(session.estimator.times) >= _LONG_RUN and not session.premises.rehearsed
+        )
+        missed |= not whole
         better = (
             _other_reference(session, outcome, named)
             or _moved_sources(session, outcome)
@@ -61,7 +67,7 @@ def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | N
         )
         if better:
             session = Session(better, bands, workspace)
-        elif (factor := _weight_factor(session, trial)) is None or trial.found_bandpass:
+        elif (factor := 1.0 if hard_won else _weight_factor(session, trial)) is None or trial.found_bandpass:
             session.rewind()
         else:
             session.estimator.reweigh(factor)

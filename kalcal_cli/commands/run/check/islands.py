@@ -17,11 +17,13 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.solve.lock.state import FLOATING
 
+_TELLING = 500  # a station's S/N squared, below which a poor gain is lost in the noise of this check
+
 
 def island_check(
     file: Solutions, model: Model, bands: Bands, steps: Sequence[int], level: Array, freed: Array
 ) -> dict[str, Any]:
-    """Entries for the summary, from the first and the last of some steps; none for a single island.
+    """Entries for the summary, from the first and the last of some steps; none for one island, or faint ones.
 
     `level` (ant,) are the free amplitudes, and the (ant,) bool `freed` stations fit only with a free phase.
     """
@@ -38,7 +40,7 @@ def island_check(
         excess[judged] += own_excess
         power[judged] += own_power
         slip[judged] = np.maximum(slip[judged], slipped(cross, energy, freq))
-    if not power.any():
+    if not power.any() or np.median(power[power > 0]) < _TELLING:
         return {}
     # A baseline has the errors of both its ends.
     error = float(np.sqrt(2 * max(excess.sum(), 0) / power.sum()))
