@@ -26,7 +26,7 @@ _ALIGNED = 0.95  # the coherence of XX with YY over all baselines, once a calibr
 _ROTATED, _SURELY = 0.03, 5.0  # rad rms and sigma: a smaller rotation costs less than the other errors do
 _CLEARLY = 0.04  # a smaller change of the held-out power may be chance
 _SLIGHTLY = 0.005  # smearing that gains less is not worth its time
-_LEFT = 0.05  # rad rms that the screen's dropped modes may leave: about what a good model's errors do
+_LEFT = 0.04  # rad rms that the screen's dropped modes may leave: about what a good model's errors do
 _SIDELOBE, _OUTLIER, _MOST_PEELED = 0.05, 0.01, 5  # the beam's power there, and the share of the sky's
 _DIRECTIONS = 25
 

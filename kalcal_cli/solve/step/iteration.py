@@ -44,7 +44,9 @@ def converge(fit: Fit, admitted: Array | None = None, *, watch: bool = False, lo
         fit = _informed(fit, totals, far=loose and not fit.model.keeps_matrix)
         if fit.model.keeps_matrix:
             before, fit = fit, relax(fit, baselines, totals, _LINEAR if loose else None)[0]
-            if loose or farthest_gain(fit, totals, fit.point.values - before.point.values) < _STALE:
+            if loose:  # phases that are still wrong pass for low gains, which would weaken the next matrix
+                return fit.moved(values=np.where(fit.model.logarithms, before.point.values, fit.point.values))
+            if farthest_gain(fit, totals, fit.point.values - before.point.values) < _STALE:
                 break
             continue
         before, fit = fit, advanced(fit)
