@@ -26,7 +26,7 @@ _DEPTH = 1.6  # the layer reaches from height / this to height x this
 _WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a drift changes it in such a time
 _SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
 _SKY_MODES = 160  # no station is worth more within the limit on all modes
-_MAX_MODES = 1600  # the cost of a refresh grows as their cube
+_MAX_MODES = 1200  # the cost of a refresh grows as their cube
 _CHEAP_MODES, _NEGLIGIBLE = 500, 0.012  # so many are kept whatever the tolerance, unless they hold so little
 
 
