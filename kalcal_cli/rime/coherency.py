@@ -2,18 +2,19 @@
 
 The fringe toward the centre is a product of two stations' phases, so the voltages carry it, and the island's
 spectrum too. What is left holds shape, smearing and polarization. It changes slowly along the band unless the
-baseline resolves the island, and is interpolated between channels.
+baseline resolves the island, and is interpolated between channels. It changes slowly in time too, and is held
+for some steps.
 """
 
 import logging
 import weakref
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.geometry import lmn
+from kalcal_cli.geometry import EARTH_ROTATION, lmn
 from kalcal_cli.observation import PLANE_COUNT, Channels, Observation, Planes
 from kalcal_cli.rime.kernels.islands import tabulate
 from kalcal_cli.rime.kernels.packing import aligned_zeros
@@ -24,7 +25,8 @@ from kalcal_cli.threads import Threads
 
 log = logging.getLogger(__name__)
 
-_ERROR = 2e-3  # of the sky's rms: what the interpolation may leave on the worst baseline
+ERROR = 2e-3  # of the sky's rms: what chords may leave on the worst baseline. Holding may leave half on all
+_LONGEST_HOLD, _SAME = 120.0, 0.02  # s, and the share of their move by which precession turns UVW aside
 _CHORD = np.sqrt(120)  # a chord's rms error is its length squared times the curvature, over this
 _CLOSURE = 3e-3  # rad: UVW that are not differences of the stations' to this cannot be shared among them
 _VECTOR = 16  # islands are padded to a multiple of this, so that no loop has a remainder
@@ -40,6 +42,7 @@ class Snapshot:
     table: Array  # (row, plane, 2, island)
     rows: tuple[Array, Array, Array]  # as the kernels take them, with their chords and shares
     path: Array  # (ant, island) m
+    owner: "Snapshot | None" = None  # of a table that is shared
 
 
 def station_uvw(uvw: Array, ends: Array, stations: int) -> tuple[Array, float]:
@@ -63,7 +66,7 @@ def _chords(channels: Channels) -> tuple[Array, Array, Array]:
     """
     order = np.argsort(channels.freq, kind="stable")
     freq, width, place = channels.freq[order], channels.width[order], np.arange(len(order))
-    jumps = np.flatnonzero(~np.isclose(width[1:], width[:-1], rtol=_ERROR, atol=0))
+    jumps = np.flatnonzero(~np.isclose(width[1:], width[:-1], rtol=ERROR, atol=0))
     levels = []
     for level in range((len(order) - 1).bit_length() + 1):
         nodes = np.unique(np.r_[place[:: 1 << level], jumps, jumps + 1, place[-1]])
@@ -96,6 +99,7 @@ class Coherencies:
         channels: Channels,
         planes: Planes,
         smearing: bool,
+        error: float = ERROR,
     ) -> None:
         planes = planes if is_polarised(sky) or islands.columns else "scalar"
         self.planes, self.width = PLANE_COUNT[planes], -(-len(islands.flux) // _VECTOR) * _VECTOR
@@ -130,25 +134,33 @@ class Coherencies:
             [np.take_along_axis(place, end, 1) for end in (self._low, self._high)], -1
         ).astype(np.uint64)
         vectors[:, 4] *= observation.intervals.max()
-        self._longest = self._reach(vectors[:-1], bright, channels.freq) * (not islands.columns)
+        extent = self._extent(vectors[:-1], bright)
+        self._longest = self._reach(extent, bright, channels.freq, error) * (not islands.columns)
+        spread = np.sqrt(2 * observation.antennas.positions.var(axis=0).sum())  # the rms baseline
+        turning = 2 * np.pi * self._band[0].mean() * spread * EARTH_ROTATION
+        rate = turning * np.sqrt(np.average(extent, weights=islands.flux**2 + 1e-300) / 3 / 12)
+        self._hold = min(error / 2 / max(rate, 1e-300), _LONGEST_HOLD) * (not islands.columns)
+        self._pole = np.array([0, np.cos(centre[1]), np.sin(centre[1])])
+        self._latest: tuple[float, Array, Snapshot] | None = None  # its interval and UVW
         self._spare: list[Array] = []  # tables that are no longer in use
         self._warned = False
 
-    def _reach(self, vectors: Array, bright: Array, freq: Array) -> Array:
-        """(level - 1,) m: the baselines up to which each of the coarser levels serves."""
+    def _extent(self, vectors: Array, bright: Array) -> Array:
+        """(island,) the mean square of its angles: from its offsets, its Gaussians and its time smearing."""
         island, count = self._islands.of_source, len(self._islands.flux)
-        flux, weight = np.abs(bright).max(axis=1).mean(axis=1), self._islands.flux**2 + 1e-300
-        # The mean square of an island's angles: from its offsets, its Gaussians and its time smearing.
-        extent = (vectors**2).sum(axis=2) @ [1, np.log(2) / (2 * np.pi**2), 0, 0, 1 / 12]
-        extent = np.bincount(island, flux * extent, count) / np.maximum(
-            np.bincount(island, flux, count), 1e-30
-        )
+        flux = np.abs(bright).max(axis=1).mean(axis=1)
+        own = (vectors**2).sum(axis=2) @ [1, np.log(2) / (2 * np.pi**2), 0, 0, 1 / 12]
+        return np.bincount(island, flux * own, count) / np.maximum(np.bincount(island, flux, count), 1e-30)
+
+    def _reach(self, extent: Array, bright: Array, freq: Array, error: float) -> Array:
+        """(level - 1,) m: the baselines up to which each of the coarser levels serves."""
+        island, count, weight = self._islands.of_source, len(extent), self._islands.flux**2 + 1e-300
         curvature = (2 * np.pi / LIGHT_SPEED) ** 2 * np.sqrt(np.average(extent**2, weights=weight))
         # Components of unlike spectra, and rotation measures, bend it even on the shortest baselines.
         flat, reach = _by_island(island, bright, count), []
         for low, high, share in zip(self._low[1:], self._high[1:], self._share[1:], strict=True):
             miss = np.abs(flat[..., low] + share * (flat[..., high] - flat[..., low]) - flat).max(axis=1)
-            spare = _ERROR - np.sqrt(np.average((miss**2).mean(axis=1), weights=weight))
+            spare = error - np.sqrt(np.average((miss**2).mean(axis=1), weights=weight))
             bend = curvature * np.max(freq[high] - freq[low]) ** 2 / _CHORD
             reach.append(np.sqrt(max(spare, 0) / max(bend, 1e-300)))
         return np.minimum.accumulate(np.array(reach))
@@ -160,6 +172,17 @@ class Coherencies:
                 return table
         return aligned_zeros((rows, self.planes, 2, self.width), np.float32)
 
+    def _shared(self, interval: float, uvw: Array, ends: Array) -> Snapshot | None:
+        """The latest one, if it was made for the same."""
+        if self._latest is None:
+            return None
+        (own_interval, own_uvw, snapshot), moved = (
+            self._latest,
+            np.abs(uvw).max() * EARTH_ROTATION * self._hold,
+        )
+        alike = own_interval == interval and np.array_equal(ends, snapshot.rows[0][:, :2])
+        return snapshot if alike and np.abs(uvw - own_uvw).max() < _SAME * moved else None
+
     def snapshot(
         self, time: float, interval: float, uvw: Array, ends: Array, columns: Array | None, threads: Threads
     ) -> Snapshot:
@@ -170,6 +193,11 @@ class Coherencies:
         if not (closes or self._warned):
             log.info("The UVW are no differences of station positions, so the sky is predicted more slowly.")
             self._warned = True
+        path = -positions @ self._offset.T * closes
+        if holds := closes and self._hold > 1.5 * interval:  # with the UVW of the middle of this stretch
+            uvw = _turned(uvw, self._pole, EARTH_ROTATION * (self._hold / 2 - time % self._hold))
+            if earlier := self._shared(interval, uvw, ends):
+                return replace(earlier, time=time, path=path, owner=earlier)
         level = (np.linalg.norm(uvw, axis=1)[:, None] < self._longest * closes).sum(axis=1)
         count = self._counts[level]
         rows, table = (
@@ -187,11 +215,16 @@ class Coherencies:
             own = slice(len(self._islands.flux) - len(columns), len(self._islands.flux))
             models = columns.transpose(2, 3, 1, 0).reshape(len(table), self.planes, -1)
             table[:, :, 0, own], table[:, :, 1, own] = models.real, models.imag
-        snapshot = Snapshot(
-            time, table, (rows, self._chords, self._share), -positions @ self._offset.T * closes
-        )
+        snapshot = Snapshot(time, table, (rows, self._chords, self._share), path)
+        self._latest = (interval, uvw, snapshot) if holds else None
         weakref.finalize(snapshot, self._spare.append, table)
         return snapshot
+
+
+def _turned(uvw: Array, pole: Array, angle: float) -> Array:
+    """(baseline, 3) after the Earth has turned by so many rad."""
+    along = np.outer(uvw @ pole, pole)
+    return along + (uvw - along) * np.cos(angle) + np.cross(pole, uvw) * np.sin(angle)
 
 
 def _by_island(island: Array, values: Array, count: int) -> Array:

@@ -16,7 +16,7 @@ from kalcal_cli.beams.load import Beam
 from kalcal_cli.beams.response import Response
 from kalcal_cli.matrices import Place
 from kalcal_cli.observation import Channels, Observation, Planes, TimeStep
-from kalcal_cli.rime.coherency import Coherencies, Snapshot
+from kalcal_cli.rime.coherency import ERROR, Coherencies, Snapshot
 from kalcal_cli.rime.jones import Factor, compose, products
 from kalcal_cli.rime.kernels import islands as kernels
 from kalcal_cli.rime.kernels.packing import aligned_zeros, padded
@@ -70,6 +70,7 @@ class IslandSum:
         planes: Planes,
         smearing: bool,
         threads: Threads,
+        error: float = ERROR,
     ) -> None:
         self.islands, self.threads, self._observation, self._freq = (
             islands,
@@ -77,7 +78,7 @@ class IslandSum:
             observation,
             channels.freq,
         )
-        self.coherencies = Coherencies(sky, islands, observation, channels, planes, smearing)
+        self.coherencies = Coherencies(sky, islands, observation, channels, planes, smearing, error)
         scalar = islands.hands == 1 and not (optics.response and optics.response.stays_in_data)
         self.first = max(Place) + 1 if scalar else Place.BEAM
         self._optics = Optics(optics.beam, None if scalar else optics.response)

@@ -18,6 +18,7 @@ from kalcal_cli.geometry import unit_vectors
 from kalcal_cli.matrices import Place
 from kalcal_cli.observation import Channels, TimeStep
 from kalcal_cli.rime.chain import Chain, Factors, gain_slopes
+from kalcal_cli.rime.coherency import ERROR
 from kalcal_cli.rime.island_sum import IslandSum, Optics
 from kalcal_cli.rime.jones import ENDS, Factor
 from kalcal_cli.rime.kernels.plan import Plan
@@ -28,6 +29,7 @@ from kalcal_cli.terms.modes import Separable
 from kalcal_cli.threads import Threads
 
 _RESOLVED = 0.5  # of the samples of a sky that is more than points: those that need coherencies of their own
+_BEHIND_SCREEN, _MANY = 0.01, 32  # the sky's error that is harmless where a screen's modes are too few
 _SHARE_CHANNELS = 6  # enough to average over the nulls of beams and of double sources
 
 
@@ -131,9 +133,14 @@ class Summed(Operator):
         same = isinstance(earlier, Summed) and all(
             a is b or a is optics == b for a, b in zip(given, earlier._given, strict=True)
         )
+        error = (
+            _BEHIND_SCREEN
+            if len(model.flux) > _MANY and any(t.traits.turbulent for t in model.terms)
+            else ERROR
+        )
         self._given: tuple[Any, ...] = given
         self._sum: IslandSum = (
-            earlier._sum if same and isinstance(earlier, Summed) else IslandSum(*given, self.threads)
+            earlier._sum if same and isinstance(earlier, Summed) else IslandSum(*given, self.threads, error)
         )
         inner = [term for term in model.terms if _acts_inside(term, channels)]
         outer = [term for term in model.terms if term not in inner]

@@ -13,7 +13,7 @@ _ITERATIONS = 10  # bounds the cost of a step
 _WORSE, _SHARES = 1.5, (1, 0.3, 0.1, 0)  # a step that raises the misfit so much is cut to these shares
 _MEMORY = 3  # earlier steps that Anderson's mixing uses
 _CONTRACTION = 0.15  # of a step: the error that it leaves, since the matrix is only near the true one
-_HARMLESS = 0.3  # of the error that a screen's modes leave anyway; it adds a twentieth to that
+_HARMLESS = 0.45  # of the error that a screen's modes leave anyway; it adds a tenth to that
 _FINEST, _LINEAR = 0.01, 0.2  # rad rms: the shortest step that is asked for, and the longest that is linear
 LOG_STEP = 0.7  # a gain may double in one iteration; beyond that the exponential overshoots
 
