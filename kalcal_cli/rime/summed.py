@@ -262,9 +262,8 @@ class Summed(Operator):
 
         def with_chain(a: int) -> None:
             for group, column in enumerate(self.plan.inner[a]):
-                outer = self.assembly.by_baseline(gram[:, column, :-1])
-                rows = np.flatnonzero(outer.any(axis=0))
-                part = outer[:, rows].T @ modes[a].on_baselines(
+                rows, outer = self.assembly.by_baseline(gram[:, column, :-1])
+                part = outer.T @ modes[a].on_baselines(
                     model.ends, share * (self._group == group), far[a]
                 )
                 matrix[np.ix_(rows, index[a])] += part
