@@ -263,9 +263,7 @@ class Summed(Operator):
         def with_chain(a: int) -> None:
             for group, column in enumerate(self.plan.inner[a]):
                 rows, outer = self.assembly.by_baseline(gram[:, column, :-1])
-                part = outer.T @ modes[a].on_baselines(
-                    model.ends, share * (self._group == group), far[a]
-                )
+                part = outer.T @ modes[a].on_baselines(model.ends, share * (self._group == group), far[a])
                 matrix[np.ix_(rows, index[a])] += part
                 matrix[np.ix_(index[a], rows)] += part.T
 

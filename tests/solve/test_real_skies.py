@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import yaml
 from casacore.tables import makearrcoldesc, maketabdesc, table
+from dishes import PRIMARY, SECONDARY, TARGET, observe
 from ms_samples import column
 from rime import band_of, field_of, latest_model
+from scenes import point_sky
 
 from kalcal_cli.api import apply, calibrate, open_solutions, simulate
 from kalcal_cli.commands.init.config import suggest_config
@@ -188,3 +190,20 @@ def test_100_000_components_make_a_bounded_number_of_islands():
     radec, flux = rng.uniform(0.76, 0.84, (100_000, 2)), rng.pareto(1.5, 100_000)
     island = neighbours(radec, flux, np.zeros(len(flux), int), np.radians(1 / 60))
     assert island.max() < 1000 and len(set(island[np.argsort(-flux)[:100]])) > 95
+
+
+def test_a_run_on_several_fields_takes_a_beam(tmp_path):
+    offset, fwhm = 4e-3, 1e-2  # rad, at 1.25 GHz
+
+    def apparent(ghz):
+        return 8 * np.exp(-4 * np.log(2) * (offset / fwhm * ghz / 1.25) ** 2)
+
+    aside = replace(PRIMARY, name="aside", flux=apparent, offsets=((offset, 0),))
+    seen = observe(tmp_path / "a.ms", (aside, SECONDARY, TARGET))
+    (tmp_path / "sky.txt").write_text(format_sky(point_sky(aside.radec, [[offset, 0]], [[8, 0, 0, 0]])))
+    config = yaml.safe_load(suggest_config([observe(tmp_path / "b.ms").path], None))
+    fields = {"aside": {"model": str(tmp_path / "sky.txt")}, "nearby": {"flux": "solve"}}
+    config["sky"] = {"fields": fields, "beam": "gaussian", "beam_fwhm": f"{fwhm} rad"}
+    found = calibrate(config, seen.path, tmp_path / "s.h5")["fields"][1]
+    assert found["flux_jy"] == pytest.approx(2, rel=0.02)
+    assert found["spectral_index"] == pytest.approx(-0.7, abs=0.05)
