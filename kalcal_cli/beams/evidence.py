@@ -28,7 +28,7 @@ _STEPS, _BASELINES, _CHANNELS = 12, 200, 64  # of the sample, which then takes 5
 
 
 @dataclass(frozen=True)
-class Sample:
+class Correlations:
     """A small part of the data, spread over the observation."""
 
     times: Array  # (time,)
@@ -43,7 +43,7 @@ class Sample:
         """Whether the model has any Q, U or V."""
         return bool(self.sky[:, 0, 1].any() or (self.sky[:, 0, 0] != self.sky[:, 1, 1]).any())
 
-    def least_rotated(self) -> "Sample":
+    def least_rotated(self) -> "Correlations":
         """Of the `shortest` baselines: the first few, in the upper half of the band."""
         upper = self.freq >= np.median(self.freq)
         vis, sky = (part[..., :_NEAREST, upper] for part in (self.vis, self.sky))
@@ -77,7 +77,7 @@ def read_sample(
     *,
     shortest: bool = False,
     steps: int = _STEPS,
-) -> Sample:
+) -> Correlations:
     """Of one sub-band. `sky` is None for model columns, or for no model. Baselines may be the `shortest`."""
     ends = np.stack([observation.ant1, observation.ant2], axis=1)
     length = np.linalg.norm(np.diff(observation.antennas.positions[ends], axis=1)[:, 0], axis=1)
@@ -106,7 +106,7 @@ def read_sample(
     data, model = (
         np.reshape(part, (len(indices), 2, 2, len(rows), -1)).astype(complex) for part in (vis, models)
     )
-    return Sample(
+    return Correlations(
         observation.times[indices], channels.freq, ends[rows], data, model, observation.feeds == "circular"
     )
 
@@ -136,7 +136,7 @@ def _cross_ratio(vis: Array, circular: bool) -> tuple[Array, Array]:
     return cross.prod(axis=1), parallel.prod(axis=1)
 
 
-def _votes(sample: Sample, response: Response) -> Array:
+def _votes(sample: Correlations, response: Response) -> Array:
     """For each baseline and ratio that can tell: 1 for the response, and -1 against it."""
     present = (sample.vis[:, 0, 0] != 0) & (sample.vis[:, 1, 1] != 0)
     vis, bare, held = (
@@ -157,7 +157,7 @@ def _votes(sample: Sample, response: Response) -> Array:
     return np.sign([by_hands.sum(axis=1), by_cross.sum(axis=1)])
 
 
-def data_hold(sample: Sample, response: Response) -> bool | None:
+def data_hold(sample: Correlations, response: Response) -> bool | None:
     """Whether the data follow the sky through this response, or the bare sky; None if they cannot tell."""
     votes = _votes(sample, response)
     count, lead = np.count_nonzero(votes), votes.sum()
