@@ -12,7 +12,7 @@ from polarised import turned
 
 from kalcal_cli.api import InputError, apply, calibrate, export, open_solutions
 from kalcal_cli.beams import station
-from kalcal_cli.beams.evidence import Sample, data_hold
+from kalcal_cli.beams.evidence import Correlations, data_hold
 from kalcal_cli.beams.load import load_beam
 from kalcal_cli.commands.init import station_beam, suggest_config
 from kalcal_cli.io.ms.scan import observe
@@ -169,7 +169,7 @@ def test_faraday_rotation_does_not_pass_for_a_lack_of_dipoles(monkeypatch):
     dipoles = np.array([[1, 0.025], [0.025, 1]])
     turn = turned(np.outer(np.linspace(0, 0.3, 200), (5e7 / freq) ** 2), "linear")
     vis = np.moveaxis(dipoles @ turn @ dipoles.T, (2, 3), (0, 1))[None] + 0j
-    sample = Sample(np.zeros(1), freq, ends, vis, np.eye(2)[..., None, None] * np.ones_like(vis), False)
+    sample = Correlations(np.zeros(1), freq, ends, vis, np.eye(2)[..., None, None] * np.ones_like(vis), False)
     response = SimpleNamespace(jones=lambda time, at: dipoles[..., None] * np.ones((201, 1, 1, 1, len(at))))
     monkeypatch.setattr(station_beam, "read_sample", lambda *_, **__: sample)
     monkeypatch.setattr(station_beam, "element_beam", lambda *_: response)
