@@ -131,6 +131,12 @@ def test_init_finds_smearing_only_where_it_is(night, tmp_path):
     assert not night[1]["sky"]["smearing"] and "faraday" not in night[1]["process"]
 
 
+def test_a_list_of_many_small_components_is_still_a_target(night, tmp_path):
+    (tmp_path / "many.txt").write_text(format_sky(repeated(read_sky(night[0].skymodel), [0.01] * 100)))
+    config = yaml.safe_load(suggest_config([night[0].ms], tmp_path / "many.txt"))
+    assert config["process"] == night[1]["process"]
+
+
 def test_a_bright_source_in_a_sidelobe_leaves_the_field_a_target(night, tmp_path):
     sky = read_sky(night[0].skymodel)
     far = np.arange(len(sky.names)) == sky.stokes[:, 0].argmin()

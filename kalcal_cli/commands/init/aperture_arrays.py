@@ -28,12 +28,19 @@ def wide_field_lines(
     observation: Observation, scans: Sequence[Scan], sky: Sky, sky_lines: list[Line], traits: Traits
 ) -> tuple[list[Line], list[Line]]:
     """The `sky` and `process` sections for a model in several directions. `sky_lines` choose no beam yet."""
-    from kalcal_cli.commands.init.target import is_target, outliers, polarization_state, target_lines
+    from kalcal_cli.commands.init.target import (
+        gathered,
+        is_target,
+        outliers,
+        polarization_state,
+        target_lines,
+    )
     from kalcal_cli.problem.grouping import apparent_flux
 
     intrinsic = apparent_flux(sky, observation, None)[0]
-    flux = np.abs(apparent_flux(sky, observation, _array_factor(observation, scans, sky))[0])
-    peeled = outliers(sky, flux, flux / np.maximum(np.abs(intrinsic), 1e-300) + (intrinsic == 0))
+    seen = apparent_flux(sky, observation, _array_factor(observation, scans, sky))[0]
+    flux = gathered(sky, seen, observation.channels.freq)
+    peeled = outliers(sky, flux, np.abs(seen) / np.maximum(np.abs(intrinsic), 1e-300) + (intrinsic == 0))
     near = in_beam(sky, observation.phase_centre)
     inside = np.isin(sky.names, near.names)
     calibrator = not is_target(near, flux[inside])

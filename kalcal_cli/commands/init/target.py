@@ -16,6 +16,7 @@ from kalcal_cli.commands.init.trial import NoTrial, Trial
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.observation import Observation
+from kalcal_cli.sky.islands import island_radius, neighbours
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import with_patches
 
@@ -77,6 +78,14 @@ _PURPOSES = {
     "flux": "errors of the model's fluxes",
     "peel_amplitude": "the same sources",
 }
+
+
+def gathered(sky: Sky, flux: Array, freq: Array) -> Array:
+    """(source,) each island's whole flux at its brightest component, so that powers add as the sky's do."""
+    island = neighbours(sky.radec, np.abs(flux), np.zeros(len(flux), int), island_radius(freq))
+    order = np.argsort(-np.abs(flux), kind="stable")
+    brightest = order[np.unique(island[order], return_index=True)[1]]
+    return np.bincount(brightest, np.abs(np.bincount(island, flux)), len(flux))
 
 
 def is_target(sky: Sky, flux: Array) -> bool:
