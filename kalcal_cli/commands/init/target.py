@@ -26,7 +26,6 @@ _DOMINANT = 0.95  # of the sky's power: a source with more is a calibrator, and 
 _ALIGNED = 0.95  # the coherence of XX with YY over all baselines, once a calibrator has been applied
 _ROTATED, _SURELY = 0.03, 5.0  # rad rms and sigma: a smaller rotation costs less than the other errors do
 _CLEARLY = 0.04  # a smaller change of the held-out power may be chance
-_SLIGHTLY = 0.005  # smearing that gains less is not worth its time
 _LEFT = 0.04  # rad rms that the screen's dropped modes may leave: about what a good model's errors do
 _SIDELOBE, _OUTLIER, _MOST_PEELED = 0.05, 0.01, 5  # the beam's power there, and the share of the sky's
 _DIRECTIONS = 25
@@ -130,7 +129,7 @@ def _tried(trial: Trial, choice: Choice) -> tuple[Choice, dict[str, str]]:
     """One setting after the other is changed, and kept so if that predicts better."""
     best, reasons = trial.fit(choice.sky(), choice.process()), {}
     changes: list[tuple[str, str, float, dict[str, Any]]] = [
-        ("smearing", "without it", -_SLIGHTLY, {"smearing": False})
+        ("smearing", "without it", _CLEARLY, {"smearing": False})
     ]
     if choice.beam != "none":
         changes.insert(
