@@ -23,6 +23,12 @@ class Source:
     planes: Planes
     flip_uvw: bool
     noise: float | str
+    hold_out: bool = False  # whether the solve is to do without the samples that are `held_out`
+
+
+def held_out(step: int, baselines: int, chans: Array) -> Array:
+    """(baseline, chan) bool: a tenth of the samples, spread evenly over all axes, on which a fit is judged."""
+    return (step + 3 * np.arange(baselines)[:, None] + 7 * chans) % 10 == 0
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Frames:
 
     def __init__(self, source: Source, subset: Sequence[int] | None, threads: int) -> None:
         self._observation = observation = source.observation
+        self._hold_out = source.hold_out
         self.reader = StepReader(
             observation,
             source.scans,
@@ -63,6 +70,9 @@ class Frames:
         self._sky, self._ahead = sky, None
 
     def _make(self, step: TimeStep) -> Frame:
+        if self._hold_out:
+            hidden = held_out(step.index, len(step.uvw), self.reader.channel_index)
+            step.vis[:, hidden] = step.weight[:, hidden] = 0
         time, present = float(self._observation.times[step.index]), np.einsum("pbc->b", step.weight) > 0
         schedule = self._observation.schedule
         if schedule and schedule.roles[schedule.field[step.index]] == "target":  # zeros cost no memory

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -41,12 +42,14 @@ def calibrate(
     threads: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    hold_out: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """Calibrates a Measurement Set, or the sub-bands of one observation, and returns the run's summary.
 
     `config` is a YAML file or a mapping like one, and each of `overrides` reads `key.path=value`. The other
-    options are those of `kalcal run`. Bad input raises InputError.
+    options are those of `kalcal run`, but for `hold_out`, which hides a tenth of the samples from the solve.
+    Bad input raises InputError.
     """
     began, settings = time.monotonic(), load_config(config, overrides)
     paths = [str(path) for path in ([ms] if isinstance(ms, str | Path) else ms)]
@@ -61,11 +64,11 @@ def calibrate(
         nonlocal taken  # once the workspace is this run's, a new attempt resumes what it holds
         with ExitStack() as stack:
             stack.enter_context(linalg.use_threads(1))
-            bands = stack.enter_context(closing(_bands(settings, resources, lost)))
+            bands = stack.enter_context(closing(open_bands(settings, resources, lost)))
             problem = inputs.open_problem(settings, paths, bands, earlier.kinds)
             observation = problem.source.observation
             named = named_reference(settings.reference, observation)
-            bands.open(problem.source)
+            bands.open(replace(problem.source, hold_out=hold_out))
             first_look = survey(bands, observation, paths[0])
             model = problem.model(
                 int(first_look.ranking[0]) if named is None else named, first_look.best_window
@@ -122,7 +125,8 @@ def _filter(session: Session, advance: Callable[[], None]) -> None:
                 )
 
 
-def _bands(config: Config, resources: Resources, lost: WorkerLost | None) -> Bands:
+def open_bands(config: Config, resources: Resources, lost: WorkerLost | None) -> Bands:
+    """In this process, or on workers."""
     if not resources.distributed:
         return Bands(resources.threads_on(own_cores()))
     from kalcal_cli.cluster.bands import ClusterBands

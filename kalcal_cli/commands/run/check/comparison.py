@@ -77,15 +77,15 @@ def compare(file: Solutions, source: Source, bands: Bands) -> Iterator[Compariso
     for step in steps:
         sample, centre = take_sample(bands, step, channels), observation.centre_at(observation.times[step])
         if centre not in by_field:
-            by_field[centre] = _subtractions(run, replace(source, observation=observation.of_step(step)))
+            by_field[centre] = window_subtractions(run, replace(source, observation=observation.of_step(step)))
         parts = [
             by_field[centre][window].model(rows, observation.ant1, observation.ant2)
-            for window, rows in _windows(sample, source)
+            for window, rows in window_rows(sample, source)
         ]
-        yield Comparison(sample, _planes(np.concatenate(parts, axis=-1), source))
+        yield Comparison(sample, as_planes(np.concatenate(parts, axis=-1), source))
 
 
-def _subtractions(run: StoredRun, source: Source) -> list[Subtraction]:
+def window_subtractions(run: StoredRun, source: Source) -> list[Subtraction]:
     """One for each window. Only windows that overlap in frequency need different ones."""
     plan, first = make_plan(run, None, True, (), False, "linear"), source.scans[0]
     windows = [holders[0][1] for holders in ordered_windows(source.scans)]
@@ -97,7 +97,7 @@ def _subtractions(run: StoredRun, source: Source) -> list[Subtraction]:
     return [made[one.tobytes()] for one in rivals]
 
 
-def _windows(sample: Sample, source: Source) -> Iterator[tuple[int, Any]]:
+def window_rows(sample: Sample, source: Source) -> Iterator[tuple[int, Any]]:
     observation = source.observation
     channels, columns = observation.channels.select(sample.channels), sample.columns
     if columns is not None:
@@ -111,7 +111,7 @@ def _windows(sample: Sample, source: Source) -> Iterator[tuple[int, Any]]:
         yield window, _Rows(time, interval, uvw, channels.freq[own], channels.width[own], models)
 
 
-def _planes(hands: Array, source: Source) -> Array:
+def as_planes(hands: Array, source: Source) -> Array:
     """(4, baseline, chan) -> (plane, baseline, chan). A scalar run's hands are alike."""
     if source.planes == "scalar":
         return hands[[0 if source.observation.hands[0] else 3]]
