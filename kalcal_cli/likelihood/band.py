@@ -54,6 +54,10 @@ class Band:
         self.sums: BandpassSums | None = None
         self._operator: Operator | None = None
 
+    @property
+    def threads(self) -> Threads:
+        return self._threads
+
     def close(self) -> None:
         self.frames.close()
         self._threads.close()
