@@ -27,7 +27,7 @@ class Source:
 
 
 def held_out(step: int, baselines: int, chans: Array) -> Array:
-    """(baseline, chan) bool: a tenth of the samples, spread evenly over all axes, on which a fit is judged."""
+    """(baseline, chan) bool: a tenth of the samples, spread over all axes, on which a fit is judged."""
     return (step + 3 * np.arange(baselines)[:, None] + 7 * chans) % 10 == 0
 
 

@@ -77,7 +77,9 @@ def compare(file: Solutions, source: Source, bands: Bands) -> Iterator[Compariso
     for step in steps:
         sample, centre = take_sample(bands, step, channels), observation.centre_at(observation.times[step])
         if centre not in by_field:
-            by_field[centre] = window_subtractions(run, replace(source, observation=observation.of_step(step)))
+            by_field[centre] = window_subtractions(
+                run, replace(source, observation=observation.of_step(step))
+            )
         parts = [
             by_field[centre][window].model(rows, observation.ant1, observation.ant2)
             for window, rows in window_rows(sample, source)
