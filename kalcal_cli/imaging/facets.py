@@ -47,7 +47,9 @@ class Grid:
 
     def centres(self) -> Array:
         """(facet, 2) l and m."""
-        return self.lm(np.array([[(one.start + one.stop) // 2 for one in tile[::-1]] for tile in self.tiles()]))
+        return self.lm(
+            np.array([[(one.start + one.stop) // 2 for one in tile[::-1]] for tile in self.tiles()])
+        )
 
 
 @dataclass(frozen=True)

@@ -167,7 +167,10 @@ class Spectra:
                 break
             trial = values + step
             moved = trial[:-2].reshape(-1, 6)
-            moved[:, 0], moved[:, 1:] = np.maximum(moved[:, 0], 0), moved[:, 1:].clip(-self.largest, self.largest)
+            moved[:, 0], moved[:, 1:] = (
+                np.maximum(moved[:, 0], 0),
+                moved[:, 1:].clip(-self.largest, self.largest),
+            )
             found = self._normal(trial)
             if found[0] < misfit:
                 values, (misfit, matrix, gradient), damping = trial, found, max(damping / 5, 1e-6)
@@ -187,7 +190,9 @@ class Spectra:
         size = reach / len(_PEAK_GRID)
         taper = np.exp(np.maximum(float32(-2 * (np.pi * size) ** 2) * (u * u + v * v), -20))
         places = [float32(centre) + float32(reach) * _PEAK_GRID for centre in whole[1:3]]
-        phases = (np.outer(float32(-2 * np.pi) * place, axis) for place, axis in zip(places, (u, v), strict=True))
+        phases = (
+            np.outer(float32(-2 * np.pi) * place, axis) for place, axis in zip(places, (u, v), strict=True)
+        )
         east, north = (np.cos(phase) + np.complex64(1j) * np.sin(phase) for phase in phases)
         image = ((east * (self.weight * taper * (self.vis - self.model(fit)))) @ north.T).real
         (i, j), energy = np.unravel_index(image.argmax(), image.shape), self.weight @ taper**2
@@ -231,5 +236,7 @@ def _split(gaussians: Array) -> Array:
     chosen = int(np.argmax(gaussians[:, 0] * variance[:, 1]))
     apart = 0.8 * np.sqrt(variance[chosen, 1]) * vectors[chosen, :, 1]
     shape = factors((covariance[chosen] - np.outer(apart, apart))[None])[0]
-    halves = [[gaussians[chosen, 0] / 2, *(gaussians[chosen, 1:3] + side * apart), *shape] for side in (-1, 1)]
+    halves = [
+        [gaussians[chosen, 0] / 2, *(gaussians[chosen, 1:3] + side * apart), *shape] for side in (-1, 1)
+    ]
     return np.vstack([np.delete(gaussians, chosen, axis=0), halves])

@@ -58,7 +58,9 @@ def _add_gaussian(image: Array, flux: float, place: Array, covariance: Array, be
     image[first[1] : end[1], first[0] : end[0]] += peak * np.exp(-(a * l * l + 2 * b * l * m + c * m * m) / 2)
 
 
-def add_sky(image: Array, grid: Grid, sky: Sky, centre: tuple[float, float], freq: float, beam: Array) -> None:
+def add_sky(
+    image: Array, grid: Grid, sky: Sky, centre: tuple[float, float], freq: float, beam: Array
+) -> None:
     """Adds a sky model at a frequency in Hz, in Jy a beam. Its components need not lie on pixels."""
     cosines, flux = lmn(sky.radec, centre), stokes_i(sky, np.array([freq]))[:, 0]
     shapes = shape_covariances(sky, sky_axes(centre), centre) / grid.pixel**2 + beam

@@ -85,7 +85,9 @@ class Sources:
 def shape_covariances(sky: Sky, frames: Array, centre: tuple[float, float]) -> Array:
     """(component, 2, 2) rad^2 along the first two axes of a (3, 3) frame."""
     major, minor, angle = np.where(sky.gaussian[:, None], sky.shape, 0).T[..., None]
-    east, north, _ = np.where(sky.absolute[:, None, None], sky_axes(sky.radec), sky_axes(centre)).swapaxes(0, 1)
+    east, north, _ = np.where(sky.absolute[:, None, None], sky_axes(sky.radec), sky_axes(centre)).swapaxes(
+        0, 1
+    )
     along, across = east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(angle)
     axes = np.stack([major * along, minor * across], axis=1) @ frames[:2].T / FWHM
     return axes.swapaxes(1, 2) @ axes
@@ -105,11 +107,15 @@ def _gaussians(part: Sky, flux: Array, frame: Array, centre: tuple[float, float]
     return np.column_stack([flux, offsets / unit, shapes / unit])
 
 
-def _components(fit: Mixture, name: str, patch: str, radec: Array, unit: float, freq: float) -> list[Component]:
+def _components(
+    fit: Mixture, name: str, patch: str, radec: Array, unit: float, freq: float
+) -> list[Component]:
     gaussians = fit.gaussians[np.argsort(-fit.gaussians[:, 0])[: np.count_nonzero(fit.gaussians[:, 0])]]
     variance, vectors = np.linalg.eigh(mixture.covariances(gaussians))
     minor, major = np.sqrt(np.maximum(variance, 0)).T
-    shapes = np.column_stack([major * FWHM * unit, minor * FWHM * unit, np.arctan2(*vectors[:, :, 1].T) % np.pi])
+    shapes = np.column_stack(
+        [major * FWHM * unit, minor * FWHM * unit, np.arctan2(*vectors[:, :, 1].T) % np.pi]
+    )
     places, spectrum = radec_from_lm(gaussians[:, 1:3] * unit, radec), fit.spectrum * [1, np.log(10)]
     return [
         Component(
@@ -130,7 +136,10 @@ def _components(fit: Mixture, name: str, patch: str, radec: Array, unit: float, 
 def _given_model(part: Sky, gaussians: Array, axes: Array, freq: float) -> Array:
     """(cell,) the visibilities of components that each have a spectrum of their own."""
     nodes = np.linspace(axes[2].min(), axes[2].max(), 32)
-    flux, shapes = stokes_i(part, freq * np.exp(nodes)), np.column_stack([np.ones(len(gaussians)), gaussians[:, 1:]])
+    flux, shapes = (
+        stokes_i(part, freq * np.exp(nodes)),
+        np.column_stack([np.ones(len(gaussians)), gaussians[:, 1:]]),
+    )
     place = (axes[2] - nodes[0]) / max(nodes[1] - nodes[0], 1e-30)
     low = np.minimum(place.astype(int), len(nodes) - 2)
     total = np.zeros(axes.shape[1], np.complex64)
@@ -183,7 +192,9 @@ def refitted(
             if other > source:
                 apart = own_frame @ (frame[2] - frames[other, 2])
                 near = np.flatnonzero(side * np.linalg.norm(apart) < 1)
-                turn = np.sinc(side[near] * np.linalg.norm(apart)) * np.exp(2j * np.pi * cells.uvw[near] @ apart)
+                turn = np.sinc(side[near] * np.linalg.norm(apart)) * np.exp(
+                    2j * np.pi * cells.uvw[near] @ apart
+                )
                 cells.residual[other, near] -= change[near] * turn
     if not (kept.any() or new):
         return None

@@ -45,7 +45,9 @@ def _centre(values: Array) -> tuple[float, float]:
     return float(np.clip(values, middle - _LIMIT * spread, middle + _LIMIT * spread).mean()), float(spread)
 
 
-def offsets(catalogue: Sources, fitted: Sources, centre: tuple[float, float], radius: float) -> Offsets | None:
+def offsets(
+    catalogue: Sources, fitted: Sources, centre: tuple[float, float], radius: float
+) -> Offsets | None:
     """None if the two share no source."""
     flux, vectors = counterparts(catalogue, fitted.sky, fitted.component_flux, radius)
     if not (both := (flux > 0) & (catalogue.flux > 0)).any():

@@ -9,6 +9,7 @@ from scipy.interpolate import RectBivariateSpline
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.commands.image import passes
+from kalcal_cli.commands.image.options import WIDEST
 from kalcal_cli.commands.image.residuals import Task
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import lmn
@@ -22,7 +23,6 @@ from kalcal_cli.sky.model import Sky
 log = logging.getLogger(__name__)
 
 BEAM_EDGE = 0.1  # of the primary beam's peak: further out it is too uncertain to divide by
-WIDEST = 0.5  # the largest l and m of an image
 _FIELD = 0.9  # wavelengths / diameter, where a dish's beam has fallen to about a tenth
 _UNKNOWN_FIELD = 256  # fringes of the longest baseline, if nothing tells the field
 _MOST_FACETS, _FACET_LOSS = 8, 0.03  # along a side; and the share of a faint source's peak that one may lose
@@ -49,13 +49,17 @@ def field_half_width(bands: Bands, task: Task, sky: Sky | None, longest: float) 
         return float(radii[outside.argmax()])
     size = np.median(observation.antennas.diameters) * observation.channels.freq.mean() / LIGHT_SPEED
     # A few sources in the sidelobes are not to widen it.
-    modelled = np.percentile(np.abs(lmn(sky.radec, observation.phase_centre)[:, :2]).max(axis=1), 95) if sky else 0
+    modelled = (
+        np.percentile(np.abs(lmn(sky.radec, observation.phase_centre)[:, :2]).max(axis=1), 95) if sky else 0
+    )
     return float(min(max(_FIELD / size if size > 0 else _UNKNOWN_FIELD / longest, 1.1 * modelled), WIDEST))
 
 
 def grid_over(half_width: float, longest: float, most: int) -> Grid:
     """With pixels for all baselines, if that takes no more than `most` of them on a side."""
-    size = int(np.clip(2 * half_width * SAMPLING * longest // SMALLEST * SMALLEST + SMALLEST, 4 * SMALLEST, most))
+    size = int(
+        np.clip(2 * half_width * SAMPLING * longest // SMALLEST * SMALLEST + SMALLEST, 4 * SMALLEST, most)
+    )
     return Grid(size, 2 * half_width / size)
 
 
@@ -81,7 +85,10 @@ class Imager:
             )
         self.psf /= self.psf[grid.size // 2, grid.size // 2]
         self.beam = restoring.clean_beam(self.psf)  # the covariance
-        self.freq = float(np.average(task.source.observation.channels.freq, weights=self._weights.sum(axis=(0, 1))))
+        self.freq = float(
+            np.average(task.source.observation.channels.freq, weights=self._weights.sum(axis=(0, 1)))
+        )
+        self.facet_loss = 0.0  # the share of a source's peak that the facets lose, where that is known
         self.grid = grid if grid.facets else self._faceted(min(w, grid.longest))
 
     def _faceted(self, w: float) -> Grid:
@@ -93,12 +100,12 @@ class Imager:
         # A facet's pixels lie 0.8 half-widths from its centre, rms.
         aside = np.outer([0.8 * grid.half_width / grid.facets for grid in tried], turn**2 * turn[1]).ravel()
         lm = np.array([places, places + aside]).view(float).reshape(2, -1, 2)
-        loss = 1 - self._bands.sum(passes.coherence, self._task, lm, self._weights).reshape(len(tried), -1).mean(1)
+        loss = 1 - self._bands.sum(passes.coherence, self._task, lm, self._weights).reshape(
+            len(tried), -1
+        ).mean(1)
         chosen = int(np.argmax(loss < _FACET_LOSS)) if loss.min() < _FACET_LOSS else -1
         self.facet_loss = float(loss[chosen])
         return tried[chosen]
-
-    facet_loss = 0.0
 
     def primary_beam(self) -> Array:
         """(m, l) the apparent flux of 1 Jy; NaN beyond the beam's edge."""
@@ -125,9 +132,13 @@ class Imager:
         for left in reversed(range(cycles)):
             threshold, more = _CLEAN_SIGMA * restoring.noise(residual), False
             if np.abs(residual).max() > threshold:
-                more = minor_cycle(residual, model, self.psf, self.grid, threshold, width, self._bands.threads)
+                more = minor_cycle(
+                    residual, model, self.psf, self.grid, threshold, width, self._bands.threads
+                )
             advance()
             if not (more and left):
                 break
             residual = self.dirty(model)
-        return Cleaned(residual, residual + restoring.smoothed(model, self.beam) if model.any() else residual.copy())
+        return Cleaned(
+            residual, residual + restoring.smoothed(model, self.beam) if model.any() else residual.copy()
+        )

@@ -42,7 +42,9 @@ def density(band: Band, task: Task, grid: Grid) -> Array:
     sums = np.zeros(weighting.cell_count(grid), np.float32)
     with task.opened() as run:
         for step in residuals(band, task, run):
-            np.add.at(sums, weighting.uv_cells(grid, step.uvw, band.channels.freq).ravel(), step.weight.ravel())
+            np.add.at(
+                sums, weighting.uv_cells(grid, step.uvw, band.channels.freq).ravel(), step.weight.ravel()
+            )
     return sums
 
 
@@ -52,8 +54,11 @@ def _blocks(band: Band, task: Task, grid: Grid, factors: Array, gains: bool) -> 
     ends, stations = np.column_stack([observation.ant1, observation.ant2]), len(observation.antennas.names)
     with task.opened() as run:
         toward = radec_from_lm(grid.centres(), observation.phase_centre)
-        sightlines = Sightlines(run, task.source, freq, toward, beamed=False) if gains else None
-        steps, count = residuals(band, task, run), BLOCK // (max(len(ends), stations * len(toward)) * len(freq))
+        sightlines = Sightlines(run, task.source, freq, toward) if gains else None
+        steps, count = (
+            residuals(band, task, run),
+            BLOCK // (max(len(ends), stations * len(toward)) * len(freq)),
+        )
         while True:
             parts, voltages = [], []
             for place, step in enumerate(islice(steps, max(count, 1))):
@@ -110,7 +115,7 @@ def primary_beam(band: Band, task: Task, lm: Array, weights: Array) -> Array:
     """(dir,) the apparent flux of 1 Jy at (dir, 2) places, under (ant, ant, chan) weights."""
     observation, (freq, shares) = task.source.observation, _coarse(band, weights)
     with task.opened() as run:
-        beam = BeamVoltages(run, task.source, radec_from_lm(lm, observation.phase_centre))
+        beam = BeamVoltages(run, task.source, radec_from_lm(lm, observation.phase_centre), task.config)
         seen = [beam.at(time, freq).transpose(2, 0, 1) for time in observation.times[_looks(task)]]
     return np.mean([_mean_product(voltages, shares) for voltages in seen], axis=0)
 
@@ -120,7 +125,7 @@ def coherence(band: Band, task: Task, lm: Array, weights: Array) -> Array:
     observation, (freq, shares), kept = task.source.observation, _coarse(band, weights), []
     with task.opened() as run:
         toward = radec_from_lm(lm.reshape(-1, 2), observation.phase_centre)
-        sightlines = Sightlines(run, task.source, freq, toward, beamed=False)
+        sightlines = Sightlines(run, task.source, freq, toward)
         for time in observation.times[_looks(task)]:
             planar = sightlines.at(time)
             here, there = np.split(planar[:, :, 0] + 1j * planar[:, :, 1], 2, axis=-1)

@@ -11,12 +11,14 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.commands.image.sightlines import common_gains
 from kalcal_cli.commands.run.check.comparison import as_planes, window_rows, window_subtractions
+from kalcal_cli.config.schema import Config
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.frames import Source, held_out
 from kalcal_cli.likelihood.sample import Sample
-from kalcal_cli.observation import TimeStep
+from kalcal_cli.observation import Observation, TimeStep
 from kalcal_cli.rime.jones import ENDS
+from kalcal_cli.sky.model import Sky
 from kalcal_cli.solutions.stored import StoredRun
 
 _REMEMBERED = 1 << 23  # samples: the residuals of so few are kept for the next pass, in 100 MB
@@ -24,10 +26,11 @@ _REMEMBERED = 1 << 23  # samples: the residuals of so few are kept for the next 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Picklable. Without `solutions` all gains are 1, and nothing is subtracted."""
+    """Picklable. Without `solutions` all gains are 1, and nothing is subtracted, and a `config` tells the beam."""
 
     source: Source
     solutions: Path | None
+    config: Config | None = None
 
     @contextmanager
     def opened(self) -> Iterator[StoredRun | None]:
@@ -48,6 +51,15 @@ class Residuals:
     held_out: Array  # (3,) the weighted power of those residuals and of their data, and their number
 
 
+def subtracted_sky(run: StoredRun | None, observation: Observation) -> Sky | None:
+    """None if there are model columns: they could not be restored, so all sources stay in the data."""
+    if run is None or run.model_columns or not run.solutions.has("sky_model"):
+        return None
+    if run.solutions.has("field_name"):
+        return run.field_sky(observation.field, observation.phase_centre)
+    return run.sky(run.solutions.directions)
+
+
 def _power(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
@@ -59,7 +71,7 @@ class _Subtracter:
         self._source, self._index, self._freq = source, band.index, band.channels.freq
         self._parallel = np.array([i == j for i, j in ENDS[source.planes]], np.float32)[:, None, None]
         self._gains = common_gains(run, source) if run else None
-        has_sky = run and (run.solutions.has("sky_model") or run.model_columns)
+        has_sky = subtracted_sky(run, source.observation)
         self._subtractions = window_subtractions(run, source) if run and has_sky else []
         self._precision = np.ones(len(self._freq), np.float32)
         if run and run.solutions.has("channel_noise"):
@@ -73,7 +85,9 @@ class _Subtracter:
             return np.zeros_like(step.vis)
         sample = Sample(step.index, self._index, step.uvw, step.vis, step.weight, step.model, np.zeros(2))
         ant1, ant2 = self._source.observation.ant1, self._source.observation.ant2
-        parts = [self._subtractions[k].model(rows, ant1, ant2) for k, rows in window_rows(sample, self._source)]
+        parts = [
+            self._subtractions[k].model(rows, ant1, ant2) for k, rows in window_rows(sample, self._source)
+        ]
         return as_planes(np.concatenate(parts, axis=-1), self._source)
 
     def __call__(self, step: TimeStep) -> Residuals:
@@ -89,7 +103,10 @@ class _Subtracter:
         if source.hold_out:
             hidden = held_out(step.index, len(step.uvw), self._index)
             own = (step.weight * self._parallel)[:, hidden].astype(float)
-            judged[:] = *(np.vdot(own, _power(part[:, hidden])) for part in (residual, step.vis)), (own > 0).sum()
+            judged[:] = (
+                *(np.vdot(own, _power(part[:, hidden])) for part in (residual, step.vis)),
+                (own > 0).sum(),
+            )
             weight[:, hidden] = 0
         total = (weight * _power(response)).sum(axis=0)
         vis = (weight * residual * response.conj()).sum(axis=0) / np.maximum(total, 1e-30)

@@ -6,9 +6,11 @@ import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.beams.load import Beam
+from kalcal_cli.config.schema import Config
 from kalcal_cli.geometry import unit_vectors
 from kalcal_cli.io.h5parm.sampler import is_directional
 from kalcal_cli.likelihood.frames import Source
+from kalcal_cli.problem.build import configured_beam
 from kalcal_cli.rime.kernels.islands import modulate
 from kalcal_cli.solutions.between import Between, has_modes
 from kalcal_cli.solutions.gains import Gains, steers_beam
@@ -28,16 +30,22 @@ def common_gains(run: StoredRun, source: Source) -> Gains:
     observation = source.observation
     shared = [one for one in run.soltabs if not (is_directional(one) or steers_beam(one))]
     response = whole_response(run, observation, np.array([observation.phase_centre]), local_ms(source))
-    return Gains(shared, observation.antennas.names, run.solutions.directions[:1], observation.feeds, response=response)
+    return Gains(
+        shared, observation.antennas.names, run.solutions.directions[:1], observation.feeds, response=response
+    )
 
 
 class BeamVoltages:
-    """The primary beam toward (dir, 2) directions, but for what `common_gains` hold of it."""
+    """The primary beam toward (dir, 2) directions, but for what `common_gains` hold of it. Without a run, a config may tell it."""
 
-    def __init__(self, run: StoredRun | None, source: Source, radec: Array) -> None:
+    def __init__(
+        self, run: StoredRun | None, source: Source, radec: Array, config: Config | None = None
+    ) -> None:
         observation, path = source.observation, local_ms(source)
         self._shape = len(observation.antennas.names), len(radec)
         self._beam: Beam | None = run.beam(observation, radec, path) if run else None
+        if config and not run:
+            self._beam = configured_beam(config, observation, source.scans, radec)
         toward = np.vstack([observation.phase_centre, radec])
         response = whole_response(run, observation, toward, path) if run else None
         self._response = response if response and response.stays_in_data else None
@@ -60,10 +68,17 @@ class Sightlines:
     Without a `run` all gains are 1.
     """
 
-    def __init__(self, run: StoredRun | None, source: Source, freq: Array, radec: Array, beamed: bool) -> None:
+    def __init__(
+        self,
+        run: StoredRun | None,
+        source: Source,
+        freq: Array,
+        radec: Array,
+        beam: BeamVoltages | None = None,
+    ) -> None:
         observation, self._freq = source.observation, freq
         names, self._count = observation.antennas.names, len(radec)
-        self._beam = BeamVoltages(run if beamed else None, source, radec)
+        self._beam = beam or BeamVoltages(None, source, radec)
         self._held: tuple[float, Array] = np.nan, np.zeros(0)
         self._smooth, self._patches = list[Between](), None
         if run is None:
@@ -71,7 +86,9 @@ class Sightlines:
         file = run.solutions
         self._patch = (unit_vectors(radec) @ unit_vectors(file.direction_radec).T).argmax(axis=1)
         varying = [one for one in run.soltabs if is_directional(one) and not steers_beam(one)]
-        self._smooth = [Between(file, one, names, radec, self._patch) for one in varying if has_modes(file, one)]
+        self._smooth = [
+            Between(file, one, names, radec, self._patch) for one in varying if has_modes(file, one)
+        ]
         if stepped := [one for one in varying if not has_modes(file, one)]:
             self._patches = Gains(stepped, names, file.directions, observation.feeds)
 
@@ -93,7 +110,9 @@ class Sightlines:
         phases += [(values, spectrum.imag / (2 * np.pi)) for values, spectrum in gains if spectrum.imag.any()]
         logs = [(values, spectrum.real / np.log(2)) for values, spectrum in gains if spectrum.real.any()]
         out = np.empty_like(base)
-        modulate(base, *_stacked(phases, np.float64), *_stacked(logs or [(zeros, 0 * self._freq)], np.float32), out)
+        modulate(
+            base, *_stacked(phases, np.float64), *_stacked(logs or [(zeros, 0 * self._freq)], np.float32), out
+        )
         unsolved = np.isnan(sum((values for values, _ in gains), zeros))
         return out[:, 0] * ~unsolved[:, None] if unsolved.any() else out[:, 0]
 

@@ -16,6 +16,12 @@ _PNG_MARK = f"Software\0{SOFTWARE}"
 _FIGURE = re.compile(rb'<figure data-file="([\w-]+\.png)"')
 
 
+def check_page(folder: Path) -> None:
+    """Refuses a folder that holds somebody else's page."""
+    if _is_foreign(folder / INDEX, PAGE_MARK):
+        raise InputError(f"{folder / INDEX} exists and is no report of kalcal. Give -o another folder.")
+
+
 class Folder:
     """Takes the figures, then the page."""
 
@@ -24,8 +30,7 @@ class Folder:
         self._written: set[str] = set()
         with self._writing():
             path.mkdir(parents=True, exist_ok=True)
-            if _is_foreign(self.index, PAGE_MARK):
-                raise InputError(f"{self.index} exists and is no report of kalcal. Give -o another folder.")
+            check_page(path)
             earlier = _FIGURE.findall(self.index.read_bytes()) if self.index.exists() else []
         self._earlier = {name.decode() for name in earlier}
 

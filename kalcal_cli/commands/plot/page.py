@@ -11,6 +11,7 @@ from string import Template
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from kalcal_cli.commands.plot.folder import PAGE_MARK
 from kalcal_cli.commands.plot.health import FLOATING, LOCKED, STATUS, UNLOCKED, Health
@@ -38,6 +39,19 @@ class Picture:
     png: bytes
 
 
+Drawing = tuple[str, Figure | None, str]  # the file's stem, the figure if there is one, and its caption
+
+
+@dataclass(frozen=True)
+class Supplement:
+    """A first section that the solution file alone cannot give."""
+
+    title: str
+    drawings: Sequence[Drawing]
+    tables: Sequence[str]  # from `table`
+    remarks: Sequence[str]
+
+
 def render(
     solutions: Solutions,
     verdict: Verdict,
@@ -45,6 +59,7 @@ def render(
     terms: Sequence[Trace],
     pictures: Sequence[Picture],
     remarks: Sequence[str],
+    supplement: Supplement | None = None,
 ) -> str:
     """The whole page. `remarks` say what could not be drawn."""
     sections = list(dict.fromkeys(picture.section for picture in pictures))
@@ -52,6 +67,8 @@ def render(
     for index, section in enumerate(sections):
         parts.append(f'<h2 id="s{index}">{escape(section)}</h2>')
         parts += [_figure(picture) for picture in pictures if picture.section == section]
+        if supplement and section == supplement.title:
+            parts += [*supplement.tables, *(f"<p>{escape(text)}</p>" for text in supplement.remarks)]
     if health is not None:
         parts.append(f"<details><summary>Table of the stations</summary>{_station_table(health)}</details>")
     if config := solutions.attrs.get("config"):
@@ -97,7 +114,8 @@ def _facts(solutions: Solutions) -> list[str]:
     return facts
 
 
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """As HTML. The cells are text."""
     lines = ["".join(f"<th>{escape(cell)}</th>" for cell in head)]
     lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
     return '<div class="wide"><table>' + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table></div>"
@@ -117,7 +135,7 @@ def _flux_table(fields: Sequence[dict[str, Any]]) -> str:
         ]
         for field in fields
     ]
-    return _table(["field", "flux (Jy)", "at (MHz)", "spectral index", "origin"], rows) if rows else ""
+    return table(["field", "flux (Jy)", "at (MHz)", "spectral index", "origin"], rows) if rows else ""
 
 
 def _term_table(terms: Sequence[Trace]) -> str:
@@ -133,7 +151,7 @@ def _term_table(terms: Sequence[Trace]) -> str:
         for trace in terms
     ]
     columns = len(head) if any(trace.tally.compared for trace in terms) else 4
-    return _table(head[:columns], (row[:columns] for row in rows)) if rows else ""
+    return table(head[:columns], (row[:columns] for row in rows)) if rows else ""
 
 
 def _station_table(health: Health) -> str:
@@ -143,7 +161,7 @@ def _station_table(health: Health) -> str:
         steps = int(counts[UNLOCKED:].sum())
         shares = (counts[status] / steps if steps else math.nan for status in (LOCKED, FLOATING, UNLOCKED))
         rows.append([name, f"{steps:,}", *map(percent, shares), STATUS[last], number(chi2)])
-    return _table(["station", "steps with data", *STATUS[:0:-1], "at the end", "median chi-square"], rows)
+    return table(["station", "steps with data", *STATUS[:0:-1], "at the end", "median chi-square"], rows)
 
 
 def _figure(picture: Picture) -> str:

@@ -2,19 +2,18 @@
 
 import gc
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from kalcal_cli.commands.plot import diagnostics, fields, screen
 from kalcal_cli.commands.plot.bandpass import bandpass_figure
 from kalcal_cli.commands.plot.folder import Folder
 from kalcal_cli.commands.plot.health import COLUMNS, Health, read_health
 from kalcal_cli.commands.plot.leakage import leakage_figure
-from kalcal_cli.commands.plot.page import Picture, render
+from kalcal_cli.commands.plot.page import Drawing, Picture, Supplement, render
 from kalcal_cli.commands.plot.style import png
 from kalcal_cli.commands.plot.terms import error_figure, term_figure
 from kalcal_cli.commands.plot.trace import POINTS, Trace, traces
@@ -26,7 +25,6 @@ from kalcal_cli.io.h5parm.sampler import SAME_TIME
 
 log = logging.getLogger(__name__)
 
-Drawing = tuple[str, Figure | None, str]  # the file's stem, the figure if there is one, and its caption
 Progress = Callable[[int, int], None]
 
 
@@ -43,6 +41,7 @@ def write_report(
     directory: str | Path = "plots",
     truth: str | Path | None = None,
     progress: Progress = lambda done, total: None,
+    supplement: Supplement | None = None,
 ) -> tuple[Path, Verdict]:
     """As `plot`, and also returns the verdict."""
     with ExitStack() as stack:
@@ -51,7 +50,7 @@ def write_report(
         if true is not None:
             _check_truth(solved, true)
         try:
-            return _write(solved, true, Folder(Path(directory)), progress)
+            return _write(solved, true, Folder(Path(directory)), progress, supplement)
         except OSError as error:  # the folder reports its own
             files = solved.path if true is None else f"{solved.path} or {true.path}"
             raise InputError(f"{files}: cannot be read ({error}). Make the file again.") from error
@@ -68,18 +67,24 @@ def _check_truth(solutions: Solutions, truth: Solutions) -> None:
 
 
 def _write(
-    solutions: Solutions, truth: Solutions | None, folder: Folder, progress: Progress
+    solutions: Solutions,
+    truth: Solutions | None,
+    folder: Folder,
+    progress: Progress,
+    supplement: Supplement | None,
 ) -> tuple[Path, Verdict]:
     pictures: list[Picture] = []
     terms: list[Trace] = []
     remarks: list[str] = []
 
-    def keep(section: str, drawings: Iterator[Drawing]) -> None:
+    def keep(section: str, drawings: Iterable[Drawing]) -> None:
         for stem, figure, caption in drawings:
             if figure is not None:
                 content = png(figure)
                 pictures.append(Picture(section, folder.add_figure(stem, content), caption, content))
 
+    if supplement:
+        keep(supplement.title, supplement.drawings)
     health = read_health(solutions)
     if health is not None:
         keep("Lock and fit", _fit(health))
@@ -102,7 +107,7 @@ def _write(
         gc.collect()  # figures are full of cycles, and each holds its pixels
     keep("Correlations", _correlations(solutions))
     verdict = judge(solutions, health, terms)
-    index = folder.finish(render(solutions, verdict, health, terms, pictures, remarks))
+    index = folder.finish(render(solutions, verdict, health, terms, pictures, remarks, supplement))
     progress(total, total)
     return index, verdict
 

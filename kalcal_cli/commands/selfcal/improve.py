@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kalcal_cli.arrays import LIGHT_SPEED, Array
+from kalcal_cli.arrays import Array
 from kalcal_cli.commands.image.imager import Imager, field_half_width, grid_over, reach
 from kalcal_cli.commands.image.residuals import Task
 from kalcal_cli.commands.selfcal import passes
@@ -47,10 +47,6 @@ class Field:
     def sources(self, sky: Sky) -> Sources:
         return Sources.of(sky, self.radius, self.layout.reference_freq)
 
-    def metres(self) -> float:
-        """The longest baseline."""
-        return self.layout.longest * LIGHT_SPEED / self.layout.band[1]
-
 
 def _name(radec: Array) -> str:
     """By the IAU's rule, which truncates."""
@@ -72,17 +68,37 @@ def search(bands: Bands, task: Task, field: Field, sky: Sky | None) -> tuple[lis
         radec, size = radec_from_lm(grid.lm(peak.place), field.centre), FWHM * peak.size * grid.pixel
         if known and not size and nearest(known, radec[None], blended)[0] >= 0:
             continue
-        patch = sky.patch_names[sky.patch[(unit_vectors(sky.radec) @ unit_vectors(radec)).argmax()]] if sky else "field"
+        patch = (
+            sky.patch_names[sky.patch[(unit_vectors(sky.radec) @ unit_vectors(radec)).argmax()]]
+            if sky
+            else "field"
+        )
         flux = peak.flux / np.nan_to_num(beam[peak.place[1], peak.place[0]], nan=0.1)
         spectrum = imager.freq, (USUAL_INDEX,)
         found.append(
-            Component(_name(radec), tuple(radec), (flux, 0, 0, 0), *spectrum, True, size > 0, (size, size, 0), True, patch)
+            Component(
+                _name(radec),
+                tuple(radec),
+                (flux, 0, 0, 0),
+                *spectrum,
+                True,
+                size > 0,
+                (size, size, 0),
+                True,
+                patch,
+            )
         )
     return found, restoring.noise(image.residual)
 
 
 def refit(
-    bands: Bands, task: Task, field: Field, sky: Sky | None, new: list[Component], catalogue: Sources | None, trust: Array
+    bands: Bands,
+    task: Task,
+    field: Field,
+    sky: Sky | None,
+    new: list[Component],
+    catalogue: Sources | None,
+    trust: Array,
 ) -> Sky | None:
     """The task's `sky` and the `new` candidates, fitted to baselines with these (baseline,) factors."""
     if not (sky or new):

@@ -4,7 +4,7 @@ import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.commands.image.residuals import Task, residuals
-from kalcal_cli.commands.image.sightlines import Sightlines
+from kalcal_cli.commands.image.sightlines import BeamVoltages, Sightlines
 from kalcal_cli.geometry import EARTH_ROTATION, lmn, sky_axes
 from kalcal_cli.imaging import cells
 from kalcal_cli.likelihood.band import Band
@@ -17,7 +17,10 @@ def audit(band: Band, task: Task) -> tuple[Array, Array]:
     judged, sums = np.zeros(3), np.zeros((4, len(task.source.observation.ant1)))
     with task.opened() as run:
         for step in residuals(band, task, run):
-            count, power = np.count_nonzero(step.weight, axis=1), np.vecdot(step.vis, step.weight * step.vis).real
+            count, power = (
+                np.count_nonzero(step.weight, axis=1),
+                np.vecdot(step.vis, step.weight * step.vis).real,
+            )
             sums += [power, step.model_power, count * np.hypot(*step.uvw[:, :2].T), count]
             judged += step.held_out
     return judged, sums
@@ -35,7 +38,9 @@ def toward_sources(
     sums, placed = np.zeros((cells.COUNT, 3, len(radec)), np.float32), np.zeros((5, cells.COUNT))
     parts = [np.flatnonzero(layout.part(freq) == part) for part in np.unique(layout.part(freq))]
     with task.opened() as run:
-        sightlines = Sightlines(run, task.source, freq, radec, beamed=True)
+        sightlines = Sightlines(
+            run, task.source, freq, radec, BeamVoltages(run, task.source, radec, task.config)
+        )
         for step in residuals(band, task, run):
             positions = station_uvw(step.uvw, ends, stations)[0]
             used = np.flatnonzero(step.weight.any(axis=1) & (trust > 0))

@@ -1,0 +1,99 @@
+"""What each round solves for and trusts, and when to stop: all decided from the rounds so far."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.config.load import dump_config
+from kalcal_cli.config.schema import Config
+from kalcal_cli.terms.registry import term_type
+
+# A round that gains less than this share of what all rounds have gained is the last of its stage. Gains fall
+# by about a third from round to round, so the next would not show in an image.
+_WORTHWHILE = 0.08
+_CHANCE = 2e-4  # of the held-out power: a smaller gain is none
+_DESCRIBED = 0.4  # rms share of the model: a larger error on a baseline misleads the search for its stations
+_GROWTH = 2.0  # of the fitted baselines in a round. A fit predicts about twice as far as it has seen.
+_BINS = 12  # of baseline length, each with as many baselines
+
+
+@dataclass(frozen=True)
+class Round:
+    """One solve, with the sky that it was given."""
+
+    number: int
+    stage: int
+    sources: int
+    components: int
+    solved: int  # stations
+    held_out: float  # the power of the held-out residuals, as a share of the data's
+    noise: float  # apparent Jy a beam, of the residuals in the image that is searched
+    reach: float  # m: the longest baselines that its sky was fitted to; 0 for the catalogue
+    whole: bool  # whether that leaves none out
+    offsets: dict[str, Any] | None  # from the catalogue, which were taken out of its sky
+
+
+def stages(config: Config) -> dict[str, dict[str, Any]]:
+    """What each stage's configs have in place of the user's, by its description.
+
+    With a catalogue, the user's terms serve throughout. A first image is good for phases alone.
+    """
+    plain = yaml.safe_load(dump_config(config))
+    own = {name: term for name, term in plain["process"].items() if not term_type(term["type"]).traits.sky}
+    if config.sky.model:
+        return {"the config's terms": {"process": own or plain["process"]}}
+    # The data are calibrated already, so a station whose own signal is too faint keeps a gain near 1.
+    phase, amplitude = {"phase": {"sigma": "0.5 rad"}}, {"amplitude": {"sigma": "10 %"}}
+    ladder: dict[str, dict[str, Any]] = {
+        "phases": {"process": phase, "acquisition": False},
+        "phases and amplitudes": {"process": phase | amplitude, "acquisition": False},
+    }
+    return ladder | ({"the config's terms": {"process": own}} if own else {})
+
+
+def round_config(config: Config, stage: dict[str, Any], sky: Path | None) -> dict[str, Any]:
+    """For a sky that a round has fitted, or else for the catalogue, whose fluxes sky terms may yet mend."""
+    plain: dict[str, Any] = yaml.safe_load(dump_config(config))
+    if sky is None:
+        return plain
+    kept = {
+        key: value
+        for key, value in plain["sky"].items()
+        if key not in ("patches", "flux", "column", "column_at")
+    }
+    return plain | stage | {"sky": kept | {"model": str(sky)}}
+
+
+def best(rounds: list[Round]) -> Round:
+    return min(rounds, key=lambda one: one.held_out)
+
+
+def next_stage(rounds: list[Round], count: int) -> int | None:
+    """That of the next round, among so many; None once held-out samples have stopped improving."""
+    *earlier, latest = rounds
+    if not earlier:
+        return latest.stage
+    before = best(earlier).held_out
+    gain, total = before - latest.held_out, rounds[0].held_out - latest.held_out
+    if not latest.whole or gain > max(_WORTHWHILE * total, _CHANCE * before):
+        return latest.stage
+    return latest.stage + 1 if latest.stage + 1 < count else None
+
+
+def described_length(length: Array, residual: Array, model: Array) -> float:
+    """Up to which a model describes the baselines, from their (baseline,) lengths and mean weighted powers."""
+    bins = np.array_split(np.argsort(length), min(_BINS, len(length)))
+    left, signal = (np.array([power[own].mean() for own in bins]) for power in (residual, model))
+    # The quietest bin shows the noise. Short baselines may well be poor, for they see all the faint sources.
+    good = np.flatnonzero(left - left.min() < _DESCRIBED**2 * signal)
+    return float(length[bins[good[-1] if good.size else -1]].max())
+
+
+def next_reach(rounds: list[Round], described: float, longest: float) -> float:
+    """m: the baselines to which the next sky is fitted. The last few are not worth a round of their own."""
+    reach = max(described, _GROWTH * rounds[-1].reach) if rounds else longest
+    return longest if np.sqrt(_GROWTH) * reach > longest else reach
