@@ -13,7 +13,7 @@ from kalcal_cli import __version__
 from kalcal_cli.cli.terminal import harmless, logging_to_stderr
 from kalcal_cli.errors import InputError
 
-COMMANDS = ("info", "init", "run", "plot", "apply", "undo", "export", "simulate")
+COMMANDS = ("info", "init", "run", "selfcal", "image", "plot", "apply", "undo", "export", "simulate")
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
