@@ -9,7 +9,6 @@ from ctypes import CDLL
 from kalcal_cli.arrays import Array
 from kalcal_cli.imaging.facets import Grid
 
-_MAJOR_GAIN = 0.85  # one PSF serves the whole field, and is good to about a tenth far from the centre
 _MINOR_GAIN = 0.2
 _MOST_COMPONENTS = 50_000  # of one cycle
 
@@ -31,8 +30,8 @@ def _unheard() -> Iterator[None]:
 
 def minor_cycle(
     residual: Array, model: Array, psf: Array, grid: Grid, threshold: float, beam: float | None, threads: int
-) -> bool:
-    """Moves flux from the residual image to the model, and tells whether more is left above the threshold.
+) -> None:
+    """Moves flux from the residual image to the model, until no peak lies above the threshold.
 
     Given the `beam`'s width in rad, it cleans on several scales.
     """
@@ -43,7 +42,7 @@ def minor_cycle(
     settings.trimmed_image_width = settings.trimmed_image_height = grid.size
     settings.pixel_scale.x = settings.pixel_scale.y = grid.pixel
     settings.absolute_threshold, settings.thread_count = threshold, threads
-    settings.major_loop_gain, settings.minor_loop_gain = _MAJOR_GAIN, _MINOR_GAIN
+    settings.major_loop_gain, settings.minor_loop_gain = 1.0, _MINOR_GAIN
     settings.minor_iteration_count = _MOST_COMPONENTS
     with _unheard():
-        return bool(radler.Radler(settings, psf, residual, model, beam or grid.pixel).perform(0))
+        radler.Radler(settings, psf, residual, model, beam or grid.pixel).perform(0)

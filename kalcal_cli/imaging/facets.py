@@ -1,6 +1,7 @@
-"""The image's pixels, and the way between them and visibilities: facet by facet, each through its own gains."""
+"""Between an image's pixels and visibilities: facet by facet, each through its own gains."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ SMALLEST = 32  # pixels on a side: the gridder takes no fewer
 
 @dataclass(frozen=True)
 class Grid:
-    """Images are (m, l) in the SIN projection, and both grow with the index. The centre is pixel size // 2."""
+    """Images are (m, l) in the SIN projection, which both grow with the index, from pixel size // 2."""
 
     size: int
     pixel: float  # rad
@@ -42,7 +43,7 @@ class Grid:
     def tiles(self) -> list[tuple[slice, slice]]:
         """Each facet's rows and columns. Their numbers are even."""
         edges = 2 * (np.arange(self.facets + 1) * (self.size // 2) // self.facets)
-        spans = [slice(int(first), int(end)) for first, end in zip(edges, edges[1:], strict=False)]
+        spans = [slice(int(first), int(end)) for first, end in pairwise(edges)]
         return [(rows, columns) for rows in spans for columns in spans]
 
     def centres(self) -> Array:
@@ -95,7 +96,7 @@ def _response(path: float, wavenumber: Array, first: Array, second: Array, out: 
 
 @kernel
 def _gather(toward: tuple, run: Array, vis: Array, weight: Array, sums: Array) -> float:
-    """Adds weight x vis x conj(response) to sums (run, chan), and returns the sum of weight x |response|^2."""
+    """Adds weight x vis x conj(response) to sums (run, chan). Returns the sum of weight x |response|^2."""
     path, wavenumber, voltages, ends = toward
     response, total = np.empty((2, len(wavenumber)), float32), 0.0
     for row in range(len(path)):

@@ -17,6 +17,9 @@ from kalcal_cli.sky.predict_kernel import halved, phasor
 MOST = 12  # components of a source
 SIGNIFICANT = 30.0  # the chi-square that a component must explain: noise gives that once in 25,000 tries
 _PROMISING = 12.0  # the chi-square of a peak in the residuals, from which a component is tried there
+_STRUCTURED = (
+    30 * SIGNIFICANT
+)  # one Gaussian misses a few percent of a source's power, so a fainter needs one
 _NEW_AT_ONCE = 3  # the gains are still to follow the first ones
 _SPECTRUM_SIGMA = np.array([0.3, 0.15])  # the spread of radio sources' indices, and of their curvatures
 _ITERATIONS, _SETTLED = 15, 0.5  # the fit stops once a step gains less chi-square than this
@@ -68,10 +71,25 @@ def spectrum_at(terms: Array, log_freq: Array) -> Array:
     return np.exp((float32(terms[0]) + float32(terms[1]) * log_freq) * log_freq)
 
 
-def visibilities(gaussians: Array, axes: Array, scale: Array) -> Array:
-    """(cell,) complex64, times a (cell,) scale."""
-    real, imag = _rows(gaussians, axes, scale)[-1]
-    return real + np.complex64(1j) * imag
+@kernel
+def _add_gaussians(gaussians: Array, axes: Array, scales: Array, out: Array) -> None:
+    """Adds them to out (2, cell), each times its row of the scales, or all times the only one."""
+    u, v, fall = axes[0], axes[1], float32(2 * np.pi**2 / np.log(2))
+    for k in range(len(gaussians)):
+        (flux, l, m, a, b, c), scale = gaussians[k], scales[min(k, len(scales) - 1)]
+        for i in range(len(u)):
+            first, second = a * u[i] + b * v[i], c * v[i]
+            size = flux * scale[i] * halved(fall * (first * first + second * second))
+            cos, sin = phasor(u[i] * l + v[i] * m)
+            out[0, i] += size * cos
+            out[1, i] += size * sin
+
+
+def visibilities(gaussians: Array, axes: Array, scales: Array) -> Array:
+    """(cell,) complex64, with (component or 1, cell) factors on the fluxes."""
+    out = np.zeros((2, axes.shape[1]), np.float32)
+    _add_gaussians(gaussians.astype(np.float32), axes, np.ascontiguousarray(scales, np.float32), out)
+    return out[0] + np.complex64(1j) * out[1]
 
 
 def covariances(gaussians: Array) -> Array:
@@ -135,7 +153,7 @@ class Spectra:
         return float(self.weight @ np.abs(self.vis - model) ** 2)
 
     def model(self, fit: Mixture) -> Array:
-        return visibilities(fit.gaussians, self.axes, spectrum_at(fit.spectrum, self.axes[2]))
+        return visibilities(fit.gaussians, self.axes, spectrum_at(fit.spectrum, self.axes[2])[None])
 
     def _normal(self, values: Array) -> tuple[float, Array, Array]:
         """Chi-square, and the two sides of the normal equations."""
@@ -222,8 +240,7 @@ class Spectra:
         fit, count = self.fitted(gaussians, spectrum), len(gaussians)
         while len(fit.gaussians) > 1 and (fewer := self._shrunk(fit)) is not fit:
             fit = fewer
-        # Structure is a small share of a source's signal, so a faint one shows none.
-        while len(fit.gaussians) < min(count + _NEW_AT_ONCE, MOST) and fit.strength.sum() > 10 * SIGNIFICANT:
+        while len(fit.gaussians) < min(count + _NEW_AT_ONCE, MOST) and fit.strength.sum() > _STRUCTURED:
             if (more := self._grown(fit)) is fit:
                 break
             fit = more

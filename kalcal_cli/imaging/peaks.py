@@ -34,18 +34,18 @@ def _noise_map(image: Array, beam_area: float) -> Array:
     return spread.T @ np.maximum(levels, max(np.median(levels), 1e-30)).astype(np.float32) @ spread
 
 
-def find_peaks(image: Array, beam: Array, allowed: Array) -> list[Peak]:
-    """Those that noise would not give, in (m, l) bool pixels, for the beam's covariance. The surest is first."""
+def find_peaks(image: Array, beam: Array) -> list[Peak]:
+    """Those that noise would not give, for the beam's covariance. The surest is first."""
     width, area = np.linalg.det(beam) ** 0.25, 2 * np.pi * np.sqrt(np.linalg.det(beam))
     found = []
     # Noise has about t exp(-t^2 / 2) / 5 maxima over t sigma in a beam, and t / 5 is near 1.
-    threshold = np.sqrt(2 * np.log(max(allowed.sum() / area, 1) / _FALSE_PEAKS))
+    threshold = np.sqrt(2 * np.log(max(image.size / area, 1) / _FALSE_PEAKS))
     for size in (0.0, *(scale * width for scale in _SCALES if 40 * scale * width < len(image))):
         shape = beam + size**2 * np.eye(2)
         seen = smoothed(image, shape) if size else image
         own_area = 2 * np.pi * np.sqrt(np.linalg.det(shape))
         ratio = seen / _noise_map(seen, 2 * own_area if size else area)
-        m, l = np.nonzero((ratio > threshold) & allowed & (seen == ndimage.maximum_filter(seen, 3)))
+        m, l = np.nonzero((ratio > threshold) & (seen == ndimage.maximum_filter(seen, 3)))
         flux = seen[m, l] * (2 / area if size else 1)
         found += [Peak(*one, size) for one in zip(ratio[m, l], np.column_stack([l, m]), flux, strict=True)]
     peaks, claimed = list[Peak](), np.zeros((0, 3))

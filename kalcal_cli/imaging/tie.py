@@ -1,4 +1,4 @@
-"""A fitted sky against its catalogue. Gains can take up any common factor or shift, so the data fix neither."""
+"""A fitted sky against its catalogue. Gains take up any common factor or shift, so data fix neither."""
 
 from dataclasses import dataclass, replace
 
@@ -31,7 +31,7 @@ def nearest(catalogue: Sources, radec: Array, radius: float) -> Array:
 
 
 def counterparts(catalogue: Sources, sky: Sky, flux: Array, radius: float) -> tuple[Array, Array]:
-    """For each of the catalogue's sources, the sum of the (component,) fluxes near it and their (3,) centroid."""
+    """For each source of the catalogue, the sum of the (component,) fluxes near it, and their centroid."""
     owner, count = nearest(catalogue, sky.radec, radius), len(catalogue.flux)
     sums = np.zeros((count + 1, 4))
     np.add.at(sums, owner, flux[:, None] * np.column_stack([np.ones(len(flux)), unit_vectors(sky.radec)]))

@@ -16,7 +16,7 @@ from kalcal_cli.geometry import lmn
 from kalcal_cli.imaging import restoring
 from kalcal_cli.imaging.clean import minor_cycle
 from kalcal_cli.imaging.facets import SAMPLING, SMALLEST, Grid, shear_error
-from kalcal_cli.imaging.weighting import briggs
+from kalcal_cli.imaging.weighting import Factors, briggs, by_fit
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.model import Sky
 
@@ -28,7 +28,10 @@ _UNKNOWN_FIELD = 256  # fringes of the longest baseline, if nothing tells the fi
 _MOST_FACETS, _FACET_LOSS = 8, 0.03  # along a side; and the share of a faint source's peak that one may lose
 _SHEAR_ERROR = 0.02  # turns in a facet's corner, on the largest w
 _BEAM_NODES = 33  # along a side
-_CLEAN_SIGMA, _MOST_CYCLES = 4.5, 12  # noise then gives a component in 100,000 beams
+_CYCLE = 0.15  # of the peak: where a major cycle takes over
+_PSF_ERROR = 0.02  # one PSF serves the whole field, and its sidelobes are so far off at the edge
+_FAINT = 1 / _PSF_ERROR  # sigma: below, those errors drown in the noise, and no major cycle is needed
+_CLEAN_SIGMA, _MOST_CYCLES = 6.0, 12  # deeper, the stripes of gain errors would pass for sources
 
 
 def reach(bands: Bands, task: Task) -> tuple[float, float]:
@@ -76,7 +79,8 @@ class Imager:
 
     def __init__(self, bands: Bands, task: Task, grid: Grid, robust: float, w: float) -> None:
         self._bands, self._task, self.grid = bands, task, replace(grid, facets=1)
-        self._factors = briggs(bands.sum(passes.density, task, grid), robust)
+        density, power = bands.sum(passes.density, task, grid)
+        self._factors = Factors(briggs(density, robust), by_fit(*power))
         self.psf, self._weights = bands.sum(passes.psf, task, self.grid, self._factors)
         if not self._weights.any():
             raise InputError(
@@ -130,13 +134,13 @@ class Imager:
         residual, model = self.dirty(), np.zeros_like(self.psf)
         width = restoring.ellipse(self.beam)[1] * self.grid.pixel if multiscale else None
         for left in reversed(range(cycles)):
-            threshold, more = _CLEAN_SIGMA * restoring.noise(residual), False
-            if np.abs(residual).max() > threshold:
-                more = minor_cycle(
-                    residual, model, self.psf, self.grid, threshold, width, self._bands.threads
-                )
+            noise, peak = restoring.noise(residual), float(np.abs(residual).max())
+            last = not left or peak < _FAINT * noise
+            threshold = max(_CLEAN_SIGMA * noise, peak * (_PSF_ERROR if last else _CYCLE))
+            if peak > threshold:
+                minor_cycle(residual, model, self.psf, self.grid, threshold, width, self._bands.threads)
             advance()
-            if not (more and left):
+            if last:
                 break
             residual = self.dirty(model)
         return Cleaned(

@@ -34,7 +34,7 @@ def check_memory(size: int) -> None:
         most = int((max(memory - _BYTES_BESIDE, 0) / _BYTES_A_PIXEL) ** 0.5) // 2 * 2
         raise InputError(
             f"An image of {size} pixels on a side needs {need / 1e9:,.1f} GB of memory, and there are "
-            f"{memory / 1e9:,.1f} GB. Give a --size of at most {most}, with a larger --pixel for the same field."
+            f"{memory / 1e9:,.1f} GB. Give a --size of at most {most}, and a larger --pixel."
         )
 
 

@@ -11,6 +11,7 @@ from kalcal_cli.commands.image.sightlines import BeamVoltages, Sightlines
 from kalcal_cli.geometry import radec_from_lm
 from kalcal_cli.imaging import facets, weighting
 from kalcal_cli.imaging.facets import Block, Grid
+from kalcal_cli.imaging.weighting import Factors
 from kalcal_cli.likelihood.band import Band
 
 BLOCK = 1 << 22  # samples that are gridded at once: with fewer, the FFTs take most of the time
@@ -37,19 +38,20 @@ def reach(band: Band, task: Task) -> Array:
     return largest
 
 
-def density(band: Band, task: Task, grid: Grid) -> Array:
-    """(cell,) the weights in the image's uv cells."""
+def density(band: Band, task: Task, grid: Grid) -> tuple[Array, Array]:
+    """The (cell,) weights in the image's uv cells, and the sums of `Residuals.power`."""
     sums = np.zeros(weighting.cell_count(grid), np.float32)
+    power = np.zeros((2, len(task.source.observation.ant1)))
     with task.opened() as run:
         for step in residuals(band, task, run):
-            np.add.at(
-                sums, weighting.uv_cells(grid, step.uvw, band.channels.freq).ravel(), step.weight.ravel()
-            )
-    return sums
+            cells = weighting.uv_cells(grid, step.uvw, band.channels.freq)
+            np.add.at(sums, cells.ravel(), step.weight.ravel())
+            power += step.power()
+    return sums, power
 
 
-def _blocks(band: Band, task: Task, grid: Grid, factors: Array, gains: bool) -> Iterator[Block]:
-    """With the (cell,) factors on the weights. Rows without any are left out."""
+def _blocks(band: Band, task: Task, grid: Grid, factors: Factors, gains: bool) -> Iterator[Block]:
+    """Rows without weight are left out."""
     observation, freq = task.source.observation, band.channels.freq
     ends, stations = np.column_stack([observation.ant1, observation.ant2]), len(observation.antennas.names)
     with task.opened() as run:
@@ -62,7 +64,7 @@ def _blocks(band: Band, task: Task, grid: Grid, factors: Array, gains: bool) -> 
         while True:
             parts, voltages = [], []
             for place, step in enumerate(islice(steps, max(count, 1))):
-                weight = step.weight * factors[weighting.uv_cells(grid, step.uvw, freq)]
+                weight = step.weight * factors.of(grid, step.uvw, freq)
                 used = np.flatnonzero(weight.any(axis=1))
                 rows = step.uvw[used], step.vis[used], weight[used], ends[used] + place * stations
                 parts.append((np.full(len(used), step.time), used, *rows))
@@ -76,7 +78,7 @@ def _blocks(band: Band, task: Task, grid: Grid, factors: Array, gains: bool) -> 
                 yield Block(time, baseline, uvw, freq, vis, weight, pairs, gain)
 
 
-def psf(band: Band, task: Task, grid: Grid, factors: Array) -> tuple[Array, Array]:
+def psf(band: Band, task: Task, grid: Grid, factors: Factors) -> tuple[Array, Array]:
     """The weighted response to a point, and the (ant, ant, chan of the observation) sums of the weights."""
     observation, image = task.source.observation, np.zeros((grid.size, grid.size), np.float32)
     stations = len(observation.antennas.names)
@@ -89,7 +91,7 @@ def psf(band: Band, task: Task, grid: Grid, factors: Array) -> tuple[Array, Arra
     return image, sums.reshape(stations, stations, -1)
 
 
-def dirty(band: Band, task: Task, grid: Grid, factors: Array, model: Array | None) -> tuple[Array, Array]:
+def dirty(band: Band, task: Task, grid: Grid, factors: Factors, model: Array | None) -> tuple[Array, Array]:
     """The weighted image of the residuals less a model image, and the (facet,) sums of the weights."""
     image, totals = np.zeros((grid.size, grid.size), np.float32), np.zeros(grid.facets**2)
     for block in _blocks(band, task, grid, factors, gains=True):

@@ -26,7 +26,7 @@ _REMEMBERED = 1 << 23  # samples: the residuals of so few are kept for the next 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Picklable. Without `solutions` all gains are 1, and nothing is subtracted, and a `config` tells the beam."""
+    """Picklable. Without `solutions` all gains are 1, nothing is subtracted, and `config` tells the beam."""
 
     source: Source
     solutions: Path | None
@@ -40,7 +40,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Residuals:
-    """One step, freed of the gains that all directions share. Unsolved and held-out samples have no weight."""
+    """One step, freed of the gains that all directions share. What is unsolved or held out has no weight."""
 
     time: float
     interval: float
@@ -49,6 +49,12 @@ class Residuals:
     weight: Array  # (baseline, chan) float32
     model_power: Array  # (baseline,) the sum of weight x |model|^2
     held_out: Array  # (3,) the weighted power of those residuals and of their data, and their number
+
+    def power(self) -> Array:
+        """(2, baseline) the sums of weight x |vis|^2, and the numbers of samples."""
+        return np.array(
+            [np.vecdot(self.vis, self.weight * self.vis).real, np.count_nonzero(self.weight, axis=1)]
+        )
 
 
 def subtracted_sky(run: StoredRun | None, observation: Observation) -> Sky | None:

@@ -182,7 +182,7 @@ def image(
     resources: Resources = Resources(),  # noqa: B008
     progress: Progress = lambda done, total: None,
 ) -> Image:
-    """Subtracts the solutions' sky at its sources, images and cleans the rest by facets, and restores the sky."""
+    """Subtracts the solutions' sky at its sources, cleans the rest by facets, and restores the sky."""
     paths = [str(path) for path in ([ms] if isinstance(ms, str | Path) else ms)]
     options.check()
     check_folder(Path(folder), FILES, overwrite, paths)

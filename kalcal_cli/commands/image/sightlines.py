@@ -1,4 +1,4 @@
-"""The solved gains toward any directions, as one Jones matrix for the field and a number for each direction."""
+"""The solved gains toward any directions: a Jones matrix for the field, and a number for each direction."""
 
 from pathlib import Path
 
@@ -36,7 +36,10 @@ def common_gains(run: StoredRun, source: Source) -> Gains:
 
 
 class BeamVoltages:
-    """The primary beam toward (dir, 2) directions, but for what `common_gains` hold of it. Without a run, a config may tell it."""
+    """The primary beam toward (dir, 2) directions, but for what `common_gains` hold of it.
+
+    Without a run, a config may tell it.
+    """
 
     def __init__(
         self, run: StoredRun | None, source: Source, radec: Array, config: Config | None = None
@@ -103,7 +106,7 @@ class Sightlines:
         return _planar(gain * (self._held[1][:, 0, :, 0] + 1j * self._held[1][:, 0, :, 1]).transpose(1, 2, 0))
 
     def at(self, time: float, path: Array | None = None) -> Array:
-        """(chan, ant, 2, dir) float32 voltages, 0 where unsolved, with the fringes of (ant, dir) paths in m."""
+        """(chan, ant, 2, dir) voltages, 0 where unsolved, with the fringes of (ant, dir) paths in m."""
         base, gains = self._base(time), [one.log_gain(time, self._freq) for one in self._smooth]
         zeros = np.zeros((base.shape[2], self._count))
         phases = [(zeros if path is None else path, self._freq / LIGHT_SPEED)]

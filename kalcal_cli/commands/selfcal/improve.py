@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.commands.image.imager import Imager, field_half_width, grid_over, reach
+from kalcal_cli.commands.image.imager import BEAM_EDGE, Imager, field_half_width, grid_over, reach
 from kalcal_cli.commands.image.residuals import Task
 from kalcal_cli.commands.selfcal import passes
 from kalcal_cli.geometry import radec_from_lm, unit_vectors
 from kalcal_cli.imaging import cells, restoring
 from kalcal_cli.imaging.peaks import find_peaks
-from kalcal_cli.imaging.sources import FWHM, USUAL_INDEX, Sources, extended, refitted
+from kalcal_cli.imaging.refit import refitted
+from kalcal_cli.imaging.sources import FWHM, USUAL_INDEX, Sources, extended
 from kalcal_cli.imaging.tie import nearest
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.catalogue import Component
@@ -56,7 +57,7 @@ def _name(radec: Array) -> str:
 
 
 def search(bands: Bands, task: Task, field: Field, sky: Sky | None) -> tuple[list[Component], float]:
-    """Candidates that the sky lacks, each in the nearest patch; and the image's noise in apparent Jy a beam."""
+    """Candidates that the sky lacks, each in the nearest patch; and the rms in apparent Jy a beam."""
     grid = replace(grid_over(field.half_width, field.layout.longest, _SEARCH_PIXELS), facets=0)
     imager = Imager(bands, task, grid, _SEARCH_ROBUST, field.w)
     # With a sky subtracted, the next round is the next major cycle.
@@ -64,7 +65,7 @@ def search(bands: Bands, task: Task, field: Field, sky: Sky | None) -> tuple[lis
     found = []
     known = field.sources(sky) if sky else None
     blended = max(field.radius, restoring.ellipse(imager.beam)[0] * grid.pixel)
-    for peak in find_peaks(image.restored, imager.beam, np.ones(beam.shape, bool)):
+    for peak in find_peaks(image.restored, imager.beam):
         radec, size = radec_from_lm(grid.lm(peak.place), field.centre), FWHM * peak.size * grid.pixel
         if known and not size and nearest(known, radec[None], blended)[0] >= 0:
             continue
@@ -73,7 +74,7 @@ def search(bands: Bands, task: Task, field: Field, sky: Sky | None) -> tuple[lis
             if sky
             else "field"
         )
-        flux = peak.flux / np.nan_to_num(beam[peak.place[1], peak.place[0]], nan=0.1)
+        flux = peak.flux / np.nan_to_num(beam[peak.place[1], peak.place[0]], nan=BEAM_EDGE)
         spectrum = imager.freq, (USUAL_INDEX,)
         found.append(
             Component(

@@ -17,10 +17,7 @@ def audit(band: Band, task: Task) -> tuple[Array, Array]:
     judged, sums = np.zeros(3), np.zeros((4, len(task.source.observation.ant1)))
     with task.opened() as run:
         for step in residuals(band, task, run):
-            count, power = (
-                np.count_nonzero(step.weight, axis=1),
-                np.vecdot(step.vis, step.weight * step.vis).real,
-            )
+            power, count = step.power()
             sums += [power, step.model_power, count * np.hypot(*step.uvw[:, :2].T), count]
             judged += step.held_out
     return judged, sums

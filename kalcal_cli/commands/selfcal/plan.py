@@ -85,7 +85,7 @@ def next_stage(rounds: list[Round], count: int) -> int | None:
 
 
 def described_length(length: Array, residual: Array, model: Array) -> float:
-    """Up to which a model describes the baselines, from their (baseline,) lengths and mean weighted powers."""
+    """Up to which a model describes baselines, from their (baseline,) lengths and mean weighted powers."""
     bins = np.array_split(np.argsort(length), min(_BINS, len(length)))
     left, signal = (np.array([power[own].mean() for own in bins]) for power in (residual, model))
     # The quietest bin shows the noise. Short baselines may well be poor, for they see all the faint sources.
@@ -95,5 +95,5 @@ def described_length(length: Array, residual: Array, model: Array) -> float:
 
 def next_reach(rounds: list[Round], described: float, longest: float) -> float:
     """m: the baselines to which the next sky is fitted. The last few are not worth a round of their own."""
-    reach = max(described, _GROWTH * rounds[-1].reach) if rounds else longest
+    reach = _GROWTH * max(described, rounds[-1].reach) if rounds else longest
     return longest if np.sqrt(_GROWTH) * reach > longest else reach

@@ -92,9 +92,9 @@ def supplement(record: dict[str, Any], image: Image) -> Supplement:
     if left := record["offsets"]:
         scale, shift = _offsets(left)
         remarks.append(
-            f"Against the {left['count']} sources that it shares with the first model, the sky has a flux scale "
-            f"of {scale} with a scatter of {left['scatter']:.0%}, and lies {shift} arcsec to the east and north "
-            f"with a scatter of {left['spread'] / _ARCSEC:.2g} arcsec."
+            f"Against the {left['count']} sources that it shares with the first model, the sky has a flux "
+            f"scale of {scale} with a scatter of {left['scatter']:.0%}, and lies {shift} arcsec to the east "
+            f"and north with a scatter of {left['spread'] / _ARCSEC:.2g} arcsec."
         )
     beam = " x ".join(number(axis / _ARCSEC) for axis in frame.beam[:2])
     places = lmn(np.array([row["radec"] for row in record["brightest"]]), frame.centre)[:, :2]
@@ -103,8 +103,9 @@ def supplement(record: dict[str, Any], image: Image) -> Supplement:
         (
             "image",
             figures.image_figure(image.pixels, frame.pixel, image.noise),
-            f"Corrected for the primary beam, if the config has one. The beam is {beam} arcsec, and the rms is "
-            f"{number(1e3 * image.noise)} mJy/beam at the centre. Each dot of the overview is its brightest pixel.",
+            f"Corrected for the primary beam, if the config has one. The beam is {beam} arcsec, and the rms "
+            f"is {number(1e3 * image.noise)} mJy/beam at the centre. The left panel shows the highest pixel "
+            "in each of its dots.",
         ),
         (
             "brightest-sources",

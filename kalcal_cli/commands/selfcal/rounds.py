@@ -87,8 +87,8 @@ class Rounds:
         (left, whole, _), (residual, model, metres, count) = bands.sum(passes.audit, task)
         if not (used := count > 0).any():
             raise InputError(
-                f"{self._paths[0]}: no station shows the fringes of the sky model. Check that the model is of "
-                "this field, and that a calibrator's solutions were applied; `kalcal run` tells more."
+                f"{self._paths[0]}: no station shows the fringes of the sky model. Check that the model is "
+                "of this field, and that a calibrator's solutions were applied; `kalcal run` tells more."
             )
         length = np.divide(metres, count, out=np.full(len(count), np.inf), where=used)
         described = plan.described_length(
@@ -109,7 +109,7 @@ class Rounds:
         )
         if sky is None:
             return None
-        # A first image is no standard for the fluxes while its phases are mended, which makes sources brighter.
+        # A first image is no standard while its phases are mended, which makes its sources brighter.
         found = (
             catalogue
             and (self._given or stage)
@@ -194,6 +194,7 @@ class Rounds:
         )
         terms = f" for {list(self.stages)[one.stage]}" * (len(self.stages) > 1)
         return (
-            f"Round {one.number + 1}: {one.sources} source{'s' * (one.sources != 1)} {origin}; {one.solved} stations solved{terms}; "
+            f"Round {one.number + 1}: {one.sources} source{'s' * (one.sources != 1)} {origin}; "
+            f"{one.solved} stations solved{terms}; "
             f"held-out residuals {100 * one.held_out:.4g}% of the power; rms {1e3 * one.noise:.3g} mJy/beam."
         )

@@ -143,8 +143,8 @@ def selfcal(
                 with opened(hold_out=False) as (bands, source):
                     imaging.write_images(bands, Task(source, None, settings), output, options, lambda: None)
                 raise InputError(
-                    f"{paths[0]}: its image shows no source above the noise, so there is nothing to solve on. "
-                    f"See {output / imaging.FILES[0]}; check data.column, and that calibrators were applied."
+                    f"{paths[0]}: its image shows no source above the noise, so there is nothing to solve "
+                    f"on. See {output / imaging.FILES[0]}; check data.column, and apply the calibrators."
                 )
             solutions = folder.solutions(plan.best(folder.rounds).number)
             with opened(hold_out=False) as (bands, source):
