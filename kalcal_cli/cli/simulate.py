@@ -31,7 +31,7 @@ def command(telescope: str, output: Path, **options: Any) -> None:
     """Simulate an observation whose truth is known.
 
     Writes NAME.ms, NAME.skymodel, NAME.yaml (kalcal's settings), NAME-paper.yaml (those of Tasse 2014) and
-    NAME-truth.h5.
+    NAME-truth.h5. The scene `survey` adds NAME-catalogue.csv, to start `selfcal` from.
     """
     from kalcal_cli.cli.bar import progress_bar
     from kalcal_cli.commands.simulate.run import simulate

@@ -12,10 +12,9 @@ from kalcal_cli.sky.catalogue import Component, assemble
 from kalcal_cli.sky.islands import centroids
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import joined, subset
-from kalcal_cli.sky.spectra import stokes_i
+from kalcal_cli.sky.spectra import USUAL_INDEX, stokes_i
 
 FWHM = float(np.sqrt(8 * np.log(2)))  # sigma
-USUAL_INDEX = -0.7  # of synchrotron sources
 _NODES = np.linspace(-1, 1, 5)  # across the band, where a given spectrum is sampled
 
 

@@ -63,6 +63,10 @@ class Catalogue:
         self._patches: dict[str, None] = {}  # an ordered set
         self._warnings: dict[str, list[int]] = defaultdict(list)
 
+    @property
+    def empty(self) -> bool:
+        return not self._components
+
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.origin}, line {line}: {message}.")
 

@@ -12,12 +12,13 @@ from kalcal_cli.geometry import radec_from_lm, unit_vectors
 from kalcal_cli.imaging import cells, restoring
 from kalcal_cli.imaging.peaks import find_peaks
 from kalcal_cli.imaging.refit import refitted
-from kalcal_cli.imaging.sources import FWHM, USUAL_INDEX, Sources, extended
+from kalcal_cli.imaging.sources import FWHM, Sources, extended
 from kalcal_cli.imaging.tie import nearest
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.catalogue import Component
 from kalcal_cli.sky.islands import island_radius
 from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.spectra import USUAL_INDEX
 
 _SEARCH_PIXELS = 1024  # on a side. The short baselines that they hold have the surest gains.
 _SEARCH_ROBUST = -0.25  # near natural in noise, and without the shelf that a dense core gives the PSF

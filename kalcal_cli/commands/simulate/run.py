@@ -14,6 +14,7 @@ from kalcal_cli.commands.simulate.field import make_observation
 from kalcal_cli.commands.simulate.options import Options
 from kalcal_cli.commands.simulate.scenes import Scene, choose_scene
 from kalcal_cli.commands.simulate.sources import make_sky, model_of
+from kalcal_cli.commands.simulate.target.catalogue import catalogue_text
 from kalcal_cli.commands.simulate.target.lobes import resolved
 from kalcal_cli.commands.simulate.target.signal import write_night
 from kalcal_cli.commands.simulate.target.sky import power_centres, target_skies
@@ -36,6 +37,7 @@ class Simulation:
     config: Path  # kalcal's own settings
     paper_config: Path
     truth: Path
+    catalogue: Path | None = None  # of a survey field
 
     @property
     def ms(self) -> Path:
@@ -44,7 +46,14 @@ class Simulation:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        return (*self.subbands, self.skymodel, self.config, self.paper_config, self.truth)
+        return (
+            *self.subbands,
+            self.skymodel,
+            self.config,
+            self.paper_config,
+            self.truth,
+            *filter(None, [self.catalogue]),
+        )
 
 
 def simulate(
@@ -66,7 +75,7 @@ def simulate(
     directory, name = Path(directory), telescope if name is None else name
     if not name or Path(name).name != name:
         raise InputError(f"'{name}' cannot start the name of a file. Give --name a word, and -o the folder.")
-    final = _paths(directory, name, chosen.subbands)
+    final = _paths(directory, name, chosen)
     observation = make_observation(chosen)
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -75,7 +84,7 @@ def simulate(
             raise InputError(f"{old[0]} exists. Give --overwrite, or another folder or --name.")
         _check_space(directory, observation)
         with tempfile.TemporaryDirectory(".partial", "simulating-", directory) as scratch:
-            draft = _paths(Path(scratch), name, chosen.subbands)
+            draft = _paths(Path(scratch), name, chosen)
             done, total = count(1), chosen.steps * chosen.subbands
             _write(draft, chosen, observation, lambda: progress(next(done), total))
             for index, path in enumerate(old):
@@ -89,10 +98,11 @@ def simulate(
     return final
 
 
-def _paths(directory: Path, name: str, subbands: int) -> Simulation:
-    parts = [""] if subbands == 1 else [f"-SB{i:03d}" for i in range(subbands)]
+def _paths(directory: Path, name: str, scene: Scene) -> Simulation:
+    parts = [""] if scene.subbands == 1 else [f"-SB{i:03d}" for i in range(scene.subbands)]
     others = (directory / f"{name}{end}" for end in (".skymodel", ".yaml", "-paper.yaml", "-truth.h5"))
-    return Simulation(tuple(directory / f"{name}{part}.ms" for part in parts), *others)
+    catalogue = [directory / f"{name}-catalogue.csv"] * scene.is_survey
+    return Simulation(tuple(directory / f"{name}{part}.ms" for part in parts), *others, *catalogue)
 
 
 def _earlier_files(directory: Path, name: str, final: Simulation) -> list[Path]:
@@ -118,7 +128,8 @@ def _write(files: Simulation, scene: Scene, observation: Observation, advance: C
         sky, model = target_skies(scene, observation.phase_centre)
         centres = power_centres(model, observation.phase_centre)
         write_night(files.subbands, scene, observation, sky, advance)
-        if scene.is_survey:
+        if files.catalogue:
+            files.catalogue.write_text(catalogue_text(scene, sky), "utf-8")
             sky, model = resolved(scene, sky), resolved(scene, model)
         write_truth(files.truth, scene, observation, sky, centres)
     else:

@@ -35,7 +35,7 @@ class _Image:
     flux: Array  # (pixel,) Jy
 
 
-def is_image(path: Path) -> bool:
+def is_fits(path: Path) -> bool:
     """Whether this is a FITS file."""
     return begins_with(path, b"SIMPLE  =")
 

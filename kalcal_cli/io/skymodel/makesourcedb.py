@@ -9,6 +9,7 @@ from typing import TypeVar
 from kalcal_cli.arrays import LIGHT_SPEED
 from kalcal_cli.io.skymodel.angles import ARCSEC, DEGREE, parse_dec, parse_ra
 from kalcal_cli.io.skymodel.columns import DEFAULT_FORMAT, Column, format_of, parse_columns, split_row
+from kalcal_cli.io.skymodel.surveys import KNOWN
 from kalcal_cli.sky.catalogue import MAX_COEFFICIENTS, Catalogue, Component, with_rotation
 
 T = TypeVar("T")
@@ -26,6 +27,10 @@ _KNOWN = {
 }
 _BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
+)
+_FORMATS = (
+    "kalcal reads makesourcedb, the lists and model images of WSClean, the lists of Tigger and hyperdrive, "
+    f"and FITS, CSV or VOTable tables with the columns of {KNOWN}"
 )
 _EXAMPLE = "Begin the file with a line like: format = Name, Type, Ra, Dec, I"
 
@@ -49,6 +54,7 @@ def read_makesourcedb(text: str, catalogue: Catalogue) -> None:
                 if declared or format_of(line)
                 else f". With no format line, the columns are {DEFAULT_FORMAT}"
             )
+            hint += f". Or else the file is in an unknown format. {_FORMATS}" * bool(hint and catalogue.empty)
             raise catalogue.error(number, f"{error}{hint}") from None
 
 

@@ -3,30 +3,43 @@
 import re
 from pathlib import Path
 
-from kalcal_cli.io.skymodel import tigger
+from kalcal_cli.io.skymodel import hyperdrive, tigger
 from kalcal_cli.io.skymodel.columns import format_of
-from kalcal_cli.io.skymodel.images import image_set, is_image, read_images
+from kalcal_cli.io.skymodel.images import image_set, is_fits, read_images
 from kalcal_cli.io.skymodel.makesourcedb import read_makesourcedb
+from kalcal_cli.io.skymodel.surveys import is_header, read_survey
+from kalcal_cli.io.skymodel.tables import fits_table, text_table, votable
+from kalcal_cli.observation import Observation
 from kalcal_cli.sky.catalogue import Catalogue
 from kalcal_cli.sky.model import Sky
+from kalcal_cli.sky.survey import usable
 from kalcal_cli.text import read_text
 
+_LOOKED_AT = 100_000  # characters that tell a format
 # Tigger's default columns: a name, then hours, minutes, seconds, degrees, minutes, seconds and a flux.
 _TIGGER_ROW = re.compile(r"[^\s,]+(\s+[+-]?\d+\s+\d+\s+\d+(\.\d*)?){2}\s+[+-]?[\d.]")
 
 
-def read_sky(path: str | Path) -> Sky:
-    """Reads makesourcedb or WSClean text, a Tigger model, or FITS model images. The content decides."""
-    return read_images(Path(path)) if is_image(Path(path)) else parse_sky(read_text(path), str(path))
+def read_sky(path: str | Path, observation: Observation | None = None) -> Sky:
+    """Reads a model or a catalogue; the content decides. A catalogue is cut to an observation's field."""
+    origin = str(path)
+    if is_fits(Path(path)):
+        if (table := fits_table(Path(path))) is None:
+            return read_images(Path(path))
+    elif hyperdrive.MARK.search((text := read_text(path))[:_LOOKED_AT]):
+        return usable(hyperdrive.read_hyperdrive(text, origin), observation, origin)
+    elif (table := votable(text, origin) or text_table(text, origin, is_header)) is None:
+        return parse_sky(text, origin)
+    return usable(read_survey(table), observation, origin)
 
 
 def model_files(path: Path) -> list[Path]:
     """All files that read_sky reads for this path."""
-    return image_set(path) if is_image(path) else [path]
+    return image_set(path) if is_fits(path) else [path]
 
 
 def parse_sky(text: str, origin: str) -> Sky:
-    """As read_sky, for text at hand. `origin` names it in messages."""
+    """Makesourcedb or Tigger text. `origin` names it in messages."""
     catalogue = Catalogue(origin)
     if tigger.HTML_MARK.search(text):
         tigger.read_html(text, catalogue)
