@@ -93,11 +93,11 @@ class Problem:
         return float(min(max(_MARGIN * reach, _BEAMS * beam), 1.0))
 
 
-def read_model(config: Config) -> Sky | None:
-    """The sky model's file, if the config names one."""
+def read_model(config: Config, observation: Observation | None = None) -> Sky | None:
+    """The sky model's file, if the config names one. A catalogue is cut to the observation's field."""
     if config.sky.model is None:
         return None
-    sky = with_patches(read_sky(config.sky.model), config.sky.directions)
+    sky = with_patches(read_sky(config.sky.model, observation), config.sky.directions)
     return select_patches(sky, config.sky.patches) if config.sky.patches else sky
 
 

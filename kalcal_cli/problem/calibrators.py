@@ -127,7 +127,7 @@ class Calibrators:
         """In one patch. None for a model column."""
         choice, centre = self.choices[index], self.fields[index].radec
         if choice.model is not None:
-            sky = read_sky(choice.model)
+            sky = read_sky(choice.model, replace(observation, phase_centre=centre, pointing=None))
             check_near(sky, centre, str(choice.model))
             return merged(sky, "centre")
         if choice.flux == "standard":

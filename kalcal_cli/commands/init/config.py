@@ -24,18 +24,18 @@ def suggest_config(
     ms: Sequence[PathLike], sky: PathLike | None = None, field: str | int | None = None
 ) -> str:
     """YAML for these sub-bands of one observation. A relative `sky` path is written as given."""
-    contents, model = summarise(ms[0]), None if sky is None else read_sky(Path(sky))
+    contents = summarise(ms[0])
     columns = contents["data_columns"]
     column = next((name for name in ("DATA", *columns) if name in columns and name != "MODEL_DATA"), "DATA")
-    whole = field is None and model is None and are_dishes(contents["telescope"])
+    whole = field is None and sky is None and are_dishes(contents["telescope"])
     if whole and (found := whole_observation(ms, column, contents["longest_baseline_m"])):
         process = dishes.process_lines(traits_of(found.observation), 1, lambda: found.signal)
         sections = {"sky": found.sky_lines, "data": data_lines(contents, column, None), "process": process}
         return document(found.observation, sections)
     if field is None and len(contents["fields"]) > 1:
-        field = likely_field(contents["fields"], model)
+        field = likely_field(contents["fields"], None if sky is None else read_sky(Path(sky)))
     observation, scans = observe(ms, column=column, field=field)
-    traits = traits_of(observation)
+    traits, model = traits_of(observation), None if sky is None else read_sky(Path(sky), observation)
 
     directions = 1
     if model is not None and sky is not None:

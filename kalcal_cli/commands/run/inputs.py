@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 def open_problem(config: Config, paths: Sequence[str], bands: Bands, earlier: Kinds | None = None) -> Problem:
     """Reads the sky model, and indexes the Measurement Sets."""
-    sky, data = read_model(config), config.data
+    data = config.data
     calibrators = Calibrators.named_in(config, paths) if config.sky.fields else None
     scans = bands.scan(
         calibrators.holders(paths) if calibrators else paths,
@@ -38,6 +38,7 @@ def open_problem(config: Config, paths: Sequence[str], bands: Bands, earlier: Ki
     chosen = narrow(
         scans, scan=data.scan, timerange=data.timerange, antenna=data.antenna, uvrange=data.uvrange
     )
+    sky = None if calibrators else read_model(config, combine(chosen))
     problem = (
         calibrators.problem(config, chosen)
         if calibrators

@@ -24,6 +24,7 @@ from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
+from kalcal_cli.problem.build import read_model
 from kalcal_cli.sky.catalogue import Component
 from kalcal_cli.sky.model import Sky
 
@@ -69,13 +70,14 @@ class Rounds:
         resources: Resources,
         folder: RoundsFolder,
         opened: Callable[[], AbstractContextManager[tuple[Bands, Source]]],
-        given: Sky | None,
     ) -> None:
         self._config, self._paths, self._resources = config, paths, resources
-        self._folder, self._opened, self._given = folder, opened, given
+        self._folder, self._opened = folder, opened
         self.stages = plan.stages(config)
         with opened() as (bands, source):
-            self.field = Field.of(bands, Task(source, None, config), given, config.sky.smearing)
+            with hushed():
+                self._given = read_model(config, source.observation)
+            self.field = Field.of(bands, Task(source, None, config), self._given, config.sky.smearing)
 
     def catalogue(self) -> Sources:
         """That to which the sky is tied: the user's, or else the first image's."""

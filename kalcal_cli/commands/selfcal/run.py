@@ -27,7 +27,6 @@ from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
-from kalcal_cli.problem.build import read_model
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
@@ -127,7 +126,7 @@ def selfcal(
                 yield bands, source
 
         folder, done = RoundsFolder(output), False
-        loop = Rounds(settings, paths, resources, folder, opened, read_model(settings))
+        loop = Rounds(settings, paths, resources, folder, opened)
         if resume and not (folder.begun or overwrite):
             if record := _finished(output, identity):
                 log.info("%s is complete already.", output)
