@@ -8,7 +8,6 @@ from scipy import ndimage
 from kalcal_cli.arrays import Array
 from kalcal_cli.imaging.restoring import noise, smoothed
 
-_FALSE_PEAKS = 0.01  # that noise is to give in an image
 _SCALES = (2.0, 4.0, 8.0)  # times the beam's width, beside points: a source between two loses 6% of its S/N
 _NOISE_CELLS, _BEAMS_A_CELL = 16, 400  # along a side at most; and the beams that give a cell's noise to 6%
 _COMPACT = 0.3  # favours small scales, since smoothing lowers the noise of robust weights for points too
@@ -34,12 +33,12 @@ def _noise_map(image: Array, beam_area: float) -> Array:
     return spread.T @ np.maximum(levels, max(np.median(levels), 1e-30)).astype(np.float32) @ spread
 
 
-def find_peaks(image: Array, beam: Array) -> list[Peak]:
-    """Those that noise would not give, for the beam's covariance. The surest is first."""
+def find_peaks(image: Array, beam: Array, false: float) -> list[Peak]:
+    """Those of which noise gives so many `false` ones, for the beam's covariance. The surest is first."""
     width, area = np.linalg.det(beam) ** 0.25, 2 * np.pi * np.sqrt(np.linalg.det(beam))
     found = []
     # Noise has about t exp(-t^2 / 2) / 5 maxima over t sigma in a beam, and t / 5 is near 1.
-    threshold = np.sqrt(2 * np.log(max(image.size / area, 1) / _FALSE_PEAKS))
+    threshold = np.sqrt(2 * np.log(max(image.size / area / false, 2)))
     for size in (0.0, *(scale * width for scale in _SCALES if 40 * scale * width < len(image))):
         shape = beam + size**2 * np.eye(2)
         seen = smoothed(image, shape) if size else image

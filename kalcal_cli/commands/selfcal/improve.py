@@ -22,6 +22,8 @@ from kalcal_cli.sky.spectra import USUAL_INDEX
 
 _SEARCH_PIXELS = 1024  # on a side. The short baselines that they hold have the surest gains.
 _SEARCH_ROBUST = -0.25  # near natural in noise, and without the shelf that a dense core gives the PSF
+# Peaks that noise is to give in an image. The fit rejects most, but a false first source would be solved on.
+_FALSE_PEAKS, _FALSE_FIRST = 1.0, 0.002
 MOST_SOURCES = 2000  # that are fitted, the brightest: their cells take up to 400 MB
 _BLENDED = 2.0  # periods of the finest fringe, within which components are one source
 
@@ -66,7 +68,7 @@ def search(bands: Bands, task: Task, field: Field, sky: Sky | None) -> tuple[lis
     found = []
     known = field.sources(sky) if sky else None
     blended = max(field.radius, restoring.ellipse(imager.beam)[0] * grid.pixel)
-    for peak in find_peaks(image.restored, imager.beam):
+    for peak in find_peaks(image.restored, imager.beam, _FALSE_PEAKS if sky else _FALSE_FIRST):
         radec, size = radec_from_lm(grid.lm(peak.place), field.centre), FWHM * peak.size * grid.pixel
         if known and not size and nearest(known, radec[None], blended)[0] >= 0:
             continue
@@ -102,7 +104,7 @@ def refit(
     catalogue: Sources | None,
     trust: Array,
 ) -> Sky | None:
-    """The task's `sky` and the `new` candidates, fitted to baselines with these (baseline,) factors."""
+    """The task's `sky` and the `new` candidates, fitted to the (baseline,) bool baselines in `trust`."""
     if not (sky or new):
         return None
     whole = extended(sky, new, sky.patch_names if sky else ("field",))

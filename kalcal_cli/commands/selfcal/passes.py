@@ -26,7 +26,7 @@ def audit(band: Band, task: Task) -> tuple[Array, Array]:
 def toward_sources(
     band: Band, task: Task, layout: cells.Layout, radec: Array, trust: Array, smearing: bool
 ) -> tuple[Array, Array]:
-    """What `cells.averaged` takes, for (source, 2) directions and (baseline,) factors on the weights."""
+    """What `cells.averaged` takes, for (source, 2) directions and the (baseline,) bool baselines in `trust`."""
     observation, freq = task.source.observation, band.channels.freq
     ends, stations = np.column_stack([observation.ant1, observation.ant2]), len(observation.antennas.names)
     offset = lmn(radec, observation.phase_centre) - [0, 0, 1]
@@ -40,8 +40,8 @@ def toward_sources(
         )
         for step in residuals(band, task, run):
             positions = station_uvw(step.uvw, ends, stations)[0]
-            used = np.flatnonzero(step.weight.any(axis=1) & (trust > 0))
-            uvw, weight = step.uvw[used], step.weight[used] * trust[used, None].astype(np.float32)
+            used = np.flatnonzero(step.weight.any(axis=1) & trust)
+            uvw, weight = step.uvw[used], step.weight[used]
             cell, sign = layout.locate(uvw, freq)
             placed += cells.moments(cell, uvw * sign[:, None], freq, weight, layout.reference_freq)
             unshared = uvw - (positions[ends[used, 1]] - positions[ends[used, 0]])

@@ -18,70 +18,78 @@ _WORTHWHILE = 0.08
 _CHANCE = 2e-4  # of the held-out power: a smaller gain is none
 _DESCRIBED = 0.4  # rms share of the model: a larger error on a baseline misleads the search for its stations
 _GROWTH = 2.0  # of the fitted baselines in a round. A fit predicts about twice as far as it has seen.
+_REFRACTED = 0.5  # rad across the field, from which one phase for all of it loses a tenth of the signal
 _BINS = 12  # of baseline length, each with as many baselines
+
+PHASES, _SCREEN, _AMPLITUDES, OWN = "phases", "a screen", "amplitudes", "the config's terms"
+_TERMS: dict[str, dict[str, Any]] = {
+    PHASES: {"phase": {"sigma": "0.5 rad"}},
+    _SCREEN: {"tec": {"screen": "legendre", "degree": 2, "sigma": "0.05 TECU", "order": 0}},
+    _AMPLITUDES: {"amplitude": {"sigma": "10 %"}},
+}
+_GIVEN_SKY = ("patches", "flux", "column", "column_at")  # keys of `sky` that a fitted model replaces
 
 
 @dataclass(frozen=True)
 class Round:
-    """One solve, with the sky that it was given."""
+    """A sky, and what came of solving with it."""
 
     number: int
-    stage: int
+    stages: list[str]  # those whose terms it solves for. The last is the one on trial.
     sources: int
     components: int
-    solved: int  # stations
-    held_out: float  # the power of the held-out residuals, as a share of the data's
-    noise: float  # apparent Jy a beam, of the residuals in the image that is searched
     reach: float  # m: the longest baselines that its sky was fitted to; 0 for the catalogue
     whole: bool  # whether that leaves none out
     offsets: dict[str, Any] | None  # from the catalogue, which were taken out of its sky
+    solved: int = 0  # stations
+    held_out: float = 1.0  # the power of the held-out residuals, as a share of the data's
+    noise: float = 0.0  # apparent Jy a beam, of the residuals in the image that is searched
 
 
-def stages(config: Config) -> dict[str, dict[str, Any]]:
-    """What each stage's configs have in place of the user's, by its description.
+def ladder(config: Config, refraction: float) -> list[str]:
+    """The stages to try, where the ionosphere may differ by so many rad across the field.
 
     With a catalogue, the user's terms serve throughout. A first image is good for phases alone.
     """
-    plain = yaml.safe_load(dump_config(config))
-    own = {name: term for name, term in plain["process"].items() if not term_type(term["type"]).traits.sky}
     if config.sky.model:
-        return {"the config's terms": {"process": own or plain["process"]}}
-    # The data are calibrated already, so a station whose own signal is too faint keeps a gain near 1.
-    phase, amplitude = {"phase": {"sigma": "0.5 rad"}}, {"amplitude": {"sigma": "10 %"}}
-    ladder: dict[str, dict[str, Any]] = {
-        "phases": {"process": phase, "acquisition": False},
-        "phases and amplitudes": {"process": phase | amplitude, "acquisition": False},
-    }
-    return ladder | ({"the config's terms": {"process": own}} if own else {})
+        return [OWN]
+    return [PHASES, *[_SCREEN] * (refraction > _REFRACTED), _AMPLITUDES, OWN]
 
 
-def round_config(config: Config, stage: dict[str, Any], sky: Path | None) -> dict[str, Any]:
+def round_config(config: Config, stages: list[str], sky: Path | None) -> dict[str, Any]:
     """For a sky that a round has fitted, or else for the catalogue, whose fluxes sky terms may yet mend."""
     plain: dict[str, Any] = yaml.safe_load(dump_config(config))
     if sky is None:
         return plain
-    kept = {
-        key: value
-        for key, value in plain["sky"].items()
-        if key not in ("patches", "flux", "column", "column_at")
-    }
-    return plain | stage | {"sky": kept | {"model": str(sky)}}
+    kept = {key: value for key, value in plain["sky"].items() if key not in _GIVEN_SKY}
+    plain["sky"] = kept | {"model": str(sky)}
+    if OWN not in stages:
+        # The data are calibrated already, so a station whose own signal is too faint keeps a gain near 1.
+        process = {name: term for stage in stages for name, term in _TERMS[stage].items()}
+        return plain | {"process": process, "acquisition": False}
+    own = {name: term for name, term in plain["process"].items() if not term_type(term["type"]).traits.sky}
+    screen = _TERMS[_SCREEN] if _SCREEN in stages else {}
+    return plain | {"process": screen | own or plain["process"]}
 
 
 def best(rounds: list[Round]) -> Round:
     return min(rounds, key=lambda one: one.held_out)
 
 
-def next_stage(rounds: list[Round], count: int) -> int | None:
-    """That of the next round, among so many; None once held-out samples have stopped improving."""
+def next_stages(rounds: list[Round], steps: list[str]) -> list[str] | None:
+    """Those of the next round, from a `ladder`; None once held-out samples have stopped improving.
+
+    A stage that has not helped is left out of the later ones.
+    """
     *earlier, latest = rounds
     if not earlier:
-        return latest.stage
+        return latest.stages
     before = best(earlier).held_out
     gain, total = before - latest.held_out, rounds[0].held_out - latest.held_out
     if not latest.whole or gain > max(_WORTHWHILE * total, _CHANCE * before):
-        return latest.stage
-    return latest.stage + 1 if latest.stage + 1 < count else None
+        return latest.stages
+    left = steps[steps.index(latest.stages[-1]) + 1 :]
+    return [*best(rounds).stages, left[0]] if left else None
 
 
 def described_length(length: Array, residual: Array, model: Array) -> float:

@@ -11,6 +11,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.cluster import Resources
 from kalcal_cli.cluster.recovery import Progress
 from kalcal_cli.commands.image.residuals import Task, subtracted_sky
+from kalcal_cli.commands.init.refraction import phase_across_field
 from kalcal_cli.commands.run.pipeline import calibrate
 from kalcal_cli.commands.selfcal import passes, plan
 from kalcal_cli.commands.selfcal.folder import RoundsFolder, replace_text
@@ -73,14 +74,14 @@ class Rounds:
     ) -> None:
         self._config, self._paths, self._resources = config, paths, resources
         self._folder, self._opened = folder, opened
-        self.stages = plan.stages(config)
         with opened() as (bands, source):
+            self._observation = source.observation
             with hushed():
                 self._given = read_model(config, source.observation)
             self.field = Field.of(bands, Task(source, None, config), self._given, config.sky.smearing)
 
     def catalogue(self) -> Sources:
-        """That to which the sky is tied: the user's, or else the first image's."""
+        """The user's, or else the sources of the first image."""
         return self.field.sources(self._given or read_sky(self._folder.sky(0)))
 
     def _look(self, bands: Bands, task: Task) -> _Look:
@@ -100,58 +101,41 @@ class Rounds:
             task, sky, left / (whole or 1.0), length, described, *search(bands, task, self.field, sky)
         )
 
-    def _plan(self, bands: Bands, look: _Look, stage: int) -> Round | None:
+    def _plan(self, bands: Bands, look: _Look, stages: list[str]) -> Round | None:
         """Writes the next round's sky. None if that is empty."""
         folder, field = self._folder, self.field
-        catalogue = self.catalogue() if folder.rounds else None
         longest = float(look.length[np.isfinite(look.length)].max())
         reach = plan.next_reach(folder.rounds, look.described, longest)
-        sky = refit(
-            bands, look.task, field, look.sky, look.candidates, catalogue, 1.0 * (look.length <= reach)
-        )
+        catalogue = self.catalogue() if self._given else None
+        sky = refit(bands, look.task, field, look.sky, look.candidates, catalogue, look.length <= reach)
         if sky is None:
             return None
-        # A first image is no standard while its phases are mended, which makes its sources brighter.
-        found = (
-            catalogue
-            and (self._given or stage)
-            and tie.offsets(self._standard(), field.sources(sky), field.centre, field.radius)
-        )
-        sky = tie.tied(sky, found, field.centre) if found else sky
-        number, sources = len(folder.rounds), len(field.sources(sky).flux)
-        replace_text(folder.sky(number), format_sky(sky))
-        offsets = asdict(found) if found else None
-        return Round(
-            number,
-            stage,
-            sources,
-            len(sky.names),
-            0,
-            1.0,
-            0.0,
-            reach,
-            bool(reach >= longest),
-            offsets,
-        )
+        standard = catalogue or self._phased(stages)
+        if found := standard and tie.offsets(standard, field.sources(sky), field.centre, field.radius):
+            sky = tie.tied(sky, found, field.centre)
+        if not self._given:  # each solve then groups the sources that there are by now
+            sky = replace(sky, patch=np.full(len(sky.names), -1), patch_names=())
+        replace_text(folder.sky(len(folder.rounds)), format_sky(sky))
+        counts, offsets = (len(field.sources(sky).flux), len(sky.names)), asdict(found) if found else None
+        return Round(len(folder.rounds), stages, *counts, reach, reach >= longest, offsets)
 
-    def _standard(self) -> Sources:
-        if self._given:
-            return self.catalogue()
-        phased = plan.best([one for one in self._folder.rounds if one.stage == 0])
-        return self.field.sources(read_sky(self._folder.sky(phased.number)))
+    def _phased(self, stages: list[str]) -> Sources | None:
+        """The best sky under phases alone. Those leave the flux scale as the calibrator set it."""
+        if stages == [plan.PHASES]:
+            return None
+        best = plan.best([one for one in self._folder.rounds if one.stages == [plan.PHASES]])
+        return self.field.sources(read_sky(self._folder.sky(best.number)))
 
     def _first(self) -> Round | None:
         if self._given:
-            return Round(
-                0, 0, len(self.catalogue().flux), len(self._given.names), 0, 1.0, 0.0, 0.0, False, None
-            )
+            return Round(0, [plan.OWN], len(self.catalogue().flux), len(self._given.names), 0.0, False, None)
         with self._opened() as (bands, source):
-            return self._plan(bands, self._look(bands, Task(source, None, self._config)), 0)
+            return self._plan(bands, self._look(bands, Task(source, None, self._config)), [plan.PHASES])
 
     def _solve(self, pending: Round, progress: Progress) -> int:
         """Returns the number of stations that it solved."""
         sky = None if self._given and not pending.number else self._folder.sky(pending.number)
-        config = plan.round_config(self._config, list(self.stages.values())[pending.stage], sky)
+        config = plan.round_config(self._config, pending.stages, sky)
         output, given = self._folder.solutions(pending.number), asdict(self._resources)
         with hushed():
             summary = calibrate(
@@ -173,30 +157,23 @@ class Rounds:
                     replace(pending, solved=solved, held_out=look.held_out, noise=look.noise)
                 )
                 log.info("%s", self.line(folder.rounds[-1]))
-                stage, best = (
-                    plan.next_stage(folder.rounds, len(self.stages)),
-                    plan.best(folder.rounds).number,
-                )
-                if stage is None or len(folder.rounds) >= most:
+                assert look.sky is not None
+                steps = plan.ladder(self._config, phase_across_field(self._observation, look.sky))
+                stages, best = plan.next_stages(folder.rounds, steps), plan.best(folder.rounds).number
+                if stages is None or len(folder.rounds) >= most:
                     folder.pending = None
                 else:
-                    if stage != pending.stage and best != pending.number:
+                    if stages != pending.stages and best != pending.number:
                         look = self._look(bands, Task(source, folder.solutions(best)))
-                    folder.pending = self._plan(bands, look, stage)
+                    folder.pending = self._plan(bands, look, stages)
             folder.save()
             folder.keep_solutions(best)
 
     def line(self, one: Round) -> str:
-        origin = (
-            "in the catalogue"
-            if not one.reach
-            else "fitted"
-            if one.whole
-            else f"fitted up to {one.reach / 1e3:.3g} km"
-        )
-        terms = f" for {list(self.stages)[one.stage]}" * (len(self.stages) > 1)
+        fitted = "fitted" if one.whole else f"fitted up to {one.reach / 1e3:.3g} km"
+        terms = "" if self._given else f" for {plan.OWN if plan.OWN in one.stages else ', '.join(one.stages)}"
         return (
-            f"Round {one.number + 1}: {one.sources} source{'s' * (one.sources != 1)} {origin}; "
-            f"{one.solved} stations solved{terms}; "
+            f"Round {one.number + 1}: {one.sources} source{'s' * (one.sources != 1)} "
+            f"{fitted if one.reach else 'in the catalogue'}; {one.solved} stations solved{terms}; "
             f"held-out residuals {100 * one.held_out:.4g}% of the power; rms {1e3 * one.noise:.3g} mJy/beam."
         )

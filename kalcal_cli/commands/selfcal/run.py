@@ -40,7 +40,7 @@ def _check(config: Config, output: Path) -> None:
     if config.sky.fields:
         raise InputError(
             "sky.fields: selfcal works on one target. Run and apply this config first, and then give selfcal "
-            "the config of `kalcal init MS --field TARGET --column CORRECTED_DATA`."
+            "the config of `kalcal init MS --field TARGET`, with --set data.column=CORRECTED_DATA."
         )
     if config.sky.model and config.sky.column:
         raise InputError("sky.column: selfcal cannot refit or restore a model column. Give sky.model alone.")
