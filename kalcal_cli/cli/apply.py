@@ -12,9 +12,9 @@ from kalcal_cli.cli.startup import loading_library
 @click.argument("solutions", type=Path)
 @click.argument("ms", type=Path, nargs=-1, required=True)
 @click.option("--column", default="CORRECTED_DATA", show_default=True, help="The column to write.")
-@click.option("--direction", metavar="PATCH", help="Correct toward this direction.")
+@click.option("--direction", metavar="PLACE", help="Correct toward this place.")
 @click.option("--subtract", is_flag=True, help="Write residuals: the data less the corrupted model.")
-@click.option("--keep", metavar="PATCH", multiple=True, help="Do not subtract this direction. Repeatable.")
+@click.option("--keep", metavar="PLACE", multiple=True, help="Do not subtract what lies there. Repeatable.")
 @click.option("--correct", is_flag=True, help="Correct the residuals too. --direction implies it.")
 @click.option("--soltab", "soltabs", metavar="NAME", multiple=True, help="Use only this soltab. Repeatable.")
 @click.option("--input-column", metavar="NAME", help="The column to read. Default: the run's.")
@@ -39,7 +39,8 @@ from kalcal_cli.cli.startup import loading_library
 def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) -> None:
     """Write corrected data, or residuals, into a column.
 
-    The Measurement Sets need not be those that were solved: antennas match by name.
+    The Measurement Sets need not be those that were solved: antennas match by name. A PLACE is a patch,
+    a source, RA,DEC or RA,DEC,RADIUS, or a DS9 region file.
     """
     with loading_library():
         from kalcal_cli.cli.bar import progress_bar

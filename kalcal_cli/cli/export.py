@@ -9,7 +9,7 @@ from kalcal_cli.errors import InputError
 
 OUTPUTS = {"h5parm": "gains.h5", "casa": "caltables"}
 OWN_OPTIONS = {
-    "h5parm": ("time_step", "freq_step", "directions", "regions", "image_width"),
+    "h5parm": ("time_step", "freq_step", "directions", "facets", "tolerance", "regions", "image_width"),
     "casa": ("ms", "direction", "input_column"),
 }
 
@@ -21,6 +21,10 @@ OWN_OPTIONS = {
 @click.option("--time-step", type=float, metavar="SECONDS", help="Time resolution. Default: every step.")
 @click.option("--freq-step", type=float, metavar="HZ", help="Frequency resolution. Default: every channel.")
 @click.option("--directions", type=Path, metavar="SKYMODEL", help="Evaluate toward this model's patches.")
+@click.option("--facets", type=int, metavar="N", help="Evaluate toward so many clusters of the sources.")
+@click.option(
+    "--tolerance", type=float, metavar="RAD", help="Coarsen the grid to this error. For --facets: 0.05."
+)
 @click.option(
     "--regions", type=Path, metavar="FILE", help="For WSClean's facets. Default: OUTPUT-facets.reg."
 )

@@ -44,8 +44,10 @@ def _summarise(path: Path) -> Summary:
         return {"kind": "measurement_set", **info.summarise(path)}
     if path.suffix.lower() in (".h5", ".hdf5", ".h5parm") or begins_with(path, _HDF5_MARK):
         from kalcal_cli.io.h5parm import reader
+        from kalcal_cli.solutions.structure import summarise_screens
 
-        return {"kind": "solutions", **reader.summarise(path)}
+        with reader.open_solutions(path) as file:
+            return {"kind": "solutions", **reader.summarise(path), "screens": summarise_screens(file)}
     if path.suffix.lower() in (".yaml", ".yml"):
         raise InputError(f"{path}: info does not read configs. Check one with `kalcal run --dry-run`.")
     from kalcal_cli.io.skymodel import read
@@ -118,6 +120,12 @@ def _solution_rows(file: Summary) -> Rows:
         unit = f" in {soltab['unit']}" if soltab["unit"] else ""
         axes = ", ".join(f"{axis} {size}" for axis, size in soltab["axes"].items())
         yield "Soltab", f"{name}: {soltab['type']}{unit} ({axes}), {soltab['solved']:.1%} solved"
+    for name, screen in file["screens"].items():
+        scale = f"{screen['diffractive_scale_m'] / 1e3:.3g} km at {screen['freq_hz'] / 1e6:g} MHz"
+        yield (
+            "Screen",
+            f"{name}: a structure function of slope {screen['slope']:.2f}, a diffractive scale of {scale}",
+        )
     run = file["summary"]
     if "solved" in run:
         yield "Solved", f"{run['solved']} of {run.get('stations', len(file['antenna_labels']))} stations"

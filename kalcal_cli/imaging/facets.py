@@ -107,7 +107,7 @@ def _gather(toward: tuple, run: Array, vis: Array, weight: Array, sums: Array) -
             out[2 * c] += vis[row, c].real * x + vis[row, c].imag * y
             out[2 * c + 1] += vis[row, c].imag * x - vis[row, c].real * y
             energy += x * response[0, c] + y * response[1, c]
-        total += energy
+        total += float(energy)
     return total
 
 

@@ -72,7 +72,7 @@ class Sources:
         total = np.zeros((len(self.flux), len(_NODES)))
         np.add.at(total, self.of_component, stokes_i(self.sky, self.freq * np.exp(log_freq)))
         terms = np.polynomial.polynomial.polyfit(log_freq, np.log(np.maximum(total.T, 1e-30)), 2)[1:].T
-        return np.where((total > 0).all(axis=1)[:, None], terms, [USUAL_INDEX, 0])
+        return np.where((total > 0).all(axis=1, keepdims=True), terms, [USUAL_INDEX, 0])
 
 
 def shape_covariances(sky: Sky, frames: Array, centre: tuple[float, float]) -> Array:

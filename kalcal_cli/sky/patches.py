@@ -96,6 +96,12 @@ def subset(sky: Sky, index: ArrayLike) -> Sky:
     return _renumbered(part, np.unique(part.patch[part.patch >= 0]))
 
 
+def darkened(sky: Sky, names: Sequence[str]) -> Sky:
+    """With no flux in the components of these names."""
+    lit = ~np.isin(sky.names, list(names))[:, None]
+    return replace(sky, stokes=sky.stokes * lit, spectrum=sky.spectrum * lit)
+
+
 def patch_centres(sky: Sky) -> Array:
     """(dir, 2) RA and Dec in rad: the mean direction of each patch's sources, weighted by Stokes I."""
     vectors = unit_vectors(sky.radec)

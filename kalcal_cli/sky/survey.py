@@ -29,9 +29,8 @@ def entries(
     """Arrays as a Sky has them, unchecked. Spectra are logarithmic, and angles count from local north."""
     named = tuple(name or f"row{row + 1}" for row, name in enumerate(names))
     every, loose = np.ones(len(named), bool), np.full(len(named), -1)
-    shape = (
-        np.column_stack([np.abs(shape[:, :2]), shape[:, 2]]) * (gaussian := shape[:, :2].any(axis=1))[:, None]
-    )
+    gaussian = np.asarray(shape[:, :2].any(axis=1))
+    shape = np.column_stack([np.abs(shape[:, :2]), shape[:, 2]]) * gaussian[:, None]
     radec = np.column_stack([radec[:, 0] % (2 * np.pi), radec[:, 1]])
     return Sky(named, radec, stokes, freq, spectrum, every, gaussian, shape, every, loose, ())
 

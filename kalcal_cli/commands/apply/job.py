@@ -67,7 +67,7 @@ class _Transform:
             attrs = run.solutions.attrs
             centre = "pointing_centre" if "pointing_centre" in attrs else "phase_centre"  # as in format 1
             if separation(getattr(observation, centre), attrs[centre]) < SAME_FIELD:
-                beam = run.beam(observation, run.radec(plan.toward), path)
+                beam = run.beam(observation, plan.toward_radec(run), path)
             else:
                 self.notes.append("The pointing errors are left out: they were solved on another field.")
         return Gains(
@@ -87,7 +87,7 @@ class _Transform:
             self.notes.append("The feed rotation stays in the data: undoing it takes all four correlations.")
             return None
         own = plan.toward and solved is not None and separation(observation.phase_centre, solved) < SAME_FIELD
-        radec = run.radec(plan.toward) if own else np.array([observation.phase_centre])
+        radec = plan.toward_radec(run) if own else np.array([observation.phase_centre])
         return correcting_response(run, observation, radec, path)
 
     def _gains(self, rows: Rows) -> tuple[Jones, Scaling | None]:

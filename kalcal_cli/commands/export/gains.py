@@ -4,7 +4,6 @@ import logging
 import math
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,11 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.response import Response
+from kalcal_cli.commands.export import resolution
 from kalcal_cli.errors import InputError
-from kalcal_cli.geometry import radec_from_vectors, separation, unit_vectors
-from kalcal_cli.io.h5parm.reader import Soltab, open_solutions
-from kalcal_cli.io.h5parm.sampler import GAP, is_directional
+from kalcal_cli.geometry import radec_from_vectors, unit_vectors
+from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.h5parm.sampler import GAP
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.regions import facet_directions, facet_regions, in_image
@@ -24,11 +24,11 @@ from kalcal_cli.io.room import check_room
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.rime.jones import Jones
 from kalcal_cli.sky.patches import patch_centres, with_patches
-from kalcal_cli.solutions.between import Between, has_modes
 from kalcal_cli.solutions.coverage import spacing
 from kalcal_cli.solutions.gains import Gains, mixes_hands, steers_beam
 from kalcal_cli.solutions.response import stored_response
 from kalcal_cli.solutions.stored import StoredRun
+from kalcal_cli.solutions.toward import soltab_toward
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +49,8 @@ def export(
     time_step: float | None = None,
     freq_step: float | None = None,
     directions: str | Path | None = None,
+    facets: int | None = None,
+    tolerance: float | None = None,
     regions: str | Path | None = None,
     image_width: float | None = None,
     soltabs: Sequence[str] = (),
@@ -60,7 +62,8 @@ def export(
     The grid is the run's own, or else has steps of `time_step` s and `freq_step` Hz. `directions` is a sky
     model whose patches take the place of the run's. `soltabs` limits the terms. Their facets go to the DS9
     file `regions`; by default to `<output>-facets.reg`, if there are several. Directions outside an image of
-    `image_width` degrees are left out.
+    `image_width` degrees are left out. A number of `facets` is placed by the run's own sources. Steps that
+    are not given are then as coarse as an rms error of `tolerance` rad allows, which any export may ask for.
     """
     output = Path(output)
     with open_solutions(solutions) as file:
@@ -73,11 +76,22 @@ def export(
                 " Give a file written by `kalcal run` with a term of the instrument or the ionosphere."
             )
         names, radec, terms = file.directions, file.direction_radec, run.soltabs
+        if directions is not None and facets is not None:
+            raise InputError("--directions and --facets both place the facets. Give one of them.")
+        if facets is not None:
+            names, radec = resolution.facets(run, facets)
+            terms = [soltab_toward(run, soltab, names, radec) for soltab in terms]
+            tolerance = resolution.FACET_TOLERANCE if tolerance is None else tolerance
         if directions is not None:
             sky = read_sky(directions)
             sky = with_patches(sky, len(sky.names))
             names, radec = sky.patch_names, patch_centres(sky)
-            terms = [_toward(run, soltab, names, radec) for soltab in terms]
+            terms = [soltab_toward(run, soltab, names, radec) for soltab in terms]
+        if tolerance is not None:
+            rough = Gains(terms, file.antennas, names, run.feeds or "linear")
+            steps = resolution.coarsest_steps(rough, run.times, run.freq, tolerance)
+            time_step = steps[0] if time_step is None else time_step
+            freq_step = steps[1] if freq_step is None else freq_step
         times = _bridged(run.times) if time_step is None else _grid(run.times, time_step, "--time-step")
         freq = run.freq if freq_step is None else _grid(run.freq, freq_step, "--freq-step")
         centre = tuple(file.attrs.get("phase_centre", radec_from_vectors(unit_vectors(radec).mean(axis=0))))
@@ -202,42 +216,3 @@ def _entries(jones: Jones, count: int) -> Array:
         return jones.diagonal
     matrices = jones.diagonal[:, :, :, None] * jones.matrix
     return matrices.reshape(*matrices.shape[:2], 4, -1)[:, :, :: 1 if count == 4 else 3]
-
-
-@dataclass(frozen=True)
-class _Computed:
-    """Stands in for a dataset, and works its values out as it is sliced."""
-
-    values: Callable[[tuple[slice, ...]], Any]
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Any:
-        return self.values(index)
-
-
-def _toward(run: StoredRun, soltab: Soltab, names: Sequence[str], radec: Array) -> Soltab:
-    """A soltab in new directions: a screen is evaluated there, and other terms take their nearest."""
-    axes = soltab.axes | {"dir": tuple(names)}
-    # Toward a few patches, the other stations' lines of sight fill the gaps, which a station's modes cannot.
-    sparse = "screen" in soltab.attrs and len(axes["ant"]) * len(run.solutions.directions) <= _SIGHT_LINES
-    if has_modes(run.solutions, soltab) and (run.solutions.has("component") or not sparse):
-        nearest = separation(radec[:, None], run.solutions.direction_radec).argmin(axis=1)
-        field = Between(run.solutions, soltab, axes["ant"], radec, nearest)
-        val = _Computed(lambda index: field.values(soltab.axes["time"][index[0]]))
-        return replace(soltab, axes=axes, attrs={}, val=val, weight=_Computed(lambda index: 1))
-    if "screen" in soltab.attrs:
-        from kalcal_cli.solutions.screens import evaluate_screen
-
-        steps = np.arange(len(axes["time"]))
-        val = _Computed(lambda index: evaluate_screen(run.solutions, soltab.name, radec, steps[index[0]])[0])
-        return replace(soltab, axes=axes, attrs={}, val=val, weight=_Computed(lambda index: 1))
-    if not is_directional(soltab):
-        return soltab
-    log.warning("%s is no screen: each new direction takes the nearest solved one's values.", soltab.name)
-    nearest = separation(radec[:, None], run.radec(soltab.axes["dir"])).argmin(axis=1)
-    place = list(axes).index("dir")
-    return replace(
-        soltab,
-        axes=axes,
-        val=_Computed(lambda index: soltab.val[index].take(nearest, place)),
-        weight=_Computed(lambda index: soltab.weight[index].take(nearest, place)),
-    )

@@ -35,7 +35,7 @@ class Task:
     @contextmanager
     def opened(self) -> Iterator[StoredRun | None]:
         with ExitStack() as stack:
-            yield self.solutions and StoredRun(stack.enter_context(open_solutions(self.solutions)))
+            yield StoredRun(stack.enter_context(open_solutions(self.solutions))) if self.solutions else None
 
 
 @dataclass(frozen=True)

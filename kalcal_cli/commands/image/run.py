@@ -115,10 +115,15 @@ def write_images(
     if sky:
         restoring.add_sky(pixels, grid, sky, observation.phase_centre, imager.freq, imager.beam)
     (major, minor, angle), channels = restoring.ellipse(imager.beam), observation.channels
-    band = imager.freq, float(np.ptp(channels.freq) + channels.width.mean())
-    named = float(observation.times[0]), observation.telescope, observation.field
     frame = Frame(
-        observation.phase_centre, grid.pixel, (major * grid.pixel, minor * grid.pixel, angle), *band, *named
+        centre=observation.phase_centre,
+        pixel=grid.pixel,
+        beam=(major * grid.pixel, minor * grid.pixel, angle),
+        freq=imager.freq,
+        bandwidth=float(np.ptp(channels.freq) + channels.width.mean()),
+        time=float(observation.times[0]),
+        telescope=observation.telescope,
+        field=observation.field,
     )
     history = [f"Briggs weighting, robust {options.robust:g}; {imager.grid.facets**2} facets"]
     for name, values in zip(FILES, (pixels, cleaned.residual / beam), strict=True):

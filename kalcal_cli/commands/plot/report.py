@@ -22,6 +22,7 @@ from kalcal_cli.commands.plot.verdict import Verdict, judge
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Solutions, open_solutions
 from kalcal_cli.io.h5parm.sampler import SAME_TIME
+from kalcal_cli.solutions.structure import structure_function
 
 log = logging.getLogger(__name__)
 
@@ -188,6 +189,12 @@ def _screen(solutions: Solutions, values: Values) -> Iterator[Drawing]:
     if len(frames) > 1:
         caption = "The same through time. Each map is centred on its pierce points, which move with the sky."
         yield f"screen-{name}-time", screen.screen_history_figure(frames, values.unit), caption
+    if found := structure_function(solutions, values.soltab):
+        caption = (
+            "Of the vertical TEC between stations. Kolmogorov's turbulence has a slope of 1.67, and the"
+            " diffractive scale is the baseline with a variance of 1 rad². Few modes make it too steep."
+        )
+        yield f"screen-{name}-structure", screen.structure_figure(found), caption
 
 
 def _correlations(solutions: Solutions) -> Iterator[Drawing]:

@@ -22,6 +22,7 @@ from kalcal_cli.commands.plot.words import plain, time_unit
 from kalcal_cli.geometry import flat_pierce_points
 from kalcal_cli.io.h5parm.reader import Soltab, Solutions
 from kalcal_cli.io.ms.ephemeris import track
+from kalcal_cli.solutions.structure import FREQ, Structure, has_screen
 
 FRAMES = 6
 _PIXELS = 64
@@ -43,9 +44,7 @@ class Frame:
 
 def is_screen(solutions: Solutions, soltab: Soltab) -> bool:
     """Whether the soltab is TEC in a layer of known height, along known lines of sight."""
-    tables = {"ant": solutions.antennas, "dir": solutions.directions}
-    placed = all(set(soltab.axes.get(axis, [None])) <= set(names) for axis, names in tables.items())
-    return soltab.title == "tec" and "height" in soltab.attrs and placed
+    return soltab.title == "tec" and has_screen(solutions, soltab)
 
 
 def screen_frames(solutions: Solutions, values: Values, count: int = FRAMES) -> list[Frame]:
@@ -150,6 +149,25 @@ def screen_history_figure(frames: list[Frame], unit: str = "mTECU") -> Figure:
     for axes, label in zip(grid[:, 0], ("Estimated", "True"), strict=False):
         axes.set_ylabel(label)
     figure.colorbar(scale, ax=grid, label=f"Vertical TEC ({plain(unit, 20)})", pad=0.01, aspect=12 * rows)
+    return figure
+
+
+@styled
+def structure_figure(found: Structure) -> Figure:
+    """The measured variances, and their power law."""
+    figure, km = style.new_figure(3.6, 5.4), found.distance / 1e3
+    axes = figure.subplots()
+    axes.loglog(km, found.variance, "o", color=style.BLUE)
+    if np.isfinite(found.scale):
+        law = f"Slope {found.slope:.2f}, diffractive scale {found.scale / 1e3:.3g} km"
+        axes.plot(km, (found.distance / found.scale) ** found.slope, color=style.RED, label=law)
+        axes.legend(loc="upper left")
+    axes.set(
+        title="Structure function",
+        xlabel="Baseline (km)",
+        ylabel=f"Phase variance at {FREQ / 1e6:g} MHz (rad²)",
+    )
+    axes.grid(True)
     return figure
 
 

@@ -26,7 +26,7 @@ def audit(band: Band, task: Task) -> tuple[Array, Array]:
 def toward_sources(
     band: Band, task: Task, layout: cells.Layout, radec: Array, trust: Array, smearing: bool
 ) -> tuple[Array, Array]:
-    """What `cells.averaged` takes, for (source, 2) directions and the (baseline,) bool baselines in `trust`."""
+    """What `cells.averaged` takes, for (source, 2) directions and the (baseline,) bool ones in `trust`."""
     observation, freq = task.source.observation, band.channels.freq
     ends, stations = np.column_stack([observation.ant1, observation.ant2]), len(observation.antennas.names)
     offset = lmn(radec, observation.phase_centre) - [0, 0, 1]

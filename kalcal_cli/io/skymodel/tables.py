@@ -57,7 +57,7 @@ class Table:
         """(row,) NaN where there is no value. Text that is no number goes to `otherwise`."""
         values = np.ma.asarray(self.column(key))
         if values.dtype.kind in "fiu" and values.ndim == 1:
-            return np.asarray(values.astype(float).filled(np.nan))
+            return np.asarray(np.ma.filled(values.astype(float), np.nan))
         numbers = np.full(len(values), np.nan)
         for row, text in enumerate(self.texts(key)):
             text = text.replace("\N{MINUS SIGN}", "-")

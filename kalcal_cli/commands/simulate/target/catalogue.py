@@ -20,7 +20,7 @@ FLUX_ERROR, POSITION_ERROR = 0.15, 2 * ARCSEC  # rms
 def catalogue_text(scene: Scene, points: Sky) -> str:
     """CSV with the columns of TGSS: one Gaussian, with the beam in it, for each source of the model."""
     rng, lines = random_stream(scene, "catalogue"), ["Source_name,RA,DEC,Total_flux,Maj,Min,PA,Mosaic_name"]
-    for index in np.flatnonzero(points.patch >= 0):
+    for index in np.flatnonzero(points.patch >= 0).tolist():
         parts = assemble(components(scene, points, index), [])
         flux, lm = stokes_i(parts, np.array([FREQ]))[:, 0], lmn(parts.radec, points.radec[index])[:, :2]
         centre = np.average(lm, axis=0, weights=flux)
