@@ -22,7 +22,7 @@ def comparison(before: Sources, after: Sources, field: Field) -> dict[str, Any]:
     flux, vectors = tie.counterparts(before, after.sky, after.component_flux, field.radius)
     parts = np.bincount(tie.nearest(before, after.sky.radec, field.radius) + 1, minlength=len(flux) + 1)[1:]
     moved = separation(radec_from_vectors(vectors), before.radec)
-    rows = [
+    rows: list[dict[str, Any]] = [
         {
             "name": before.name(k),
             "radec": before.radec[k].tolist(),

@@ -32,7 +32,8 @@ OPEN_AT_ONCE = 32  # MSs that share one evaluation of a step; each holds about 1
 class Signal:
     """The unpolarised sources of a sky of points, each seen through its own beam and its own ionosphere."""
 
-    def __init__(self, scene: Scene, observation: Observation, sky: Sky) -> None:
+    def __init__(self, scene: Scene, observation: Observation, sky: Sky, shapes: Sequence[Sky] = ()) -> None:
+        """`shapes` are each source's components, in place of those that the scene would draw."""
         self._observation = observation
         positions = observation.antennas.positions
         self._offset = lmn(sky.radec, observation.phase_centre) - [0, 0, 1]
@@ -42,7 +43,7 @@ class Signal:
         self._clock, self._phase = true_clock(scene, positions), true_phase(scene, len(positions))
         self._beams = TrueBeams(observation, sky.radec, random_stream(scene, "beams"))
         resolved = range(len(sky.names) if scene.is_survey else 0)
-        self._shapes = [assemble(components(scene, sky, index), []) for index in resolved]
+        self._shapes = shapes or [assemble(components(scene, sky, index), []) for index in resolved]
         self._predictors = lru_cache(1)(self._new_predictors)
 
     def at(self, step: int, channels: Array) -> tuple[Array, Array]:
