@@ -132,7 +132,8 @@ class Spectra:
     vis: Array  # (cell,) complex64
     weight: Array  # (cell,) float32
     expected: Array  # the index and the curvature
-    largest: float  # no offset or sigma may be larger
+    farthest: float  # of the offsets
+    widest: float  # of the Cholesky factors
 
     @cached_property
     def _root(self) -> Array:
@@ -185,10 +186,8 @@ class Spectra:
                 break
             trial = values + step
             moved = trial[:-2].reshape(-1, 6)
-            moved[:, 0], moved[:, 1:] = (
-                np.maximum(moved[:, 0], 0),
-                moved[:, 1:].clip(-self.largest, self.largest),
-            )
+            limit = np.array([np.inf, *[self.farthest] * 2, *[self.widest] * 3])
+            np.clip(moved, np.r_[0, -limit[1:]], limit, out=moved)
             found = self._normal(trial)
             if found[0] < misfit:
                 values, (misfit, matrix, gradient), damping = trial, found, max(damping / 5, 1e-6)
@@ -204,7 +203,7 @@ class Spectra:
     def _peak(self, fit: Mixture) -> tuple[Array, float]:
         """A Gaussian at the highest residual near the source, and its chi-square."""
         whole, (u, v, _) = merged(fit.gaussians)[0], self.axes
-        reach = min(3 * np.linalg.norm(whole[3:]) + 8 * self.resolution, self.largest)
+        reach = min(3 * np.linalg.norm(whole[3:]) + 8 * self.resolution, self.farthest)
         size = reach / len(_PEAK_GRID)
         taper = np.exp(np.maximum(float32(-2 * (np.pi * size) ** 2) * (u * u + v * v), -20))
         places = [float32(centre) + float32(reach) * _PEAK_GRID for centre in whole[1:3]]

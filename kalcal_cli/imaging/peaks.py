@@ -11,6 +11,7 @@ from kalcal_cli.imaging.restoring import noise, smoothed
 _SCALES = (2.0, 4.0, 8.0)  # times the beam's width, beside points: a source between two loses 6% of its S/N
 _NOISE_CELLS, _BEAMS_A_CELL = 16, 400  # along a side at most; and the beams that give a cell's noise to 6%
 _COMPACT = 0.3  # favours small scales, since smoothing lowers the noise of robust weights for points too
+_SIDELOBES = 0.4  # of the highest smoothed peak: CLEAN leaves those of diffuse emission, so others wait
 _APART = 2.5  # sigma of a stronger peak, within which another belongs to it
 
 
@@ -44,7 +45,8 @@ def find_peaks(image: Array, beam: Array, false: float) -> list[Peak]:
         seen = smoothed(image, shape) if size else image
         own_area = 2 * np.pi * np.sqrt(np.linalg.det(shape))
         ratio = seen / _noise_map(seen, 2 * own_area if size else area)
-        m, l = np.nonzero((ratio > threshold) & (seen == ndimage.maximum_filter(seen, 3)))
+        least = _SIDELOBES * np.abs(seen).max() if size else 0
+        m, l = np.nonzero((ratio > threshold) & (seen > least) & (seen == ndimage.maximum_filter(seen, 3)))
         flux = seen[m, l] * (2 / area if size else 1)
         found += [Peak(*one, size) for one in zip(ratio[m, l], np.column_stack([l, m]), flux, strict=True)]
     peaks, claimed = list[Peak](), np.zeros((0, 3))

@@ -19,6 +19,10 @@ from kalcal_cli.sky.spectra import stokes_i
 _POINT = 0.02  # of the finest fringe's period: a smaller sigma changes no visibility by 1%
 _WIDEST = 0.15  # turns across the smallest cell, by which a source's offsets and sizes are bounded
 _COUPLED = 0.4  # the same for two sources' distance, within which one's change is taken from the other's data
+_UNSEEN = 0.25  # of the shortest baseline's fringe: a wider sigma leaves under 30% of the flux there
+# In one round a source may reach so many times its extent, and so many of the finest fringes. Any further,
+# it would take up the sidelobes of other sources' errors.
+_STRIDE, _FREE = 1.5, 6.0
 _SPECTRUM_NODES = 32  # between which a given spectrum is a chord, to 1e-4 over an octave
 
 
@@ -119,6 +123,7 @@ def refitted(
     unit, spectra = 1 / layout.longest, sources.spectra(layout.band)
     frames = sky_axes(sources.radec[: len(cells.residual)]) @ sky_axes(centre).T
     blending, largest = _Blending(cells, frames[:, 2]), _WIDEST / layout.side(np.zeros(1))[0] / unit
+    widest = _UNSEEN / np.hypot(*cells.uvw[:, :2].T).min() / unit
     polarised = sky.stokes[:, 1:].any(axis=1) | (sky.rotating[:, 0] != 0)
     kept, new = subtracted.copy(), list[Component]()
     for source, (rows, frame) in enumerate(zip(sources.members, frames, strict=False)):
@@ -126,8 +131,11 @@ def refitted(
             continue
         axes = np.vstack([frame[:2] * unit @ cells.uvw.T, cells.log_freq], dtype=np.float32)
         model = given.model(rows[subtracted[rows]], axes)
-        data = Spectra(axes, cells.residual[source] + model, cells.weight[source], expected[source], largest)
-        fit = data.best(given.start(rows), spectra[source])
+        start = given.start(rows)
+        extent = np.linalg.norm(mixture.merged(start)[0, 3:]) + np.abs(start[:, 1:3]).max()
+        limits = min(_STRIDE * extent + _FREE, largest), min(widest, largest)
+        data = Spectra(axes, cells.residual[source] + model, cells.weight[source], expected[source], *limits)
+        fit = data.best(start, spectra[source])
         if (verdict := _verdict(data, fit, model)) == "given":
             continue
         kept[rows] = False

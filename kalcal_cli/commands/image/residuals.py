@@ -80,7 +80,11 @@ class _Subtracter:
         has_sky = subtracted_sky(run, source.observation)
         self._subtractions = window_subtractions(run, source) if run and has_sky else []
         self._precision = np.ones(len(self._freq), np.float32)
-        if run and run.solutions.has("channel_noise"):
+        if (
+            run
+            and run.solutions.has("channel_noise")
+            and (run.solutions.dataset("channel_noise")[:] > 0).any()
+        ):
             solved, noise = (run.solutions.dataset(name)[:] for name in ("frequency", "channel_noise"))
             known = np.flatnonzero(noise > 0)
             nearest = known[np.abs(self._freq[:, None] - solved[known]).argmin(axis=1)]

@@ -15,7 +15,8 @@ from kalcal_cli.terms.registry import term_type
 # A round that gains less than this share of what all rounds have gained is the last of its stage. Gains fall
 # by about a third from round to round, so the next would not show in an image.
 _WORTHWHILE = 0.08
-_CHANCE = 2e-4  # of the held-out power: a smaller gain is none
+_CHANCE, _STEEP = 2e-4, 0.2  # of the held-out power: a smaller gain is none, and a larger always counts
+_GROWING = 1.1  # times the sources before. Gains had absorbed some of the new ones, which need a second fit.
 _DESCRIBED = 0.4  # rms share of the model: a larger error on a baseline misleads the search for its stations
 _GROWTH = 2.0  # of the fitted baselines in a round. A fit predicts about twice as far as it has seen.
 _REFRACTED = 0.5  # rad across the field, from which one phase for all of it loses a tenth of the signal
@@ -86,7 +87,8 @@ def next_stages(rounds: list[Round], steps: list[str]) -> list[str] | None:
         return latest.stages
     before = best(earlier).held_out
     gain, total = before - latest.held_out, rounds[0].held_out - latest.held_out
-    if not latest.whole or gain > max(_WORTHWHILE * total, _CHANCE * before):
+    growing = gain > _CHANCE * before and latest.sources > _GROWING * earlier[-1].sources
+    if not latest.whole or growing or gain > np.clip(_WORTHWHILE * total, _CHANCE * before, _STEEP * before):
         return latest.stages
     left = steps[steps.index(latest.stages[-1]) + 1 :]
     return [*best(rounds).stages, left[0]] if left else None

@@ -79,7 +79,8 @@ def _publish(rounds: Rounds, folder: RoundsFolder, output: Path, image: imaging.
         log.warning("%s", warning)
     record = {"best": best.number, "rounds": list(map(asdict, folder.rounds)), "image_rms": image.noise}
     record |= comparison(rounds.catalogue(), rounds.field.sources(sky), rounds.field)
-    write_report(output / SOLUTIONS, output, supplement=supplement(record, image))
+    index, verdict = write_report(output / SOLUTIONS, output, supplement=supplement(record, image))
+    log.info("Verdict: %s. Open %s in a browser.", verdict.grade, index)
     return record
 
 
@@ -154,7 +155,7 @@ def selfcal(
         finally:
             folder.close(remove=done)
         log.info(
-            "Round %d is the best. Wrote %s and index.html in %s.",
+            "Round %d is the best. Wrote %s in %s.",
             record["best"] + 1,
             ", ".join(FILES),
             output,

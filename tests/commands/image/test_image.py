@@ -65,13 +65,13 @@ def test_unit_gains_give_wscleans_image(field, tmp_path, robust, facets):
     ours, theirs = tmp_path / "image.fits", tmp_path / "wsclean-image.fits"
     for east, north, flux, _ in SOURCES:
         (peak, place), (their_peak, their_place) = (measured(one, east, north) for one in (ours, theirs))
-        print("AGREE", peak / their_peak - 1, place - their_place, peak / flux)
         assert peak == pytest.approx(their_peak, rel=0.01) and peak == pytest.approx(flux, rel=0.02)
         assert np.abs(place - their_place).max() < 0.1 and np.abs(place).max() < 0.1
     header, their_header = fits.getheader(ours), fits.getheader(theirs)
-    for key in ("BMAJ", "BMIN"):
-        assert header[key] == pytest.approx(their_header[key], rel=0.1)
-    assert np.sin(np.radians(header["BPA"] - their_header["BPA"])) == pytest.approx(0, abs=0.15)
+    north, west = np.mgrid[-256:256, -256:256] * header["CDELT2"]
+    turned = (north - 1j * west) * np.exp(-1j * np.radians(header["BPA"]))
+    beam = 16.0 ** -((turned.real / header["BMAJ"]) ** 2 + (turned.imag / header["BMIN"]) ** 2)
+    assert np.abs(beam - fits.getdata(tmp_path / "wsclean-psf.fits")[0, 0])[beam > 0.5].max() < 0.03
     for key in ("CRPIX1", "CRPIX2", "CDELT1", "CDELT2", "CRVAL2", "CRVAL3"):
         assert header[key] == pytest.approx(their_header[key], rel=0.01 if key == "CRVAL3" else 1e-9)
     assert (header["BUNIT"], header["DATE-OBS"][:19]) == ("JY/BEAM", their_header["DATE-OBS"][:19])

@@ -1,6 +1,7 @@
 """`kalcal selfcal` on a small dish field whose sky and gains are known."""
 
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -52,7 +53,7 @@ def flux_near(sky, east, north, radius):
 @pytest.fixture
 def no_report(monkeypatch):
     """It takes longer than the rounds do."""
-    monkeypatch.setattr("kalcal_cli.commands.plot.report.write_report", lambda *given, **more: None)
+    monkeypatch.setattr("kalcal_cli.commands.plot.report.write_report", lambda *given, **more: ("", Mock()))
 
 
 def listed_field(folder):
