@@ -31,7 +31,7 @@ def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **opt
         logging.getLogger("kalcal_cli").setLevel(logging.WARNING)
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with nullcontext(lambda done, total: None) if quiet else progress_bar("This round") as progress:
+        with nullcontext(lambda done, total: None) if quiet else progress_bar("Working") as progress:
             selfcal(config, ms, output, progress=progress, **grouped(options))
     except KeyboardInterrupt:
         click.echo("Add --resume to the same command to go on.", err=True)

@@ -1,6 +1,5 @@
 """Images of a task's residuals: the choice of pixels and facets, and the major cycles of CLEAN."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -19,8 +18,6 @@ from kalcal_cli.imaging.facets import SAMPLING, SMALLEST, Grid, shear_error
 from kalcal_cli.imaging.weighting import Factors, briggs, by_fit
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.model import Sky
-
-log = logging.getLogger(__name__)
 
 BEAM_EDGE = 0.1  # of the primary beam's peak: further out it is too uncertain to divide by
 _FIELD = 0.9  # wavelengths / diameter, where a dish's beam has fallen to about a tenth
@@ -60,9 +57,8 @@ def field_half_width(bands: Bands, task: Task, sky: Sky | None, longest: float) 
 
 def grid_over(half_width: float, longest: float, most: int) -> Grid:
     """With pixels for all baselines, if that takes no more than `most` of them on a side."""
-    size = int(
-        np.clip(2 * half_width * SAMPLING * longest // SMALLEST * SMALLEST + SMALLEST, 4 * SMALLEST, most)
-    )
+    whole = (int(2 * half_width * SAMPLING * longest) // SMALLEST + 1) * SMALLEST
+    size = min(max(whole, 4 * SMALLEST), most)
     return Grid(size, 2 * half_width / size)
 
 
@@ -96,6 +92,7 @@ class Imager:
         self.grid = grid if grid.facets else self._faceted(min(w, grid.longest))
 
     def _faceted(self, w: float) -> Grid:
+        """The fewest facets that suit the w term and the gains, as eight places half-way out show them."""
         grids = [replace(self.grid, facets=n) for n in range(1, self.grid.size // SMALLEST + 1)]
         grids = [grid for grid in grids if shear_error(grid, w) < _SHEAR_ERROR] or grids[-1:]
         tried = grids[: max(_MOST_FACETS - grids[0].facets + 1, 1)]
@@ -104,9 +101,8 @@ class Imager:
         # A facet's pixels lie 0.8 half-widths from its centre, rms.
         aside = np.outer([0.8 * grid.half_width / grid.facets for grid in tried], turn**2 * turn[1]).ravel()
         lm = np.array([places, places + aside]).view(float).reshape(2, -1, 2)
-        loss = 1 - self._bands.sum(passes.coherence, self._task, lm, self._weights).reshape(
-            len(tried), -1
-        ).mean(1)
+        kept = self._bands.sum(passes.coherence, self._task, lm, self._weights)
+        loss = 1 - kept.reshape(len(tried), -1).mean(axis=1)
         chosen = int(np.argmax(loss < _FACET_LOSS)) if loss.min() < _FACET_LOSS else -1
         self.facet_loss = float(loss[chosen])
         return tried[chosen]
@@ -143,6 +139,4 @@ class Imager:
             if last:
                 break
             residual = self.dirty(model)
-        return Cleaned(
-            residual, residual + restoring.smoothed(model, self.beam) if model.any() else residual.copy()
-        )
+        return Cleaned(residual, residual + (restoring.smoothed(model, self.beam) if model.any() else 0))

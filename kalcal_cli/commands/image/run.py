@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import count
@@ -91,9 +91,7 @@ def _grid(bands: Bands, task: Task, sky: Sky | None, options: ImageOptions, long
     return grid
 
 
-def write_images(
-    bands: Bands, task: Task, folder: Path, options: ImageOptions, advance: Callable[[], None]
-) -> Image:
+def write_images(bands: Bands, task: Task, folder: Path, options: ImageOptions, progress: Progress) -> Image:
     """Of data that the bands have open."""
     observation, (longest, w) = task.source.observation, reach(bands, task)
     with task.opened() as run:
@@ -107,6 +105,11 @@ def write_images(
             "Sources that the model lacks lose some %.0f%% of their peak in %d x %d facets; see --facets."
         )
         log.info(message, 100 * imager.facet_loss, imager.grid.facets, imager.grid.facets)
+    done = count(1)
+
+    def advance() -> None:  # how many major cycles it takes is not known beforehand
+        progress(step := next(done), step + 2)
+
     advance()
     cleaned, beam = imager.cleaned(options.multiscale, advance=advance), imager.primary_beam()
     if np.ptp(beam) < 1e-3:
@@ -200,10 +203,8 @@ def image(
             with open_solutions(solutions) as file:
                 source = _source(StoredRun(file), paths, bands, resources.distributed, input_column, field)
             bands.open(source)
-            task, done = Task(source, Path(solutions).absolute()), count(1)
-            # How many major cycles it takes is not known beforehand.
             return write_images(
-                bands, task, Path(folder), options, lambda: progress(step := next(done), step + 2)
+                bands, Task(source, Path(solutions).absolute()), Path(folder), options, progress
             )
 
     return surviving(attempt, progress, "Run the command again.")

@@ -1,5 +1,6 @@
 """The sky's half of a round: new sources from an image of the residuals, and a refit of all."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,11 +21,14 @@ from kalcal_cli.sky.islands import island_radius
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.spectra import USUAL_INDEX
 
+log = logging.getLogger(__name__)
+
 _SEARCH_PIXELS = 1024  # on a side. The short baselines that they hold have the surest gains.
 _SEARCH_ROBUST = -0.25  # near natural in noise, and without the shelf that a dense core gives the PSF
 # Peaks that noise is to give in an image. The fit rejects most, but a false first source would be solved on.
 _FALSE_PEAKS, _FALSE_FIRST = 1.0, 0.002
 MOST_SOURCES = 2000  # that are fitted, the brightest: their cells take up to 400 MB
+_FIRST_PATCH = "field"
 _BLENDED = 2.0  # periods of the finest fringe, within which components are one source
 
 
@@ -59,38 +63,28 @@ def _name(radec: Array) -> str:
     return f"J{ra}{'-' if radec[1] < 0 else '+'}{dec}"
 
 
+def _nearest_patch(sky: Sky | None, radec: Array) -> str:
+    if sky is None:
+        return _FIRST_PATCH
+    return sky.patch_names[sky.patch[(unit_vectors(sky.radec) @ unit_vectors(radec)).argmax()]]
+
+
 def search(bands: Bands, task: Task, field: Field, sky: Sky | None) -> tuple[list[Component], float]:
-    """Candidates that the sky lacks, each in the nearest patch; and the rms in apparent Jy a beam."""
+    """Candidates that the sky lacks, and the rms in apparent Jy a beam."""
     grid = replace(grid_over(field.half_width, field.layout.longest, _SEARCH_PIXELS), facets=0)
     imager = Imager(bands, task, grid, _SEARCH_ROBUST, field.w)
     # With a sky subtracted, the next round is the next major cycle.
-    image, beam = imager.cleaned(cycles=2) if sky else imager.cleaned(), imager.primary_beam()
-    found = []
-    known = field.sources(sky) if sky else None
-    blended = max(field.radius, restoring.ellipse(imager.beam)[0] * grid.pixel)
+    image = imager.cleaned(cycles=2) if sky else imager.cleaned()
+    beam, known = np.nan_to_num(imager.primary_beam(), nan=BEAM_EDGE), field.sources(sky) if sky else None
+    blended, found = max(field.radius, restoring.ellipse(imager.beam)[0] * grid.pixel), []
     for peak in find_peaks(image.restored, imager.beam, _FALSE_PEAKS if sky else _FALSE_FIRST):
         radec, size = radec_from_lm(grid.lm(peak.place), field.centre), FWHM * peak.size * grid.pixel
         if known and not size and nearest(known, radec[None], blended)[0] >= 0:
-            continue
-        patch = (
-            sky.patch_names[sky.patch[(unit_vectors(sky.radec) @ unit_vectors(radec)).argmax()]]
-            if sky
-            else "field"
-        )
-        flux = peak.flux / np.nan_to_num(beam[peak.place[1], peak.place[0]], nan=BEAM_EDGE)
-        spectrum = imager.freq, (USUAL_INDEX,)
+            continue  # the error of a known source, which its own fit mends
+        stokes = peak.flux / beam[peak.place[1], peak.place[0]], 0, 0, 0
+        point = Component(_name(radec), tuple(radec), stokes, imager.freq, (USUAL_INDEX,))
         found.append(
-            Component(
-                _name(radec),
-                tuple(radec),
-                (flux, 0, 0, 0),
-                *spectrum,
-                True,
-                size > 0,
-                (size, size, 0),
-                True,
-                patch,
-            )
+            point._replace(gaussian=size > 0, shape=(size, size, 0), patch=_nearest_patch(sky, radec))
         )
     return found, restoring.noise(image.residual)
 
@@ -107,9 +101,11 @@ def refit(
     """The task's `sky` and the `new` candidates, fitted to the (baseline,) bool baselines in `trust`."""
     if not (sky or new):
         return None
-    whole = extended(sky, new, sky.patch_names if sky else ("field",))
+    whole = extended(sky, new, sky.patch_names if sky else (_FIRST_PATCH,))
     sources, subtracted = field.sources(whole), np.arange(len(whole.names)) < len(whole.names) - len(new)
     radec = sources.radec[:MOST_SOURCES]
+    if len(radec) < len(sources.flux):
+        log.info("Of %d sources, only the %d brightest are fitted.", len(sources.flux), len(radec))
     expected = np.tile([USUAL_INDEX, 0.0], (len(radec), 1))
     if catalogue:
         match = nearest(catalogue, radec, field.radius)

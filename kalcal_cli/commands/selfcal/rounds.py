@@ -151,23 +151,30 @@ class Rounds:
         while pending := folder.pending:
             folder.save()
             solved = self._solve(pending, progress)
-            with self._opened() as (bands, source):
-                look = self._look(bands, Task(source, folder.solutions(pending.number)))
-                folder.rounds.append(
-                    replace(pending, solved=solved, held_out=look.held_out, noise=look.noise)
-                )
-                log.info("%s", self.line(folder.rounds[-1]))
-                assert look.sky is not None
-                steps = plan.ladder(self._config, phase_across_field(self._observation, look.sky))
-                stages, best = plan.next_stages(folder.rounds, steps), plan.best(folder.rounds).number
-                if stages is None or len(folder.rounds) >= most:
-                    folder.pending = None
-                else:
-                    if stages != pending.stages and best != pending.number:
-                        look = self._look(bands, Task(source, folder.solutions(best)))
-                    folder.pending = self._plan(bands, look, stages)
+            if solved or not folder.rounds:
+                self._conclude(replace(pending, solved=solved), most)
+            else:  # terms that ask too much of a faint field
+                log.info("Round %d solved no station, and is the last.", pending.number + 1)
+                folder.pending = None
             folder.save()
-            folder.keep_solutions(best)
+            folder.keep_solutions(plan.best(folder.rounds).number)
+
+    def _conclude(self, solved: Round, most: int) -> None:
+        """Judges a round by its solutions, and plans the next."""
+        folder = self._folder
+        with self._opened() as (bands, source):
+            look = self._look(bands, Task(source, folder.solutions(solved.number)))
+            folder.rounds.append(replace(solved, held_out=look.held_out, noise=look.noise))
+            log.info("%s", self.line(folder.rounds[-1]))
+            assert look.sky is not None
+            steps = plan.ladder(self._config, phase_across_field(self._observation, look.sky))
+            stages, best = plan.next_stages(folder.rounds, steps), plan.best(folder.rounds).number
+            if stages is None or len(folder.rounds) >= most:
+                folder.pending = None
+                return
+            if stages != solved.stages and best != solved.number:
+                look = self._look(bands, Task(source, folder.solutions(best)))
+            folder.pending = self._plan(bands, look, stages)
 
     def line(self, one: Round) -> str:
         fitted = "fitted" if one.whole else f"fitted up to {one.reach / 1e3:.3g} km"

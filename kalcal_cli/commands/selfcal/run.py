@@ -9,6 +9,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from kalcal_cli.cluster import Resources
 from kalcal_cli.cluster.recovery import Progress, WorkerLost, surviving
 from kalcal_cli.commands.image import run as imaging
@@ -24,6 +26,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.filter import linalg
 from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.h5parm.writer import amend_attrs
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import Source
@@ -69,6 +72,10 @@ def _publish(rounds: Rounds, folder: RoundsFolder, output: Path, image: imaging.
 
     best, draft = plan.best(folder.rounds), output / f".{SOLUTIONS}.partial"
     shutil.copyfile(folder.solutions(best.number), draft)
+    with open_solutions(draft) as file:  # the round's own sky model goes with its folder
+        config = yaml.safe_load(file.attrs["config"])
+    config["sky"]["model"] = str((output / SKY).absolute())
+    amend_attrs(draft, {"config": yaml.safe_dump(config, sort_keys=False, allow_unicode=True)})
     draft.replace(output / SOLUTIONS)
     with open_solutions(output / SOLUTIONS) as file:
         run = StoredRun(file)
@@ -141,14 +148,14 @@ def selfcal(
             loop.run(rounds, progress)
             if not folder.rounds:
                 with opened(hold_out=False) as (bands, source):
-                    imaging.write_images(bands, Task(source, None, settings), output, options, lambda: None)
+                    imaging.write_images(bands, Task(source, None, settings), output, options, progress)
                 raise InputError(
                     f"{paths[0]}: its image shows no source above the noise, so there is nothing to solve "
                     f"on. See {output / imaging.FILES[0]}; check data.column, and apply the calibrators."
                 )
             solutions = folder.solutions(plan.best(folder.rounds).number)
             with opened(hold_out=False) as (bands, source):
-                image = imaging.write_images(bands, Task(source, solutions), output, options, lambda: None)
+                image = imaging.write_images(bands, Task(source, solutions), output, options, progress)
             record = _publish(loop, folder, output, image) | {"inputs": identity}
             replace_text(output / RECORD, json.dumps(record, indent=1))
             done = True

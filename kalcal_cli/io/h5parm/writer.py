@@ -169,6 +169,12 @@ class SolutionWriter:
         return self._open[name]
 
 
+def amend_attrs(path: Path, attrs: Attrs) -> None:
+    """Sets attributes of the solset in a file that a SolutionWriter has closed."""
+    with h5py.File(path, "r+") as file:
+        _set_attrs(file["sol000"], attrs)
+
+
 def _bracketed(names: Sequence[str]) -> list[str]:
     return [f"[{name}]" for name in names]
 

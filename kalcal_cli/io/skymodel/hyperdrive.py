@@ -70,7 +70,8 @@ def read_hyperdrive(text: str, origin: str) -> Sky:
         try:
             rows += [_row(component) for component in components]
         except (ValueError, TypeError, LookupError, AttributeError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+            causes = {KeyError: f"it lacks {error}", ValueError: str(error)}
+            cause = causes.get(type(error), "a value is empty, or of the wrong kind")
             raise InputError(
                 f"{origin}, source {name[:40]!r}: {cause}. Write it as hyperdrive does."
             ) from None
