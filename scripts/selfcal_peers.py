@@ -39,6 +39,7 @@ from kalcal_cli.sky.spectra import stokes_i
 # Degrees east and north, Jy with a flat spectrum, and FWHM in arcsec.
 ADDED = ((0.25, 0.12, 2.0, 300.0), (-0.5, 0.4, 0.1, 0.0), (0.8, -0.9, 0.2, 30.0))
 FIELD, FACETS, ROBUST = 6.4, 25, -0.5  # degrees on a side
+CLEAN = "-niter 100000 -mgain 0.85 -auto-threshold 4 -nmiter 5 -no-update-model-required"
 INNER, SHOWN = 0.7, 0.6  # degrees from the centre: where the rms is taken and the beam is near 1; the figure
 
 
@@ -82,32 +83,12 @@ def peers_round(ms: Path, model: Path, settings: str, stem: Path, size: int) -> 
     export(
         solved, gains, image_width=FIELD, overwrite=True
     )  # with the amplitudes and regions that WSClean needs
-    imaging = measure(
-        *(
-            "wsclean",
-            "-name",
-            stem,
-            "-temp-dir",
-            stem.parent,
-            "-j",
-            cores(),
-            "-use-wgridder",
-            "-data-column",
-            "DATA",
-        ),
-        *("-size", size, size, "-scale", f"{FIELD / size}deg", "-weight", "briggs", ROBUST, "-no-dirty"),
-        *("-niter", 100000, "-mgain", 0.8, "-auto-mask", 5, "-auto-threshold", 2, "-nmiter", 6),
-        *("-multiscale", "-multiscale-max-scales", 4, "-save-source-list", "-no-update-model-required"),
-        *(
-            "-facet-regions",
-            f"{stem}-gains-facets.reg",
-            "-apply-facet-solutions",
-            gains,
-            "amplitude000,phase000",
-            ms,
-        ),
-        env={"OPENBLAS_NUM_THREADS": "1"},
-    )
+    # WSClean 3.1 fails with facets and either -no-dirty or -save-source-list, so its model image serves.
+    cleaning = f"-size {size} {size} -scale {FIELD / size}deg -weight briggs {ROBUST} -use-wgridder {CLEAN}"
+    places = "-name", stem, "-temp-dir", stem.parent, "-facet-regions", f"{stem}-gains-facets.reg"
+    solutions = "-apply-facet-solutions", gains, "amplitude000,phase000"
+    command = "wsclean", "-j", cores(), *cleaning.split(), *places, *solutions, ms
+    imaging = measure(*command, env={"OPENBLAS_NUM_THREADS": "1"})
     return solving.then(imaging)
 
 
@@ -115,13 +96,12 @@ def peers(files: Simulation, observation: Observation, folder: Path, size: int) 
     catalogue = with_patches(read_sky(files.catalogue, observation), FACETS)
     (folder / "first.skymodel").write_text(format_sky(catalogue))
     cost = peers_round(files.ms, folder / "first.skymodel", dp3.DDECAL_SURVEY, folder / "first", size)
-    found = read_sky(folder / "first-sources.txt")
+    found = read_sky(folder / "first-model.fits")
     patch = (unit_vectors(found.radec) @ unit_vectors(patch_centres(catalogue)).T).argmax(axis=1)
     found = subset(replace(found, patch=patch, patch_names=catalogue.patch_names), np.arange(len(patch)))
     (folder / "second.skymodel").write_text(format_sky(found))
-    apparent = (
-        f"{dp3.DDECAL_TARGET} usebeammodel=false"  # WSClean's components hold the beam and the smearing
-    )
+    # WSClean's components hold the beam and the smearing.
+    apparent = f"{dp3.DDECAL_TARGET} usebeammodel=false"
     return cost.then(peers_round(files.ms, folder / "second.skymodel", apparent, folder / "second", size))
 
 
@@ -165,7 +145,7 @@ def kept_fluxes(files: Simulation, observation: Observation, model: Path) -> lis
 @click.command(help=__doc__, context_settings={"max_content_width": 110})
 @click.option("-o", "--output", type=Path, default="selfcal.png", show_default=True)
 @click.option("--seed", default=1, show_default=True)
-@click.option("--steps", default=40, show_default=True)
+@click.option("--steps", default=20, show_default=True)
 @click.option(
     "--size", default=2048, show_default=True, help="Pixels. Baselines that they cannot hold are flagged."
 )
