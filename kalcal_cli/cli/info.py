@@ -120,7 +120,7 @@ def _solution_rows(file: Summary) -> Rows:
         unit = f" in {soltab['unit']}" if soltab["unit"] else ""
         axes = ", ".join(f"{axis} {size}" for axis, size in soltab["axes"].items())
         yield "Soltab", f"{name}: {soltab['type']}{unit} ({axes}), {soltab['solved']:.1%} solved"
-    for name, screen in file["screens"].items():
+    for name, screen in file.get("screens", {}).items():
         scale = f"{screen['diffractive_scale_m'] / 1e3:.3g} km at {screen['freq_hz'] / 1e6:g} MHz"
         yield (
             "Screen",

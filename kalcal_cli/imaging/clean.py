@@ -1,31 +1,13 @@
 """The minor cycles of CLEAN, by Radler."""
 
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from ctypes import CDLL
+from contextlib import redirect_stdout
+from io import StringIO
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.imaging.facets import Grid
 
 _MINOR_GAIN = 0.2
 _MOST_COMPONENTS = 50_000  # of one cycle
-
-
-@contextmanager
-def _unheard() -> Iterator[None]:
-    """Discards the log that Radler's C++ writes to stdout, and offers no switch for."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    try:
-        with open(os.devnull, "wb") as sink:
-            os.dup2(sink.fileno(), 1)
-        yield
-    finally:
-        CDLL(None).fflush(None)
-        os.dup2(saved, 1)
-        os.close(saved)
 
 
 def minor_cycle(
@@ -44,5 +26,5 @@ def minor_cycle(
     settings.absolute_threshold, settings.thread_count = threshold, threads
     settings.major_loop_gain, settings.minor_loop_gain = 1.0, _MINOR_GAIN
     settings.minor_iteration_count = _MOST_COMPONENTS
-    with _unheard():
+    with redirect_stdout(StringIO()):  # Radler has no switch for its log
         radler.Radler(settings, psf, residual, model, beam or grid.pixel).perform(0)

@@ -55,7 +55,7 @@ def test_version():
 def test_an_unknown_command_gets_the_list():
     result = kalcal("terminal")
     assert result.exit_code == 2
-    assert "run, plot" in result.stderr
+    assert "run, selfcal, image, plot" in result.stderr
 
 
 @pytest.mark.parametrize(
