@@ -37,7 +37,9 @@ def test_the_readme_opens_with_the_demo_and_the_checks(tmp_path):
     assert f"exec {check}" in page(".ci/run")  # which is how these tests come to run
     commands = [line for line in page(demo).splitlines() if line.startswith("kalcal ")]
     small = "\n".join(commands).replace("--steps 20", "--steps 4 --sources 30 --stations 30")
-    assert "Verdict: good" in shell(small.replace("--size 2048", "--size 512 --rounds 2"), tmp_path)
+    shell(small.replace("--size 2048", "--size 512 --rounds 2"), tmp_path)
+    first, second = json.loads((tmp_path / "demo/selfcal/rounds.json").read_text())["rounds"]
+    assert second["sources"] > first["sources"] and second["held_out"] < 0.8 * first["held_out"]
     assert (tmp_path / "demo/selfcal/index.html").exists()
 
 
