@@ -125,7 +125,7 @@ def draw(panels: dict[str, Array], scale: float, path: Path) -> None:
     ).minorticks_off()
     figure.savefig(path)
     with Image.open(path) as picture:
-        picture.convert("RGB").quantize(48).save(path, optimize=True)
+        picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 def kept_fluxes(files: Simulation, observation: Observation, model: Path) -> list[float]:

@@ -16,6 +16,8 @@ from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
 
+_SIGHT_LINES = 2000  # the most that are kriged at every step
+
 
 @dataclass(frozen=True)
 class _Computed:

@@ -32,8 +32,6 @@ from kalcal_cli.solutions.toward import soltab_toward
 
 log = logging.getLogger(__name__)
 
-_SIGHT_LINES = 2000  # the most that are kriged at every step
-
 BYTES_PER_GAIN = 24  # amplitude and phase, each with its weight
 MAX_CELLS = 1_000_000  # on one axis
 MAX_GAINS = 20_000_000  # at one time
