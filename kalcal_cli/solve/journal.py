@@ -77,11 +77,10 @@ class Journal:
     """Vectors for every step, and matrices for every refresh of the covariance."""
 
     def __init__(self, folder: Path, values: int, state: int, stations: int) -> None:
-        self.files = [
+        self._steps, self._refreshes = [
             Records(folder / name, dtype)
             for name, dtype in zip(FILES, record_types(values, state, stations), strict=True)
         ]
-        self._steps, self._refreshes = self.files
 
     def holds(self, steps: int, refreshes: int) -> bool:
         """Whether so many were written."""
@@ -97,6 +96,11 @@ class Journal:
         step = self._steps.read(index)
         return step | self._refreshes.read(int(step["refresh"]))
 
+    def sync(self) -> None:
+        """Waits until all is on the disk."""
+        self._steps.sync()
+        self._refreshes.sync()
+
     def close(self) -> None:
-        for file in self.files:
-            file.close()
+        self._steps.close()
+        self._refreshes.close()

@@ -164,8 +164,8 @@ class Workspace:
 
     def save(self, state: dict[str, Any]) -> None:
         """Replaces the checkpoint in one move."""
-        for records in self._journal.files if self._journal else ():
-            records.sync()
+        if self._journal:
+            self._journal.sync()
         draft = self.folder / "draft.npz"
         with draft.open("wb") as file:
             np.savez(file, format_version=CHECKPOINT_VERSION, identity=json.dumps(self._identity), **state)

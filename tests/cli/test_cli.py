@@ -9,10 +9,10 @@ import sys
 
 import ms_samples
 import pytest
-from click.testing import CliRunner
+from command import kalcal
 
 from kalcal_cli import __version__
-from kalcal_cli.cli import COMMANDS, info, main
+from kalcal_cli.cli import COMMANDS, info
 from kalcal_cli.commands.simulate.run import simulate
 from kalcal_cli.errors import InputError
 
@@ -22,10 +22,6 @@ a, POINT, <b>, 01:00:00, +50.00.00, 2
 b, GAUSSIAN, <b>, 01:01:00, +50.00.00, 0.5, 20, 10, 0
 c, POINT, far, 01:10:00, +50.00.00, 1
 """
-
-
-def kalcal(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from pathlib import Path
 import ms_samples
 import numpy as np
 import pytest
-from test_cli import kalcal
+from command import kalcal
 
 from kalcal_cli.config.load import load_config
 from kalcal_cli.config.yaml_text import parse_yaml

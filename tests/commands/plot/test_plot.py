@@ -160,7 +160,7 @@ def test_the_page_embeds_every_figure_and_fetches_nothing(smooth, tmp_path):
     assert page.files == [
         *("stations.png", "chi2.png", "residuals.png", "residual-images.png"),
         *("term-clock000.png", "term-clock000-error.png", "term-tec000.png", "term-tec000-error.png"),
-        *("screen-tec000.png", "screen-tec000-time.png", "correlation.png"),
+        *("screen-tec000.png", "screen-tec000-time.png", "screen-tec000-structure.png", "correlation.png"),
     ]
     assert {path.name for path in index.parent.iterdir()} == {"index.html", *page.files}
     sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs]
@@ -366,6 +366,7 @@ def test_a_truth_file_alone_shows_its_terms_and_screen(smooth, tmp_path):
         "term-tec000.png",
         "screen-tec000.png",
         "screen-tec000-time.png",
+        "screen-tec000-structure.png",
     ]
 
 
