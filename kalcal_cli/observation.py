@@ -3,7 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
+
+import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.schedule import Schedule
@@ -25,6 +28,12 @@ _APERTURE_ARRAYS = re.compile(
 )
 _DISHES_ONLY = 3e8  # Hz: above this, an unknown telescope has dishes
 _SMALLEST_DISH = 5.0  # m, at lower frequencies
+_GAP = 3.0  # integrations without a step, which end a scan
+
+
+def scan_numbers(times: Array, intervals: Array) -> Array:
+    """(time,) counted from 0, by the gaps alone."""
+    return np.append(0, np.cumsum(np.diff(times) > _GAP * intervals[1:]))
 
 
 def are_dishes(telescope: str) -> bool:
@@ -124,6 +133,15 @@ class Observation:
             return self.phase_centre
         ra, dec = self.schedule.radec[self.schedule.field_at(time)].tolist()
         return ra, dec
+
+    @cached_property
+    def scans(self) -> Array:
+        """(time,) each step's scan, counted from 0. All targets between two calibrator scans count as one."""
+        scans = scan_numbers(self.times, self.intervals)
+        if self.schedule is None:
+            return scans
+        target, ends = self.schedule.steps_of("target"), np.diff(scans) | np.diff(self.schedule.field) != 0
+        return np.append(0, np.cumsum(ends & ~(target[1:] & target[:-1])))
 
     @property
     def pointing_centre(self) -> tuple[float, float]:

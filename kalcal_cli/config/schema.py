@@ -212,6 +212,11 @@ class DataConfig(Section):
     flip_uvw: bool = Field(
         default=False, description="Negate UVW, for files with the opposite sign convention."
     )
+    flag: bool = Field(
+        default=False,
+        description="Leave out interference, and dishes that are late for a calibrator's scan. "
+        "`apply` then flags them, and looks for interference in every field.",
+    )
 
 
 class EvolutionConfig(Section):

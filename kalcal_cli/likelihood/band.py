@@ -11,6 +11,7 @@ from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source
+from kalcal_cli.likelihood.kernels import faults
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
@@ -27,6 +28,9 @@ _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use
 _POWER_BASELINES = 200  # they give a channel's power to some 5%
 _ENOUGH = 1 << 20  # samples of the whole band, for a first noise or a snapshot: more would only cost time
 _CHUNK = 1 << 18  # predictions of the full transform at a time
+_JUDGED = 1 << 16  # baselines x channels, from which a hand is judged to a few percent
+_RUN = 8  # neighbouring channels, which come from memory together
+_UNEVEN = 4.0  # times its window's median variance: a channel with more is loud, and not merely noisy
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
 
@@ -53,6 +57,7 @@ class Band:
         self._loaded = -1
         self.sums: BandpassSums | None = None
         self._operator: Operator | None = None
+        self._interference = np.zeros((2, len(source.observation.ant1) * source.flag, self._count), "f4")
 
     @property
     def threads(self) -> Threads:
@@ -65,6 +70,41 @@ class Band:
     def dropped(self, first: int, end: int) -> dict[str, int]:
         """Samples that the reader left out, by cause."""
         return self.frames.reader.dropped_in(slice(first, end))
+
+    def leave_out(self, stations: Array) -> None:
+        """(time, ant) bool. It holds from the next `use` on."""
+        self.frames.left_out = stations
+
+    def interference(self) -> Array:
+        """(2, baseline, chan) the samples that were learned from, and those of them with interference."""
+        return self._interference
+
+    def by_hand(self, baselines: Array) -> Array:
+        """The latest measure's sums, as the kernel has them. An aperture array's band is one window."""
+        observation, ends = self.model.observation, self.model.ends
+        window, hands = self.channels.window * observation.dishes, min(len(self._used), 2)
+        sums = np.zeros(
+            (5, self.model.stations, hands, len(observation.windows) if observation.dishes else 1)
+        )
+        rank = np.arange(self._count) - np.searchsorted(self.channels.window, self.channels.window)
+        stride = max(1, len(ends) * self._width // _JUDGED)
+        if observation.dishes:  # no window is passed over
+            stride = np.clip(np.bincount(window)[window] // _RUN, 1, stride)
+        chosen = np.flatnonzero((rank if observation.dishes else self.index) // _RUN % stride == stride // 2)
+        samples = self.frame.vis, self._model, self._used
+        faults.by_hand(
+            samples, ends, np.flatnonzero(baselines), chosen, window, self.noise.thermal_share(), sums
+        )
+        return sums
+
+    def _flag_interference(self) -> None:
+        """Takes the weight from the latest measure's samples that hold any."""
+        variance, window = self.noise.variance, self.channels.window
+        edges = np.flatnonzero(np.diff(window, prepend=-1, append=-1))
+        usual = np.repeat([np.median(variance[a:b]) for a, b in pairwise(edges)], np.diff(edges))
+        scale = np.maximum(1, variance / (_UNEVEN * usual)).astype(np.float32)
+        samples = self.frame.vis, self._model, self._used, self._power
+        faults.flag_interference(samples, self.model.ends, edges, scale, self._interference)
 
     def _median(self, values: Array) -> float:
         """That of (chan,) values over the whole band, without the NaNs."""
@@ -288,6 +328,9 @@ class Band:
 
         Returns their summed weight, and their summed weight x variance of the thermal noise.
         """
+        if self._interference.size:
+            self._used[:, baselines == 0] = 0
+            self._flag_interference()
         if self.sums is not None:
             self.add_to_bandpass(baseline_weight * baselines)
         totals = margins.by_channel(self._power, self._used, baselines != 0, np.float32(CUT * level))
@@ -346,6 +389,7 @@ class Band:
     def forget_residuals(self) -> None:
         """Keeps the noise, but lets the next residuals replace it."""
         self.noise.total, self.noise.count = np.zeros((2, self._count))
+        self._interference[:] = 0
 
     def refine_thermal(self, baselines: Array) -> None:
         """Measures the thermal noise anew, in the latest residuals."""
@@ -374,6 +418,7 @@ class Band:
     def state(self) -> dict[str, Array]:
         """All that it has learned, each with the channels last."""
         state = {name: getattr(self.noise, name) for name in _NOISE_STATE}
+        state["interference"] = self._interference
         if self.sums is not None:
             state |= {"cross": self.sums.cross, "energy": self.sums.energy, "bandpass": self.chain.bandpass}
         return state
@@ -383,6 +428,7 @@ class Band:
         own = {name: np.ascontiguousarray(value[..., self.index]) for name, value in state.items()}
         for name in _NOISE_STATE:
             setattr(self.noise, name, own[name])
+        self._interference = own.get("interference", self._interference)
         if self.sums is not None:
             self.sums.cross, self.sums.energy, self.chain.bandpass = (
                 own["cross"],

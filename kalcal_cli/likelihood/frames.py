@@ -23,6 +23,7 @@ class Source:
     planes: Planes
     flip_uvw: bool
     noise: float | str
+    flag: bool = False  # interference is looked for
     hold_out: bool = False  # whether the solve is to do without the samples that are `held_out`
 
 
@@ -59,6 +60,7 @@ class Frames:
         )
         self.channels = observation.channels.select(self.reader.channel_index)
         self._sky: Callable[[TimeStep], Any] = lambda step: None
+        self.left_out = np.zeros((len(observation.times), len(observation.antennas.names)), bool)
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
         self._ahead: tuple[int, Future[TimeStep], Future[Frame]] | None = None
@@ -68,6 +70,13 @@ class Frames:
         if self._ahead:
             wait([self._ahead[2]])
         self._sky, self._ahead = sky, None
+
+    def read(self, index: int) -> TimeStep:
+        """Without the stations that are `left_out`."""
+        step, out = self.reader.read(index), self.left_out[index]
+        baselines = np.flatnonzero(out[self._observation.ant1] | out[self._observation.ant2])
+        step.vis[:, baselines] = step.weight[:, baselines] = 0
+        return step
 
     def _make(self, step: TimeStep) -> Frame:
         if self._hold_out:
@@ -97,7 +106,7 @@ class Frames:
             made = frame.result()  # the reader serves one thread at a time
             if wanted == index:
                 return made
-        return self._make(self.reader.read(index))
+        return self._make(self.read(index))
 
     def read_ahead(self) -> None:
         """Begins the next step, if that is still to do.
@@ -105,7 +114,7 @@ class Frames:
         Casacore holds Python's global lock while it reads, so the time for this is just before a kernel.
         """
         if self._pool is not None and self._ahead is None and self._next < len(self._observation.times):
-            step = self._pool.submit(self.reader.read, self._next)
+            step = self._pool.submit(self.read, self._next)
             self._ahead = self._next, step, self._pool.submit(lambda: self._make(step.result()))
 
     def close(self) -> None:

@@ -24,7 +24,7 @@ class Sample:
 
 def _own_part(band: Band, step: int, channels: Array) -> Sample:
     """Runs where the data are."""
-    own, read = np.flatnonzero(np.isin(band.index, channels)), band.frames.reader.read(step)
+    own, read = np.flatnonzero(np.isin(band.index, channels)), band.frames.read(step)
     weight = read.weight.take(own, axis=-1) / band.variance()[own].astype(np.float32)
     columns = None if read.model is None else read.model.take(own, axis=-1)
     whole = np.array([read.weight.sum(axis=(0, 1)) @ (1 / band.variance()), np.count_nonzero(read.weight)])

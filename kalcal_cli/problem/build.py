@@ -162,7 +162,7 @@ def make_problem(
     setting = replace(
         setting, mixes_hands=polarization.mixes_hands, sees_common_leakage=polarization.sees_common_leakage
     )
-    source = Source(observation, scans, planes, config.data.flip_uvw, config.data.noise)
+    source = Source(observation, scans, planes, config.data.flip_uvw, config.data.noise, config.data.flag)
     return Problem(source, _with_optics(config, setting, polarization), polarization, earlier or {})
 
 

@@ -14,7 +14,7 @@ from kalcal_cli.solve.lock.state import FLOATING, NO_DATA
 
 _REACH = 2  # steps without data beside a lock in the same scan: a dropout, and not an absence
 _LONGEST_SPAN = 8  # steps without data that are held in memory: more than a stretch of targets has
-_GAP = 3.0  # integrations without a step, which end a scan
+_CYCLE = 1200.0  # s: a slow dish may skip calibrator scans for so long, and a longer absence is a fault
 
 Smoothed = tuple[int, Record, Belief]  # a step's index, its record and its values
 
@@ -22,15 +22,12 @@ Smoothed = tuple[int, Record, Belief]  # a step's index, its record and its valu
 def bridged(observation: Observation, status: Array) -> Array:
     """(time, ant) bool, from each step's lock status.
 
-    A target takes the stations that were tracked in the calibrator scan before it or after it.
+    A target takes the stations that were tracked in the calibrator scan before it or after it, and those
+    that merely skipped these scans.
     """
     schedule, tracked = observation.schedule, status >= FLOATING
-    field = np.zeros(len(status), int) if schedule is None else schedule.field
     target = np.zeros(len(status), bool) if schedule is None else schedule.steps_of("target")
-    gap = np.diff(observation.times) > _GAP * observation.intervals[1:]
-    # All targets between two calibrator scans count as one scan.
-    ends = (gap | (np.diff(field) != 0)) & ~(target[1:] & target[:-1])
-    scan = np.append(0, np.cumsum(ends))
+    scan = observation.scans
     step, far = np.arange(len(status))[:, None], 2 * len(status) + _REACH
     earlier = np.maximum.accumulate(np.where(tracked, step, -far))
     later = np.minimum.accumulate(np.where(tracked, step, far)[::-1])[::-1]
@@ -38,8 +35,11 @@ def bridged(observation: Observation, status: Array) -> Array:
     # A station that has yet to arrive in its scan is bridged for its last steps, and any other only wholly.
     begins, ends_at = np.where(earlier >= first, earlier + 1, step), np.minimum(later, last)
     near = ((earlier >= first) | (later < last)) & (ends_at - begins <= _REACH)
-    seen = np.pad(np.logical_or.reduceat(tracked, np.flatnonzero(np.append(True, ends))), ((1, 1), (0, 0)))
-    return (status == NO_DATA) & np.where(target[:, None], seen[scan] | seen[scan + 2], near)
+    best = np.pad(np.maximum.reduceat(status, np.flatnonzero(np.diff(scan, prepend=-1))), ((1, 1), (0, 0)))
+    beside, times = np.maximum(best[scan], best[scan + 2]), np.r_[-np.inf, observation.times, np.inf]
+    absence = times[np.minimum(later, len(status)) + 1] - times[np.maximum(earlier, -1) + 1]
+    carried = (beside >= FLOATING) | ((beside == NO_DATA) & (absence < _CYCLE))
+    return (status == NO_DATA) & np.where(target[:, None], carried, near)
 
 
 def with_jumps_spread(model: Model, steps: Iterable[Smoothed]) -> Iterator[Smoothed]:

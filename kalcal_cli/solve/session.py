@@ -20,6 +20,7 @@ from kalcal_cli.solve.bandpass import BandpassSolver
 from kalcal_cli.solve.bridging import bridged
 from kalcal_cli.solve.dynamics import Dynamics
 from kalcal_cli.solve.estimator import Estimator
+from kalcal_cli.solve.lock.paths import failed_paths
 from kalcal_cli.solve.lock.state import FLOATING
 from kalcal_cli.solve.opening.start import starting_values
 from kalcal_cli.solve.opening.survey import Survey, flux_scale, on_scale
@@ -40,6 +41,7 @@ class Premises:
     problem: Problem
     model: Model  # about the reference
     survey: Survey
+    off_source: Array  # (time, ant) bool: the data that are left out for that
     scale: float | None = None  # the data's flux over the model's; None is what their powers say
     notes: tuple[str, ...] = ()  # warnings of how these came about
 
@@ -59,6 +61,12 @@ class Session:
         self.half_width = premises.problem.image_half_width()
         self.images: dict[int, Array] = {}  # by step
         self._status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
+        windows = len(model.observation.windows) if model.observation.dishes else 1
+        # As `failed_paths` gives it for each step. Where gains depend on the direction, islands are checked.
+        self.failed = np.zeros((*self._status.shape, 1 + (model.planes != "scalar"), windows), np.int8)
+        self._judges = (
+            len(model.flux) == 1 and self.config.acquisition and self.config.representation == "auto"
+        )
         self._dropped_earlier, self._resumed_at = dict[str, int](), 0
         start = starting_values(model)
         bands.each(Band.use, model)
@@ -88,6 +96,10 @@ class Session:
         index, first, unlocked = estimator.done, self.premises.survey.first, estimator.ever < FLOATING
         outcome = estimator.step()
         self._status[index] = outcome.lock.status
+        if self._judges and outcome.baselines.any():
+            point = bool(self.config.sky.flux or self.config.sky.fields)
+            judged = failed_paths(self.bands.sum(Band.by_hand, outcome.baselines), point)
+            self.failed[index] = judged * outcome.lock.tracked[:, None, None]
         if outcome.baselines.any() and index == first and not self.premises.rehearsed:
             self.bands.each(Band.refine_thermal, outcome.baselines)
         if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
@@ -98,7 +110,9 @@ class Session:
 
     def bridged(self) -> Array | None:
         """(time, ant) bool: the steps without data to which the smoother carries a station's gains."""
-        return bridged(self.model.observation, self._status) if self.config.smoother else None
+        if not self.config.smoother:
+            return None
+        return bridged(self.model.observation, self._status) & ~self.premises.off_source
 
     def dropped(self) -> dict[str, int]:
         """Samples that were left out, by cause."""
@@ -124,6 +138,7 @@ class Session:
             "summed": setting.islands.summed,
             "scale": self.scale,
             "status": self._status,
+            "failed": self.failed,
             "notes": np.array(self.premises.notes, str),
         }
         if self.bandpass:
@@ -142,15 +157,18 @@ class Session:
         session.images = {int(index): value for index, value in section(saved, "image").items()}
         session._resumed_at, session._dropped_earlier = estimator.done, section(saved, "dropped")
         session._status[: estimator.done] = saved["status"][: estimator.done]
+        session.failed = saved.get("failed", session.failed)
         if session.bandpass:
             session.bandpass.estimate = Estimate(saved["bandpass_gain"], saved["bandpass_sigma"])
         log.info("Resuming after step %d.", estimator.done)
         return session
 
 
-def saved_premises(config: Config, problem: Problem, saved: dict[str, Array]) -> Premises:
+def saved_premises(config: Config, problem: Problem, off_source: Array, saved: dict[str, Array]) -> Premises:
     """Those of a checkpoint."""
     survey = Survey(**section(saved, "survey"))
     problem = problem.towards(config, saved["directions"]).with_modes(section(saved, "dataset"))
     model = problem.model(int(saved["reference"]), survey.best_window)
-    return Premises(config, problem, model, survey, float(saved["scale"]), tuple(saved["notes"].tolist()))
+    return Premises(
+        config, problem, model, survey, off_source, float(saved["scale"]), tuple(saved["notes"].tolist())
+    )

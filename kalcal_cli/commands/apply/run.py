@@ -9,6 +9,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.cluster import Resources
+from kalcal_cli.commands.apply.interference import Flagger
 from kalcal_cli.commands.apply.job import Job
 from kalcal_cli.commands.apply.plan import make_plan
 from kalcal_cli.commands.apply.record import digest_of, history_lines, new_record, planned
@@ -97,7 +98,10 @@ def apply(
                 column,
                 # A finished job lets go of the solutions that it read.
                 _transform(
-                    jobs.pop(0), scans, lambda part: progress(100 * len(written) + part, 100 * len(by_ms))
+                    jobs.pop(0),
+                    scans,
+                    Flagger(file) if file.has("interference") else None,
+                    lambda part: progress(100 * len(written) + part, 100 * len(by_ms)),
                 ),
                 overwrite=overwrite,
                 update_weights=update_weights,
@@ -114,12 +118,15 @@ def apply(
     return written
 
 
-def _transform(jobs: dict[int, Job], scans: list[Scan], progress: Callable[[int], None]) -> Transform:
+def _transform(
+    jobs: dict[int, Job], scans: list[Scan], flagger: Flagger | None, progress: Callable[[int], None]
+) -> Transform:
     """Hands rows to the job of their scan, and tells how many percent of the MS lie before them."""
     times = np.sort(np.concatenate([one.timeline.times for one in scans]))
 
     def transform(rows: Rows) -> Scaling | tuple[Array | None, ...]:
         progress(int(100 * np.searchsorted(times, rows.time) / len(times)))
+        rows.rejected = flagger(rows) if flagger else None
         return jobs[id(rows.scan)].transform(rows)
 
     return transform

@@ -30,8 +30,8 @@ def suggest_config(
     whole = field is None and sky is None and are_dishes(contents["telescope"])
     if whole and (found := whole_observation(ms, column, contents["longest_baseline_m"])):
         process = dishes.process_lines(traits_of(found.observation), 1, lambda: found.signal)
-        sections = {"sky": found.sky_lines, "data": data_lines(contents, column, None), "process": process}
-        return document(found.observation, sections)
+        data = [*data_lines(contents, column, None), Line("flag: true", "interference, and late dishes")]
+        return document(found.observation, {"sky": found.sky_lines, "data": data, "process": process})
     if field is None and len(contents["fields"]) > 1:
         field = likely_field(contents["fields"], None if sky is None else read_sky(Path(sky)))
     observation, scans = observe(ms, column=column, field=field)

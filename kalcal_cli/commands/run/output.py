@@ -59,9 +59,9 @@ class Output:
         self._tables = {term: term.tables() for term in model.terms}
         for term, tables in self._tables.items():
             for table in tables:
-                self._add(table, self.times, first_parameter=model.parts[term].start)
+                self.add(table, self.times, first_parameter=model.parts[term].start)
         for table in model.bandpass.tables() if model.bandpass else []:
-            self._add(table, self.times.mean(keepdims=True))
+            self.add(table, self.times.mean(keepdims=True))
         steps, stored = len(self.times), self.times[:: self._every]
         labels = [
             f"{t.name}[{label}]" + f" ({t.unit})" * bool(t.unit) for t in model.terms for label in t.labels
@@ -95,7 +95,7 @@ class Output:
         for name in PER_STEP:
             file.add_dataset(name, (steps,), "f8")
 
-    def _add(self, table: Table, times: Array, **attrs: Any) -> None:
+    def add(self, table: Table, times: Array, **attrs: Any) -> None:
         axes = {"time": times, **table.axes}
         if "ant" in axes:
             axes["ant"] = self.model.observation.all_antennas.names
@@ -106,7 +106,7 @@ class Output:
         wide[(slice(None),) * axis + (self._rows,)] = values
         return wide
 
-    def _write_table(self, table: Table, start: int, val: Array, sigma: Array) -> None:
+    def write_table(self, table: Table, start: int, val: Array, sigma: Array) -> None:
         if "ant" in table.axes:
             val, sigma = (self._widened(part, 1 + list(table.axes).index("ant")) for part in (val, sigma))
         self.file.write(table.name, start, val, sigma)
@@ -145,7 +145,7 @@ class Output:
                 value, sigma = stacked[term].swapaxes(0, 1)
                 value = np.where(self._solved(term, status, seen, ever), value, np.nan)
                 for table, parts in zip(tables, term.table_values(value, sigma), strict=True):
-                    self._write_table(table, start, *parts)
+                    self.write_table(table, start, *parts)
 
     def _write_free_phase(self, start: int, val: Array, sigma: Array) -> None:
         """(time, ant) rad. The soltab exists only if some station needs it."""
@@ -153,12 +153,12 @@ class Output:
             return
         table = free_phase_table(self.model)
         if not self.freed.any():
-            self._add(table, self.times)
+            self.add(table, self.times)
             for first in range(0, len(self.times), _BLOCK_STEPS):
                 zeros = np.zeros((len(self.times[first : first + _BLOCK_STEPS]), self.model.stations))
-                self._write_table(table, first, zeros, zeros)
+                self.write_table(table, first, zeros, zeros)
         self.freed |= val.any(axis=0)
-        self._write_table(table, start, val, sigma)
+        self.write_table(table, start, val, sigma)
 
     def _row(self, index: int, record: Record, belief: Belief) -> dict[Any, Any]:
         model, time = self.model, self.times[index]
@@ -189,4 +189,4 @@ class Output:
         assert bandpass is not None
         gain = np.where((ever >= FLOATING)[:, None, None], gain, np.nan)
         for table, parts in zip(bandpass.tables(), bandpass.table_values(gain, sigma), strict=True):
-            self._write_table(table, 0, *parts)
+            self.write_table(table, 0, *parts)

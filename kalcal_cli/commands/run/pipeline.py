@@ -19,6 +19,7 @@ from kalcal_cli.config.load import load_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.solve.opening.settling import leave_out_late
 from kalcal_cli.solve.opening.start import starting_values
 from kalcal_cli.solve.opening.survey import named_reference, survey
 from kalcal_cli.solve.opening.trials import begin
@@ -69,6 +70,7 @@ def calibrate(
             observation = problem.source.observation
             named = named_reference(settings.reference, observation)
             bands.open(replace(problem.source, hold_out=hold_out))
+            late = leave_out_late(bands, observation, settings.data.flag and not dry_run)
             first_look = survey(bands, observation, paths[0])
             model = problem.model(
                 int(first_look.ranking[0]) if named is None else named, first_look.best_window
@@ -92,10 +94,12 @@ def calibrate(
             saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
             if saved:
                 saved = migration.completed(saved, workspace, len(observation.times))
-                session = Session.resumed(saved_premises(settings, problem, saved), bands, workspace, saved)
+                session = Session.resumed(
+                    saved_premises(settings, problem, late, saved), bands, workspace, saved
+                )
                 plan["parameters"] = session.model.size  # a screen keeps the modes that it began with
             else:
-                session = begin(Premises(settings, problem, model, first_look), bands, workspace, named)
+                session = begin(Premises(settings, problem, model, first_look, late), bands, workspace, named)
             done, total = count(session.estimator.done + 1), 2 * len(observation.times)
             _filter(session, lambda: progress(next(done), total))
             return finish(session, plan, identity, began, lambda: progress(next(done), total))

@@ -18,7 +18,7 @@ from kalcal_cli.io.ms.layout import dysco_settings
 from kalcal_cli.io.ms.metadata import Setup, data_columns, read_setups
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.rows import Rows, Transform, selected, transformed
-from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, chunks, open_table, table_folder, value_type
+from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, chunks, open_table, table_folder
 from kalcal_cli.io.ms.timeline import split_by_setup
 from kalcal_cli.io.ms.weights import ORIGINAL
 from kalcal_cli.io.room import check_room
@@ -123,27 +123,19 @@ def rewrite(
                 drafts.keep(rows, setup)
             else:
                 scan, (window, chosen) = scans[place[0]], windows[place[0]][setup.id]
-                cells = _cells(rows, scan.column, setup)
-                given = Rows(rows, scan, window, place[1], cells)
-                drafts.write(rows, setup, chosen, cells, *transformed(given, cells, transform(given)))
+                given = Rows(rows, scan, window, place[1])
+                drafts.write(rows, setup, chosen, given.cells, *transformed(given, transform(given)))
                 samples += len(rows) * int(np.count_nonzero(chosen))
             passed += 1
         backup, weights = drafts.finish(keywords or {})
     if backup:
         log.warning(
-            "%s: %d samples without a solution are now flagged; "
+            "%s: %d samples without a solution, or with interference, are now flagged; "
             "%s holds the earlier flags, and `kalcal undo` takes ours back.",
             *(path, drafts.flagged, backup),
         )
     stale = (drafts.reweighted or updated_before) and not update_weights
     return Rewritten(samples, drafts.flagged, backup, weights, stale)
-
-
-def _cells(rows: RowSet, column: str, setup: Setup) -> Array:
-    """(row, chan, correlation) complex64, in an array of their own."""
-    if value_type(rows.main, column) is np.complex64:
-        return rows.get_into(column, np.empty((len(rows), *setup.shape), np.complex64))
-    return rows.get(column).astype(np.complex64)
 
 
 class _Walk:

@@ -1,6 +1,6 @@
 """Rows of a Measurement Set as a transform sees them, and its results back in the file's layout."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.io.ms.frames import turn_uvw
 from kalcal_cli.io.ms.records import Scan, Window
-from kalcal_cli.io.ms.tables import RowSet
+from kalcal_cli.io.ms.tables import RowSet, value_type
 from kalcal_cli.jit import kernel
 
 
@@ -19,9 +19,10 @@ class Rows:
     What a transform does not ask for is not read.
     """
 
-    def __init__(self, rows: RowSet, scan: Scan, window: Window, step: int, cells: Array) -> None:
-        self._rows, self._cells = rows, cells
-        self.scan, self.window = scan, window
+    def __init__(self, rows: RowSet, scan: Scan, window: Window, step: int) -> None:
+        self._rows, self.cells = rows, _cells(rows, scan.column, window)  # (row, all chan, correlation)
+        self.scan, self.window, self.step = scan, window, step
+        self.rejected: Array | None = None  # (row, chan) bool: a transform may set it, to have those flagged
         self.time = float(scan.timeline.times[step])  # MJD s
         self.interval = float(scan.timeline.intervals[step])  # s
         self.ant1, self.ant2 = rows.get("ANTENNA1"), rows.get("ANTENNA2")  # (row,) into scan.antennas
@@ -35,14 +36,27 @@ class Rows:
     @cached_property
     def vis(self) -> Array:
         """(4, row, chan) complex64: XX, XY, YX, YY (RR, RL, LR, LL); 0 for an absent hand."""
-        return _to_hands(self._cells, self.window)
+        return _to_hands(self.cells, self.window)
 
     @cached_property
     def flagged(self) -> Array:
         """(4, row, chan) bool."""
-        return _to_hands(
-            np.broadcast_to(self.scan.flagging.read(self._rows), self._cells.shape), self.window, bool
-        )
+        return _to_hands(self._flags, self.window, bool)
+
+    @cached_property
+    def _flags(self) -> Array:
+        return np.broadcast_to(self.scan.flagging.read(self._rows), self.cells.shape)
+
+    def peaks(self) -> Array:
+        """(row, chan) the larger amplitude of the parallel hands that are not flagged; 0 if there is none."""
+        hands = np.array([c for c in self.window.setup.hands[::3] if c is not None and c >= 0])
+        return _peaks(self.cells, np.ascontiguousarray(self._flags), hands)[:, _channels(self.window)]
+
+    def at_step(self, step: int) -> Iterator["Rows"]:
+        """Those of the same window at another step of the scan."""
+        for setup, rows in self.scan.timeline.blocks(self._rows.main, step):
+            if setup == self.window.setup.id:
+                yield Rows(rows, self.scan, self.window, step)
 
     @cached_property
     def models(self) -> Array | None:
@@ -51,6 +65,25 @@ class Rows:
         return (
             np.stack([_to_hands(self._rows.get(name), self.window) for name in columns]) if columns else None
         )
+
+
+def _cells(rows: RowSet, column: str, window: Window) -> Array:
+    """In an array of their own."""
+    if value_type(rows.main, column) is np.complex64:
+        return rows.get_into(column, np.empty((len(rows), *window.setup.shape), np.complex64))
+    return rows.get(column).astype(np.complex64)
+
+
+@kernel
+def _peaks(cells: Array, flags: Array, hands: Array) -> Array:
+    peaks = np.zeros(cells.shape[:2], np.float32)
+    for row in range(len(cells)):
+        for c in hands:
+            for chan in range(cells.shape[1]):
+                power = cells[row, chan, c].real ** 2 + cells[row, chan, c].imag ** 2
+                if power > peaks[row, chan] and not flags[row, chan, c]:
+                    peaks[row, chan] = power
+    return np.sqrt(peaks)
 
 
 @dataclass(frozen=True)
@@ -73,15 +106,21 @@ class Scaling:
 Transform = Callable[[Rows], Scaling | tuple[Array | None, ...]]
 
 
-def transformed(
-    given: Rows, cells: Array, result: Scaling | tuple[Array | None, ...]
-) -> tuple[Array | None, Array | None]:
-    """Puts a transform's result into the (row, all chan, correlation) cells that it was given.
+def transformed(given: Rows, result: Scaling | tuple[Array | None, ...]) -> tuple[Array | None, Array | None]:
+    """Puts a transform's result into the cells of the rows that it was given.
 
-    Returns the samples without a solution, which keep their value, and the factor on the weights. Each has
-    the cells' shape, or is None if there is nothing to do.
+    Returns the samples to flag, and the factor on the weights. Each has the cells' shape, or is None if there
+    is nothing to do. Samples without a solution keep their value.
     """
-    window, bad = given.window, np.zeros(cells.shape, bool)
+    bad, factor = _written(given, result)
+    if given.rejected is not None and given.rejected.any():
+        bad = np.zeros(given.cells.shape, bool) if bad is None else bad
+        bad[:, _channels(given.window)] |= given.rejected[..., None]
+    return bad, factor
+
+
+def _written(given: Rows, result: Scaling | tuple[Array | None, ...]) -> tuple[Array | None, Array | None]:
+    window, cells, bad = given.window, given.cells, np.zeros(given.cells.shape, bool)
     if isinstance(result, Scaling):
         scale = np.empty(cells.shape if result.weighs else (0, 0, 0), np.float32)
         hand = np.array(

@@ -1,0 +1,49 @@
+"""The lock of each signal path: one hand of one station in one window, which can fail by itself.
+
+Chi-square cannot tell, since the noise is learned from the residuals and a gain can shrink until its data
+count as noise. So a path is judged against the thermal noise, and against its station's other paths.
+"""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.observation import Observation
+
+_FADED = 0.02  # of the (S/N)^2 that a station's best path lets one expect: a gain too near zero to invert
+_ABSENT = 0.5  # of the model: data that show less of it do not follow the gain
+_WRONG = 0.25  # of the model's power: a hand that leaves so much more than its twin is half wrong
+_TWIN = 4.0  # the factor by which hands may differ in what the model lacks, through polarization and noise
+_WILD = 9.0  # times a point's power: corrected data that leave so much hold another signal
+_SURE = 6.0  # sigma, which noise does not reach among all paths and steps
+
+
+def failed_paths(sums: Array, point: bool) -> Array:
+    """(ant, hand, window): 1 where a path fails, -1 where it holds, and 0 without data.
+
+    `sums` are those of `Band.by_hand`. Only where the sky is a `point` may a whole station be to blame.
+    """
+    seen, energy, residual, noise, count = sums
+    heard = (count > 0) & (energy > 0)
+    strength = np.where(heard, energy / np.maximum(count, 1), np.nan)
+    usual = np.take_along_axis(np.sort(strength, axis=0), heard.sum(axis=0, keepdims=True) // 2, 0)
+    strength = np.nan_to_num(strength / usual)
+    faded = strength < _FADED * strength.max(axis=(1, 2), keepdims=True)
+    absent = (seen < _ABSENT * energy) & (energy - seen > _SURE * np.sqrt(energy))
+    doubt = _SURE * noise / np.sqrt(np.maximum(count, 1))
+    least, most = ((residual - noise + sign * doubt) / np.maximum(energy, 1e-100) for sign in (-1, 1))
+    twin = np.where(heard, np.maximum(least + most, 0) / 2, np.inf)[:, ::-1]
+    wrong = (least > _WRONG + _TWIN * twin) | (point & (least > _WILD))
+    return (np.where(faded | absent | wrong, 1, -1) * heard).astype(np.int8)
+
+
+def unsupported(observation: Observation, failed: Array) -> Array:
+    """(time, ant, hand, window) bool, from each step's `failed_paths`.
+
+    A path that fails in most of a calibrator's scan fails in all of it, and on the targets on either side.
+    """
+    if observation.schedule is None:
+        return failed > 0
+    scans, target = observation.scans, observation.schedule.steps_of("target")
+    votes = np.add.reduceat(failed, np.flatnonzero(np.diff(scans, prepend=-1)), dtype=int)
+    bad = np.pad(votes > 0, [(1, 1), *[(0, 0)] * 3])
+    return (failed > 0) | np.where(target[:, None, None, None], bad[scans] | bad[scans + 2], bad[scans + 1])
