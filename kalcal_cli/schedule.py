@@ -20,6 +20,7 @@ class Schedule:
     roles: tuple[Role, ...]
     times: Array  # (time,) MJD seconds, the observation's
     field: Array  # (time,) index of the field
+    polarised: tuple[int, ...] = ()  # the fields whose polarization is solved
 
     def field_at(self, time: float) -> int:
         """The field of the first step that is not before this time."""

@@ -93,7 +93,7 @@ FACTORED_REPRESENTATIONS = ("auto", "complex", "float")
 
 
 class FieldSky(Section):
-    """The sky of one calibrator in `sky.fields`. Give exactly one of these keys."""
+    """The sky of one calibrator in `sky.fields`. Give exactly one of `flux`, `model` and `column`."""
 
     flux: Annotated[float | Literal["standard", "solve"], *_flux("standard", "solve")] | None = Field(
         default=None,
@@ -102,6 +102,11 @@ class FieldSky(Section):
     )
     model: File | None = Field(default=None, description="A sky model of this field.")
     column: str | None = Field(default=None, description="A model column of the MS.")
+    polarization: Annotated[Literal["standard", "solve"], AnyCase] | None = Field(
+        default=None,
+        description="Beside `flux`: `standard` for the published polarization of 3C286 or 3C138, or `solve` "
+        "for an unknown Q and U. Default: none.",
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> "FieldSky":
@@ -109,6 +114,8 @@ class FieldSky(Section):
             raise ValueError(
                 "give exactly one of `flux: standard`, `flux: solve`, `model: FILE` and `column`"
             )
+        if self.polarization and self.flux is None:
+            raise ValueError("`polarization` is for a point with a `flux`; a model holds its own")
         return self
 
 

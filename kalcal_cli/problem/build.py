@@ -34,6 +34,7 @@ from kalcal_cli.sky.patches import (
 )
 from kalcal_cli.sky.standards import STANDARDS, standard_at
 from kalcal_cli.terms.base import Setting
+from kalcal_cli.terms.field_polarization import FieldPolarization
 from kalcal_cli.terms.field_spectra import FieldSpectra
 from kalcal_cli.terms.modes import stored_modes
 from kalcal_cli.terms.registry import make_terms, resolved_process, term_class, term_type
@@ -60,6 +61,8 @@ class Problem:
         terms, bandpass = make_terms(setting, self.earlier)
         if (schedule := setting.observation.schedule) and "solved" in schedule.roles:
             terms.append(FieldSpectra(setting))
+        if schedule and schedule.polarised:
+            terms.append(FieldPolarization(setting))
         return Model(setting, terms, bandpass, self.source.planes)
 
     @property

@@ -23,6 +23,7 @@ from kalcal_cli.sky.islands import field_islands
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import check_near, merged, point_source
 from kalcal_cli.sky.predict import is_polarised
+from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.terms.registry import term_type
 
 log = logging.getLogger(__name__)
@@ -87,7 +88,8 @@ class Calibrators:
             field[nearest(observation.times, between)] = self._field_at(between, targets)
         roles = tuple(_role(self.choices.get(index)) for index in range(len(names)))
         radec = np.array([one.radec for one in self.fields])
-        schedule = Schedule(names, radec, roles, observation.times, field)
+        polarised = tuple(index for index, one in self.choices.items() if one.polarization == "solve")
+        schedule = Schedule(names, radec, roles, observation.times, field, polarised)
         skies = {i: sky for i in self.choices if (sky := self._sky(i, names[i], observation)) is not None}
         # The terms and the correlations that are read must suit the most demanding of the skies.
         leading = max(skies, key=lambda index: is_polarised(skies[index]), default=next(iter(self.choices)))
@@ -130,11 +132,22 @@ class Calibrators:
             sky = read_sky(choice.model, replace(observation, phase_centre=centre, pointing=None))
             check_near(sky, centre, str(choice.model))
             return merged(sky, "centre")
-        if choice.flux == "standard":
-            return standard_sky(replace(observation, field=name, phase_centre=centre))
         if choice.flux is None:
             return None
-        return point_source(centre, 1.0 if choice.flux == "solve" else choice.flux)
+        if choice.flux == "standard":
+            sky = standard_sky(replace(observation, field=name, phase_centre=centre))
+        else:
+            sky = point_source(centre, 1.0 if choice.flux == "solve" else choice.flux)
+        if choice.polarization != "standard":
+            return sky
+        if not (
+            known := (standard := standard_at(centre)) and standard.polarization(observation.channels.freq)
+        ):
+            raise InputError(
+                f"sky.fields: {shown(name)} has `polarization: standard`, which is known only for 3C286 and "
+                "3C138 from 1 to 50 GHz. Give it a `model`."
+            )
+        return replace(sky, rotating=np.array([[*known, 0.0]]))
 
 
 def _role(choice: FieldSky | None) -> Role:

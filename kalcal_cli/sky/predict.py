@@ -13,7 +13,7 @@ from kalcal_cli.sky.predict_kernel import Emitters, FringeSum
 from kalcal_cli.sky.spectra import rotating_polarisation, stokes_i
 
 # What Q, U and V (rows) add to XX, XY, YX, YY, or to RR, RL, LR, LL.
-_CORRELATIONS: dict[Feeds, Array] = {
+CORRELATIONS: dict[Feeds, Array] = {
     "linear": np.array([[1, 0, 0, -1], [0, 1, 1, 0], [0, 1j, -1j, 0]]),
     "circular": np.array([[0, 1, 1, 0], [0, 1j, -1j, 0], [1, 0, 0, -1]]),
 }
@@ -26,7 +26,7 @@ def is_polarised(sky: Sky) -> bool:
 
 def _polarised_brightness(sky: Sky, planes: Planes, feeds: Feeds) -> Array:
     """(source, plane) Jy to add to Stokes I. One plane of zeros stands for all where there is nothing."""
-    brightness = sky.stokes[:, 1:] @ _CORRELATIONS[feeds]
+    brightness = sky.stokes[:, 1:] @ CORRELATIONS[feeds]
     if planes == "diagonal":
         brightness = brightness[:, [0, 3]]
     if planes == "scalar" or not brightness.any():
@@ -65,7 +65,7 @@ def brightness(sky: Sky, freq: Array, planes: Planes, feeds: Feeds) -> Array:
     total = stokes_i(sky, freq)[:, None].astype(np.float32)
     if planes == "scalar":
         return total
-    linear, shares = rotating_polarisation(sky, freq)[:, None], _CORRELATIONS[feeds][..., None]
+    linear, shares = rotating_polarisation(sky, freq)[:, None], CORRELATIONS[feeds][..., None]
     whole = total * np.eye(2).reshape(4, 1) + (sky.stokes[:, 1:] @ shares[..., 0])[..., None]
     return (whole + linear.real * shares[0] + linear.imag * shares[1])[:, :: 1 if planes == "full" else 3]
 
@@ -100,7 +100,7 @@ class Predictor:
                 rotating_polarisation(sky, channels.freq),
                 np.where(sky.rotating[:, 0], group, -1),
             )
-            shares = _CORRELATIONS[feeds][:2, [0, 3] if planes == "diagonal" else slice(None), None, None]
+            shares = CORRELATIONS[feeds][:2, [0, 3] if planes == "diagonal" else slice(None), None, None]
             for spectra, share in zip((linear.real, linear.imag), shares.astype(np.complex64), strict=True):
                 part = replace(emitters, group=chosen, constant=np.zeros((len(group), 1)), spectra=spectra)
                 self._rotating.append((FringeSum(part, directions, channels.freq, channels.width), share))

@@ -2,7 +2,8 @@
 
 The 3C sources are those of Perley and Butler (2017, ApJS 230, 7), with the positions and the digits of CASA's
 tables. PKS 1934-638 is from Reynolds (1994, ATNF memo AT/39.3/040), and above 11 GHz as in CASA's
-`Stevens-Reynolds 2016`. J0408-6545 has the model of 2016 that MeerKAT's pipelines use.
+`Stevens-Reynolds 2016`. J0408-6545 has the model of 2016 that MeerKAT's pipelines use. The polarizations are
+from Perley and Butler (2013, ApJS 206, 16).
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,17 @@ _SAME_SOURCE = np.radians(30 / 3600)  # rad
 _GHZ = 1e9
 _JOINING_DEGREE = 3  # it follows the break to 0.2% across a receiver's band
 _PERLEY_BUTLER = "Perley and Butler 2017"
+_POLARISED_AT = (1.05, 1.45, 1.64, 1.95, 2.45, 2.95, 4.5, 6.5, 8.1, 12.8, 15.5, 19.0, 22.4, 36.5, 43.5)  # GHz
+_POLARISED = {  # percent, and degrees from north through east
+    "3C286": (
+        (8.6, 9.5, 9.9, 10.1, 10.5, 10.8, 11.3, 11.6, 11.9, 11.9, 12.2, 12.5, 12.6, 13.1, 13.2),
+        (33, 33, 33, 33, 33, 33, 33, 33, 34, 34, 34, 35, 35, 36, 36),
+    ),
+    "3C138": (
+        (5.6, 7.5, 8.4, 9.0, 10.4, 10.7, 10.0, 9.8, 10.4, 8.4, 7.4, 6.5, 6.7, 6.6, 6.5),
+        (-14, -11, -10, -10, -9, -10, -11, -12, -10, -7, -9, -13, -16, -24, -27),
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,14 @@ class Standard:
             self.name, radec, (10**level, 0.0, 0.0, 0.0), reference, tuple(slopes), patch="centre"
         )
         return assemble([source], ["centre"])
+
+    def polarization(self, freq: Array) -> tuple[float, float] | None:
+        """Its fraction, and its angle in rad, at the middle of (chan,) Hz. None if it is not known there."""
+        middle = (freq.min() + freq.max()) / 2 / _GHZ
+        if self.name not in _POLARISED or not 1 <= middle <= self.valid[1]:
+            return None
+        percent, degrees = (np.interp(middle, _POLARISED_AT, values) for values in _POLARISED[self.name])
+        return float(percent / 100), float(np.radians(degrees))
 
     def _spectrum(self, freq: Array) -> tuple[float, tuple[float, ...]]:
         """A reference in Hz, and coefficients. A band across the break gets one polynomial for both parts."""

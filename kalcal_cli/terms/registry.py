@@ -13,6 +13,7 @@ from kalcal_cli.terms.base import Effect, Setting, Term
 from kalcal_cli.terms.beam_amplitude import BeamAmplitude
 from kalcal_cli.terms.clock import Clock
 from kalcal_cli.terms.faraday import Faraday, RotationAngle
+from kalcal_cli.terms.field_phase import FieldPhase
 from kalcal_cli.terms.jones import FullJones
 from kalcal_cli.terms.leakage import Leakage
 from kalcal_cli.terms.legendre import LegendreScreen
@@ -32,6 +33,7 @@ TYPES: dict[str, type[Effect]] = {
     "tec3": ThirdOrder,
     "faraday": Faraday,
     "phase": Phase,
+    "field_phase": FieldPhase,
     "amplitude": Amplitude,
     "beam_amplitude": BeamAmplitude,
     "bandpass": Bandpass,

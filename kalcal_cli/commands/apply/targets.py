@@ -1,6 +1,8 @@
 """Which fields and channels of a Measurement Set the solutions are for. A split renumbers both."""
 
 import logging
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,13 +38,10 @@ def target_scans(
         spw = _solved_windows(run, path, read_setups(path, main)) if spw is None else spw
 
     def of_field(wanted: str | int | None) -> Scan:
-        return scan(
-            path,
-            column=column or run.setting("data", "column", "DATA"),
-            model_columns=run.model_columns if subtract else (),
-            field=wanted,
-            spw=spw,
-        )
+        own, models = column or run.setting("data", "column", "DATA"), run.model_columns if subtract else ()
+        one = scan(path, column=own, model_columns=models, field=wanted, spw=spw)
+        names = tuple(map(partial(_solved_name, run), one.antennas.names, one.antennas.stations))
+        return replace(one, antennas=replace(one.antennas, names=names))
 
     if len(fields) <= 1:
         return [of_field(field)]
@@ -59,6 +58,17 @@ def target_scans(
     for name, failure in failures.items():
         log.warning("The field %s is left as it is. %s", name, failure)
     return scans
+
+
+def _solved_name(run: StoredRun, name: str, station: str) -> str:
+    """An antenna that moved has its pad in its name, but only in a table that lists it twice."""
+    known, antennas = run.solutions.antennas, run.antennas
+    if name not in known and f"{name}@{station}" in known:
+        return f"{name}@{station}"
+    bare = name.removesuffix(f"@{station}")
+    return (
+        bare if name not in known and (bare, station) in zip(known, antennas.stations, strict=False) else name
+    )
 
 
 def _solved_field(run: StoredRun, path: str | Path, fields: list[Field]) -> str | int:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kalcal_cli.commands.init import aperture_arrays, dishes
+from kalcal_cli.commands.init.calibrated import self_calibration
 from kalcal_cli.commands.init.data import data_lines, likely_field
 from kalcal_cli.commands.init.refraction import refraction_lines
 from kalcal_cli.commands.init.sample import sample_stations, take_sample
@@ -29,8 +30,8 @@ def suggest_config(
     column = next((name for name in ("DATA", *columns) if name in columns and name != "MODEL_DATA"), "DATA")
     whole = field is None and sky is None and are_dishes(contents["telescope"])
     if whole and (found := whole_observation(ms, column, contents["longest_baseline_m"])):
-        process = dishes.process_lines(traits_of(found.observation), 1, lambda: found.signal)
-        data = [*data_lines(contents, column, None), Line("flag: true", "interference, and late dishes")]
+        process = dishes.process_lines(found.traits, 1, lambda: found.signal) + found.process_lines
+        data = data_lines(contents, column, None) + found.data_lines
         return document(found.observation, {"sky": found.sky_lines, "data": data, "process": process})
     if field is None and len(contents["fields"]) > 1:
         field = likely_field(contents["fields"], None if sky is None else read_sky(Path(sky)))
@@ -45,6 +46,10 @@ def suggest_config(
             standard_at(observation.phase_centre) if traits.dishes and not traits.separate_clocks else None
         )
         sky_lines = point_lines(ms, column, field, standard)
+        imaged = traits.dishes and sky_lines[0].setting.startswith("column")
+        if imaged and (calibrated := self_calibration(ms, observation, column, field)):
+            data = data_lines(contents, calibrated[0], field)
+            return document(observation, {"sky": sky_lines, "data": data, "process": calibrated[1]})
     if directions == 1 and not sky_lines[0].setting.startswith("column"):  # a column holds its beam already
         sky_lines += beam_lines(observation, scans, model, raw=True)
     data = data_lines(contents, column, field)

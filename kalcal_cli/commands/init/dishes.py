@@ -15,7 +15,7 @@ from kalcal_cli.terms.phase import Phase
 log = logging.getLogger(__name__)
 
 _BRIGHT = 7.0  # a station's S/N in one step and one hand, from which the hands are followed separately
-_WINDOW_PARAMETERS = 400  # of one term for each window; more make every step slow
+WINDOW_PARAMETERS = 400  # of one term for each window; more make every step slow
 _WIDEST_PRIOR = 3000.0  # rad: beyond it the smoother would lose precision on bright sources
 _BANDPASS_CHANNELS = 2  # in a window
 
@@ -30,9 +30,10 @@ def process_lines(traits: Traits, directions: int, signal: Callable[[], float]) 
 def _calibrator_lines(traits: Traits, signal: float) -> list[Line]:
     snr = (signal * traits.channels * (traits.stations - 1)) ** 0.5
     separate = traits.two_hands and snr >= _BRIGHT
-    hands = ["per: [polarization]"] * separate
+    apart = ["window"] * traits.alternating + ["polarization"] * separate
+    hands = [f"per: [{', '.join(apart)}]"] * bool(apart)
     by_window = traits.windows > 1
-    in_state = traits.stations * traits.windows * (1 + traits.two_hands) <= _WINDOW_PARAMETERS
+    in_state = traits.stations * traits.windows * (1 + traits.two_hands) <= WINDOW_PARAMETERS
     direct = by_window and not in_state
     has_bandpass = direct or traits.channels >= _BANDPASS_CHANNELS * traits.windows
     rates = ["order: 1"] * traits.separate_clocks
@@ -49,7 +50,8 @@ def _calibrator_lines(traits: Traits, signal: float) -> list[Line]:
     ]
     axes = ["window"] * (by_window and in_state)
     axes += ["polarization"] * (traits.two_hands and (bool(axes) or not separate))
-    fixed = f"constant: true, per: [{', '.join(axes)}]"
+    axes = axes if set(axes) - set(apart) else []
+    fixed = f"{_held(traits)}, per: [{', '.join(axes)}]"
     if axes:
         lines.append(Line(f"offsets: {{type: phase, {fixed}}}", "fixed phases of the signal paths"))
     if axes and not has_bandpass:
@@ -75,9 +77,11 @@ def _calibrator_lines(traits: Traits, signal: float) -> list[Line]:
 def _delay_lines(traits: Traits, windows_in_state: bool) -> list[Line]:
     if not traits.sees_delay:
         return []
-    hands = ["per: [polarization]"] * traits.two_hands
-    if not (traits.separate_clocks or traits.wide):
-        return [Line(f"clock: {_options('constant: true', *hands)}", "the phase follows a delay's changes")]
+    apart = ["window"] * traits.alternating + ["polarization"] * traits.two_hands
+    if traits.alternating or not (traits.separate_clocks or traits.wide):
+        moves = "order: 0" if traits.separate_clocks else _held(traits)
+        hands = [f"per: [{', '.join(apart)}]"] * bool(apart)
+        return [Line(f"clock: {_options(moves, *hands)}", "the phase follows a delay's changes")]
     if traits.separate_clocks:
         lines = [Line("clock: {}", "a delay and its rate, for each station's clock")]
     else:
@@ -85,9 +89,14 @@ def _delay_lines(traits: Traits, windows_in_state: bool) -> list[Line]:
     # At a VLBI station each window has a sampler and a filter of its own.
     axes = ["window"] * (traits.separate_clocks and windows_in_state) + ["polarization"] * traits.two_hands
     if axes:
-        options = _options("type: clock", "constant: true", f"per: [{', '.join(axes)}]")
+        options = _options("type: clock", _held(traits), f"per: [{', '.join(axes)}]")
         lines.append(Line(f"fixed_delay: {options}", "fixed delays of the signal paths"))
     return lines
+
+
+def _held(traits: Traits) -> str:
+    """A signal path is constant for one night, and is found anew after a pause."""
+    return "order: 0" if traits.nights else "constant: true"
 
 
 def _options(*settings: str) -> str:

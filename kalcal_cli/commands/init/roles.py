@@ -1,16 +1,20 @@
 """Which fields of a dish observation are calibrators, and which of them sets the flux scale."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from kalcal_cli.commands.init.sample import Sample, is_point
+from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms.fields import ObservedField
 from kalcal_cli.sky.standards import Standard, standard_at
 
 _FLUX, _BANDPASS = "CALIBRATE_FLUX", "CALIBRATE_BANDPASS"
-_GAINS = frozenset({_FLUX, _BANDPASS, "CALIBRATE_PHASE", "CALIBRATE_AMPLI", "CALIBRATE_DELAY"})
+GAINS = frozenset({_FLUX, _BANDPASS, "CALIBRATE_PHASE", "CALIBRATE_AMPLI", "CALIBRATE_DELAY"})
+POLARIZATION = frozenset({"CALIBRATE_POL_ANGLE", "CALIBRATE_POL_LEAKAGE", "CALIBRATE_POLARIZATION"})
 _LOOKED_AT = 24  # fields whose data are sampled, which spares most pointings of a mosaic
 # The steady and compact ones lead. The last three vary, and those that are not listed are extended.
 _PREFERRED = ("PKS1934-638", "3C286", "J0408-6545", "3C147", "3C48", "3C138")
@@ -23,6 +27,7 @@ class Roles:
     primary: int  # it sets the flux scale
     standard: Standard | None  # the primary's
     calibrators: dict[int, str]  # each with the reason, the primary first
+    far: list[int]  # the calibrators from which no target takes its phases
 
 
 def assign_roles(
@@ -39,13 +44,16 @@ def assign_roles(
         if use_standards and (one := standard_at(field.radec))
     }
     reasons = {
-        index: "its intent is " + ", ".join(sorted(field.intents & _GAINS))
+        index: "its intent is " + ", ".join(sorted(field.intents & GAINS))
         for index, field in enumerate(fields)
-        if field.intents & _GAINS
+        if field.intents & GAINS
     }
     if not reasons:
         reasons = {index: "it lies at a flux standard" for index in standards}
         reasons = _point_sources(fields, sample, list(standards)) | reasons
+    for index, field in enumerate(fields):
+        if field.intents & POLARIZATION:
+            reasons.setdefault(index, "its intent is " + ", ".join(sorted(field.intents & POLARIZATION)))
     usable = _samples(reasons, sample)
     if not usable:
         return None
@@ -57,9 +65,22 @@ def assign_roles(
         return bool(name), bool(meant), rank, usable[index].signal * len(fields[index].times)
 
     primary = max(usable, key=merit)
-    return Roles(
-        primary, standards.get(primary), {index: reasons[index] for index in (primary, *sorted(usable))}
-    )
+    calibrators = {index: reasons[index] for index in (primary, *sorted(usable))}
+    return Roles(primary, standards.get(primary), calibrators, _far(fields, list(calibrators)))
+
+
+def _far(fields: list[ObservedField], calibrators: list[int]) -> list[int]:
+    """A target's own is a phase calibrator by intent, or else the one most often beside it, or the nearest."""
+    near = {index for index in calibrators if "CALIBRATE_PHASE" in fields[index].intents}
+    visits = _visits(fields)
+    beside = Counter(map(frozenset, pairwise(visits)))
+    for target in set(visits) - set(calibrators) if not near else ():
+        ranks = {
+            one: (-beside[frozenset((one, target))], separation(fields[one].radec, fields[target].radec))
+            for one in calibrators
+        }
+        near.add(min(ranks, key=ranks.__getitem__))
+    return [index for index in calibrators if near and index not in near]
 
 
 def _samples(fields: Iterable[int], sample: Callable[[int], Sample | None]) -> dict[int, Sample]:

@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-from kalcal_cli.commands.init.roles import Roles, assign_roles
+from kalcal_cli.commands.init.dishes import WINDOW_PARAMETERS
+from kalcal_cli.commands.init.roles import POLARIZATION, Roles, assign_roles
 from kalcal_cli.commands.init.sample import Sample, sample_stations, take_sample
 from kalcal_cli.commands.init.sky import has_model_column
-from kalcal_cli.commands.init.text import Line, scalar
-from kalcal_cli.commands.init.traits import SHARED_CLOCK
+from kalcal_cli.commands.init.text import Line, flow, scalar
+from kalcal_cli.commands.init.traits import SHARED_CLOCK, Traits, traits_of
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms.fields import ObservedField, distinct_names, field_key, observed_fields
 from kalcal_cli.io.ms.narrowing import narrow
-from kalcal_cli.io.ms.scan import scan
+from kalcal_cli.io.ms.scan import receivers, scan
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.ms.subbands import combine
 from kalcal_cli.io.ms.tables import PathLike
 from kalcal_cli.observation import Observation
+from kalcal_cli.sky.standards import standard_at
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,10 @@ class Whole:
     """What the rest of the config needs."""
 
     observation: Observation  # of the calibrators
+    traits: Traits
     sky_lines: list[Line]
+    data_lines: list[Line]  # beyond those of any config, as are the terms
+    process_lines: list[Line]
     signal: float  # the (S/N)^2 of one sample of the faintest calibrator
 
 
@@ -61,10 +66,67 @@ def whole_observation(ms: Sequence[PathLike], column: str, longest: float) -> Wh
     names = distinct_names(fields)
     observation = replace(observation, field=names[roles.primary])
     signal = min(one.signal for one in map(sample, roles.calibrators) if one is not None)
-    return Whole(observation, _sky_lines(fields, roles, column), signal)
+    data, traits = [Line("flag: true", "interference, and late dishes")], traits_of(observation)
+    if len(groups := receivers(scans[0])) > 1:
+        if 2 * traits.stations * traits.windows <= WINDOW_PARAMETERS:
+            traits = replace(traits, alternating=True)
+        else:
+            first, *others = (",".join(map(str, group)) for group in groups)
+            log.warning(
+                "Receivers alternate. This config is for one; run it also with spw %s.", listing(others)
+            )
+            data.append(Line(f"spw: {scalar(first)}", "one receiver"))
+            observation = combine(
+                [
+                    replace(
+                        scan(path, column=column, field=keys, spw=first), phase_centre=scans[0].phase_centre
+                    )
+                    for path in holders
+                ]
+            )
+            traits = traits_of(observation)
+    polarization, process = _polarization(fields, roles, observation)
+    sky = _sky_lines(fields, roles, column, polarization)
+    sky += [Line("feed_rotation: true", "raw data hold it")] * bool(process and column == "DATA")
+    if roles.far:
+        far = flow({"type": "field_phase", "fields": [names[index] for index in roles.far]})
+        process.append(Line(f"far_phase: {far}", "the targets take their phases from the other calibrators"))
+    return Whole(observation, traits, sky, data, process, signal)
 
 
-def _sky_lines(fields: list[ObservedField], roles: Roles, column: str) -> list[Line]:
+def _polarization(
+    fields: list[ObservedField], roles: Roles, observation: Observation
+) -> tuple[dict[int, str], list[Line]]:
+    """The calibrators' `polarization`, and the terms. There are none unless the observer planned for it."""
+    standards = {index: one for index in roles.calibrators if (one := standard_at(fields[index].radec))}
+    known = [index for index, one in standards.items() if one.polarization(observation.channels.freq)]
+    meant = any(fields[index].intents & POLARIZATION for index in roles.calibrators)
+    if not (all(observation.hands) and (meant or 0 < len(known) < len(standards))):
+        return {}, []
+    lines = [
+        Line(f"leakage: {{{'per: [window]' * _few_windows(observation)}}}", "of each hand into the other")
+    ]
+    if not known or roles.standard is None:
+        log.warning(
+            "No calibrator has a known polarization, so the data give no angle, and the cross-hand phase stays. "
+            "Leakage is right only if the calibrators are unpolarised. Give a `model` to any that is not."
+        )
+        return {}, lines
+    return {
+        index: "standard" if index in known else "solve"
+        for index in roles.calibrators
+        if index in known or index != roles.primary
+    }, lines
+
+
+def _few_windows(observation: Observation) -> bool:
+    """Whether there are several, and the state has room for a leakage in each."""
+    return 1 < len(observation.windows) <= WINDOW_PARAMETERS / len(observation.antennas.names) / 2
+
+
+def _sky_lines(
+    fields: list[ObservedField], roles: Roles, column: str, polarization: dict[int, str]
+) -> list[Line]:
     names, lines = distinct_names(fields), [Line("fields:", "the calibrators; all other fields are targets")]
     for index, reason in roles.calibrators.items():
         key = field_key(fields, index)
@@ -79,6 +141,8 @@ def _sky_lines(fields: list[ObservedField], roles: Roles, column: str) -> list[L
             log.warning(
                 "No field is a flux standard, so %s counts as 1 Jy. Give its flux.", scalar(names[index])
             )
+        if index in polarization and sky.startswith("flux"):
+            sky += f", polarization: {polarization[index]}"
         log.info("%s %s, since %s.", scalar(names[index]), role, reason)
         lines.append(
             Line(

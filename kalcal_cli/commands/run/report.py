@@ -151,6 +151,11 @@ def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock
         for key, text in texts.items()
         if summary[key]
     ]
+    observation = model.observation
+    if not summary["solved"] and len(observation.times) * len(observation.channels.freq) == len(
+        observation.windows
+    ):
+        warnings.append("One step of one channel cannot tell noise from signal. Give data.noise.")
     has_phase = any(term.traits.phase for term in model.terms)
     if summary["floating"] and not has_phase and (lock.misfits > 0.5 * np.maximum(lock.age, 1)).any():
         warnings.append("The data hold station phases that no term describes. Add `phase: {constant: true}`.")

@@ -21,7 +21,7 @@ from kalcal_cli.io.ms.subbands import channel_index, combine
 from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, filled_column, open_table, parts, table_folder
 from kalcal_cli.io.ms.timeline import Timeline, build_timeline
 from kalcal_cli.io.ms.weights import Weighting, find_weighting, from_the_middle
-from kalcal_cli.observation import Observation
+from kalcal_cli.observation import Observation, scan_numbers
 
 __all__ = ["Scan", "channel_index", "combine", "merged_notes", "observe", "scan"]
 
@@ -124,6 +124,22 @@ def scan(
         scan_numbers=numbers,
         set_up=set_up,
     )
+
+
+def receivers(one: Scan) -> list[list[int]]:
+    """Its spectral windows, in groups that are never observed together."""
+    groups: list[set[int]] = []
+    spw, timeline = {window.setup.id: window.setup.spw for window in one.windows}, one.timeline
+    with open_table(one.path) as main:
+        for step in np.unique(scan_numbers(timeline.times, timeline.intervals), return_index=True)[
+            1
+        ].tolist():
+            own = {spw[setup] for setup, _ in timeline.blocks(main, step) if setup in spw}
+            groups = [
+                own.union(*(group for group in groups if group & own)),
+                *(g for g in groups if not g & own),
+            ]
+    return sorted(sorted(group) for group in groups if group)
 
 
 def _set_up_steps(path: PathLike, main: Table, timeline: Timeline) -> tuple[Array, Array] | None:

@@ -14,6 +14,7 @@ _ABSENT = 0.5  # of the model: data that show less of it do not follow the gain
 _WRONG = 0.25  # of the model's power: a hand that leaves so much more than its twin is half wrong
 _TWIN = 4.0  # the factor by which hands may differ in what the model lacks, through polarization and noise
 _WILD = 9.0  # times a point's power: corrected data that leave so much hold another signal
+_OTHER = 1.0  # the same beyond what the best quarter of the array leaves
 _SURE = 6.0  # sigma, which noise does not reach among all paths and steps
 
 
@@ -32,7 +33,8 @@ def failed_paths(sums: Array, point: bool) -> Array:
     doubt = _SURE * noise / np.sqrt(np.maximum(count, 1))
     least, most = ((residual - noise + sign * doubt) / np.maximum(energy, 1e-100) for sign in (-1, 1))
     twin = np.where(heard, np.maximum(least + most, 0) / 2, np.inf)[:, ::-1]
-    wrong = (least > _WRONG + _TWIN * twin) | (point & (least > _WILD))
+    wild = min(_WILD, _OTHER + _TWIN * np.percentile(twin, 25, method="lower")) if point else np.inf
+    wrong = least > np.minimum(_WRONG + _TWIN * twin, wild)
     return (np.where(faded | absent | wrong, 1, -1) * heard).astype(np.int8)
 
 

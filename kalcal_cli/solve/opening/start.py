@@ -69,7 +69,8 @@ def _read(term: Term | Bandpass) -> list[Array]:
                     f"{where}: {soltab.name} of {file.path} has no values for these stations; "
                     "check their names"
                 )
-            found.append(values)
+            full = values.shape[2] == 4 and len(table.axes.get("pol", ())) < 4
+            found.append(values[:, :, ::3] if full else values)
     if len(found[0]) == len(names := observation.antennas.names):
         lacking = [name for name, values in zip(names, found[0], strict=True) if np.isnan(values).all()]
         if lacking:

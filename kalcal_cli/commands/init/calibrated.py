@@ -1,0 +1,75 @@
+"""The config for self-calibration: of a target whose data already agree with its model column."""
+
+import logging
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from kalcal_cli.commands.init.roles import GAINS
+from kalcal_cli.commands.init.text import Line
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.fields import observed_fields
+from kalcal_cli.io.ms.reader import StepReader
+from kalcal_cli.io.ms.scan import combine, scan
+from kalcal_cli.io.ms.tables import PathLike
+from kalcal_cli.observation import Observation
+from kalcal_cli.sky.standards import standard_at
+
+log = logging.getLogger(__name__)
+
+_STEPS = 8  # that are looked at
+_AGREES = 0.6  # of the model: data that show so much of it on most stations have been calibrated
+_SURE = 5.0  # sigma
+_AMPLITUDES = (
+    30.0  # a station's S/N in one step, below which amplitudes would add more noise than they remove
+)
+
+
+def self_calibration(
+    ms: Sequence[PathLike], observation: Observation, column: str, field: str | int | None
+) -> tuple[str, list[Line]] | None:
+    """The calibrated column and the `process` section. None for a calibrator, or if the data are raw.
+
+    A continuum model lacks the target's spectrum and lines, so no term here depends on frequency.
+    """
+    intents = (one.intents for one in observed_fields(ms[:1]) if one.name == observation.field)
+    if standard_at(observation.phase_centre) or any(GAINS & one for one in intents):
+        return None
+    for name in dict.fromkeys(("CORRECTED_DATA", column)):
+        if snr := _agreement([os.fspath(path) for path in ms], name, field):
+            log.info("%s agrees with the model, so this is self-calibration, at an S/N of %.0f.", name, snr)
+            return name, [
+                Line("phase: {sigma: 1 rad}", "what the calibrators left of the atmosphere"),
+                Line("amplitude: {sigma: 0.1}", "needs a bright field and a whole model", snr > _AMPLITUDES),
+            ]
+    return None
+
+
+def _agreement(ms: list[str], column: str, field: str | int | None) -> float:
+    """A typical station's S/N in one step, or 0 unless the data match the model with no gains at all."""
+    try:
+        scans = [scan(path, column=column, model_columns=["MODEL_DATA"], field=field) for path in ms]
+        observation = combine(scans)
+    except InputError:
+        return 0.0
+    steps = np.unique(np.linspace(0, len(observation.times) - 1, _STEPS).astype(int))
+    sums = np.zeros((4, len(observation.ant1)))
+    with StepReader(observation, scans, planes="scalar") as reader:
+        for step in map(reader.read, steps):
+            assert step.model is not None
+            model, weight = step.model[0, 0], step.weight[0]
+            cross, energy = weight * step.vis[0] * model.conj(), weight * np.abs(model) ** 2
+            # A baseline's own gain is taken out, and what then remains is the noise.
+            gain = cross.sum(axis=1, keepdims=True) / np.maximum(energy.sum(axis=1, keepdims=True), 1e-30)
+            misfit = weight * np.abs(step.vis[0] - model * (gain if model.shape[1] > 1 else 1)) ** 2
+            sums += [part.sum(axis=1) for part in (cross.real, energy, misfit, weight > 0)]
+    ends = np.concatenate([observation.ant1, observation.ant2])
+    seen, energy, misfit, count = (np.bincount(ends, np.tile(part, 2)) for part in sums)
+    if not (heard := energy > 0).any():
+        return 0.0
+    variance = max(misfit.sum() / count.sum() / 2, 1e-12 * energy.sum() / count.sum())
+    if not _AGREES < np.median(seen[heard] / energy[heard]) < 1 / _AGREES:
+        return 0.0
+    sure = seen.sum() > _SURE * np.sqrt(2 * variance * energy.sum())
+    return float(sure * np.sqrt(np.median(energy[heard]) / len(steps) / variance))
