@@ -25,7 +25,7 @@ _ROUGH = 0.2  # the sigma of a log gain beyond which it does the filter more har
 _CLEAR = 4.0  # sigma: so large a change is taken, however rough its value
 
 
-def _block(given: Any) -> Any:
+def parse_block(given: Any) -> Any:
     if (text := str(given).strip().lower()) != "auto" and not (text.isdecimal() and int(text)):
         raise ValueError(f"expected a number of channels from 1 up, or `auto`, not {shown(given)}")
     return text if text == "auto" else int(text)
@@ -34,7 +34,7 @@ def _block(given: Any) -> Any:
 class BandpassOptions(BaseOptions):
     """What `bandpass` takes. Its `sigma` is a fraction of the gain."""
 
-    block: Annotated[int | Literal["auto"], BeforeValidator(_block)] = Field(
+    block: Annotated[int | Literal["auto"], BeforeValidator(parse_block)] = Field(
         1, description="Channels that share one gain. `auto` keeps as much detail as the data support."
     )
     degree: int | None = Field(None, ge=0, le=100, description="A smooth curve of this degree instead.")

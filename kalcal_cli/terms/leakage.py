@@ -1,21 +1,55 @@
 """Leakage of each hand into the other."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.matrices import IDENTITY, Place, inverse, multiply
 from kalcal_cli.observation import Channels
-from kalcal_cli.terms.base import ALL, Defaults, Setting, Table
+from kalcal_cli.terms.bandpass import parse_block
+from kalcal_cli.terms.base import ALL, Defaults, Setting, Support, Table
+from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.station import StationTerm
 from kalcal_cli.terms.traits import Traits
 
 _HELD = 1e-3  # of sigma: the prior of a shift that no data can tell. Zero would make the covariance singular.
 _PARTS = {"real": 1, "imaginary": 1j}
+_ROOM = 800  # parameters that `block: auto` may take: a larger state makes every step slow
+
+
+class LeakageOptions(StationOptions):
+    """What `leakage` takes."""
+
+    block: Annotated[int | Literal["auto"], BeforeValidator(parse_block)] | None = Field(
+        None, description="Channels that share one leakage. `auto` takes as few as 800 parameters allow."
+    )
+
+
+@dataclass(frozen=True)
+class _Block(Support):
+    """Only some channels of its window."""
+
+    span: tuple[float, float] = (0.0, np.inf)  # Hz
+
+    def channels(self, channels: Channels) -> Array:
+        return super().channels(channels) & (self.span[0] <= channels.freq) & (channels.freq <= self.span[1])
+
+
+def _blocks(setting: Setting, size: int | str) -> Array:
+    """(chan,) each one's block. None reaches into two windows, and `auto` gives one if they are too many."""
+    observation = setting.observation
+    window = observation.channels.window
+    rank = np.arange(len(window)) - np.searchsorted(window, window)
+    if isinstance(size, str):
+        if not (each := _ROOM // (4 * len(observation.antennas.names) * len(observation.windows))):
+            return 0 * window
+        size = -(-np.bincount(window)[window] // each)
+    return np.cumsum(rank % size == 0) - 1
 
 
 class Leakage(StationTerm):
@@ -27,6 +61,7 @@ class Leakage(StationTerm):
     """
 
     unit, relative = "", False
+    Options: ClassVar[Any] = LeakageOptions
     defaults = Defaults(sigma=0.1, rate=1e-5, process_noise=1e-3, order=0, constant=True)
     traits = Traits(place=Place.LEAKAGE)
 
@@ -36,7 +71,20 @@ class Leakage(StationTerm):
                 f"process.{name}: leakage shows in the cross hands, and the data lack some of the four "
                 "correlations; remove the term, or use `phase` and `amplitude` with `per: [polarization]`"
             )
-        super().__init__(name, options, setting)
+        observation, size = setting.observation, getattr(options, "block", None)
+        if size is None or not (block := _blocks(setting, size)).any():
+            super().__init__(name, options, setting)
+        else:  # the blocks take the place of windows, in the state and in the soltabs
+            parts = [observation.channels.select(block == index) for index in range(block[-1] + 1)]
+            labels = tuple(f"{one.freq.mean() / 1e6:.9g} MHz" for one in parts)
+            divided = replace(observation, windows=labels, channels=replace(observation.channels, window=block))
+            options = options.model_copy(update={"per": tuple({*options.per, "window"})})
+            super().__init__(name, options, replace(setting, observation=divided))
+            self.setting = setting
+            spans = [(float(one.freq.min()), float(one.freq.max())) for one in parts]
+            self.supports = [
+                _Block(parts[one.window].window[0], one.dir, one.pol, span=spans[one.window]) for one in self.supports
+            ]
         # Each hand's value becomes a real and an imaginary part.
         self.supports = [support for support in self.supports for _ in _PARTS]
         self.labels = [f"{label}, {part}" for label in self.labels for part in _PARTS]

@@ -61,7 +61,7 @@ class StationTerm(Term):
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
         observation = setting.observation
-        self.traits = self._traits()
+        self.traits, self._channels = self._traits(), observation.channels
         names = (observation.windows, setting.direction_names, observation.polarizations)
         ranges = [
             range(len(n)) if axis in options.per else [ALL] for axis, n in zip(_AXES, names, strict=True)
@@ -148,7 +148,7 @@ class StationTerm(Term):
 
     def _by_frequency(self, values: Array) -> Array:
         """(time, ant, window, dir, pol) -> (time, freq, ant, dir, pol)."""
-        channels, values = self.setting.observation.channels, values.swapaxes(1, 2)
+        channels, values = self._channels, values.swapaxes(1, 2)
         if "window" not in self.options.per:
             return values
         return values[:, channels.window[np.unique(channels.freq, return_index=True)[1]]]

@@ -45,6 +45,7 @@ class Observed:
     field: np.ndarray  # (time,)
     times: np.ndarray
     sky: np.ndarray  # (time, baseline, chan) Jy
+    names: tuple = ()  # of the stations
 
     def corrected(self, column="CORRECTED_DATA"):
         """(time, baseline, chan, hand), NaN where flagged."""
@@ -54,24 +55,25 @@ class Observed:
         return data.reshape(*self.sky.shape, -1)[..., [0, -1]]
 
 
-def observe(path, sources=SOURCES, scans=SCANS, windows=BAND, noise=0.05, gains=None, flag=None, seed=1):
-    """Eight dishes with delays, rippled bandpasses with steep edges, and phases that drift.
+def observe(path, sources=SOURCES, scans=SCANS, windows=BAND, noise=0.05, gains=None, flag=None, seed=1, stations=8, spoil=None):
+    """Dishes with delays, rippled bandpasses with steep edges, and phases that drift.
 
     `gains(step)` gives further (ant,) factors, and `flag(step)` the (baseline,) rows to flag.
+    `spoil(step, sky)` gives the (hand, baseline, chan) signal that takes the sky's place.
     """
     rng = np.random.default_rng(seed)
     field, scan = np.repeat([(one, k) for k, (one, _) in enumerate(scans)], [n for _, n in scans], 0).T
-    seen = ms_samples.layout(windows, len(field), range(8), telescope="VLA", hands=(True, False, False, True))
+    seen = ms_samples.layout(windows, len(field), range(stations), telescope="VLA", hands=(True, False, False, True))
     times = seen.times[0] + INTERVAL * np.arange(len(field)) + SLEW * scan
     seen = replace(seen, times=times, intervals=np.full(len(times), INTERVAL))
     freq, window, p, q = seen.channels.freq, seen.channels.window, seen.ant1, seen.ant2
     across = np.concatenate([np.linspace(-1, 1, len(one)) for one in windows])
-    shape = (2, 8, len(freq))
+    shape = (2, stations, len(freq))
     log_gain = 0.03 * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) - 2 * across**20
-    log_gain += rng.normal(-1, 0.2, (2, 8, 1)) + 2j * np.pi * rng.normal(0, 2e-9, (2, 8, 1)) * freq
-    log_gain += 2j * np.pi * rng.random((2, 8, len(windows)))[..., window]
+    log_gain += rng.normal(-1, 0.2, (2, stations, 1)) + 2j * np.pi * rng.normal(0, 2e-9, (2, stations, 1)) * freq
+    log_gain += 2j * np.pi * rng.random((2, stations, len(windows)))[..., window]
     drift = np.cumsum(
-        rng.normal(0, 0.002, (len(times), 8)) * np.diff(times, prepend=times[0])[:, None] ** 0.5, 0
+        rng.normal(0, 0.002, (len(times), stations)) * np.diff(times, prepend=times[0])[:, None] ** 0.5, 0
     )
     skies = []
     with create_ms(path, seen) as writer:
@@ -82,17 +84,18 @@ def observe(path, sources=SOURCES, scans=SCANS, windows=BAND, noise=0.05, gains=
             skies.append(source.flux(freq / 1e9) * np.exp(2j * np.pi * turns).sum(axis=1))
             vis = np.zeros((4, len(p), len(freq)), complex)
             gain = np.exp(log_gain + 1j * drift[step, :, None])
-            extra = np.ones(8) if gains is None else gains(step)
+            extra = np.ones(stations) if gains is None else gains(step)
             sky = skies[-1] * (extra[p] * extra[q].conj())[:, None]
+            sky = sky if spoil is None else spoil(step, sky)
             white = rng.normal(size=vis[::3].shape) + 1j * rng.normal(size=vis[::3].shape)
             vis[::3] = (sky + noise * white) * gain[:, p] * gain[:, q].conj()
             flags = np.zeros(vis.shape, bool) | (False if flag is None else flag(step)[:, None])
             writer.append(step, uvw, vis.astype(np.complex64), flag=flags)
-    _name_fields(path, sources, times, field, scan)
-    return Observed(path, field, times, np.array(skies))
+    name_fields(path, sources, times, field, scan)
+    return Observed(path, field, times, np.array(skies), seen.antennas.names)
 
 
-def _name_fields(path, sources, times, field, scan):
+def name_fields(path, sources, times, field, scan):
     with ms_samples.writable(path) as main:
         step = np.abs(main.getcol("TIME")[:, None] - times).argmin(axis=1)
         for name, values in (("FIELD_ID", field), ("STATE_ID", field), ("SCAN_NUMBER", scan + 1)):

@@ -26,9 +26,9 @@ class Sample:
 
 
 def layout(windows=([1.4e8, 1.5e8, 1.6e8],), steps=4, stations=range(5), **changes):
-    """An observation with these stations out of a fixed array of eight."""
+    """An observation with these stations out of a fixed array of 16."""
     stations = list(stations)
-    positions = np.random.default_rng(0).normal([3826577.0, 461022.0, 5064892.0], 900, (8, 3))
+    positions = np.random.default_rng(0).normal([3826577.0, 461022.0, 5064892.0], 900, (16, 3))
     count = len(stations)
     antennas = Antennas(
         tuple(f"S{i}" for i in stations), positions[stations], np.full(count, 30.0), ("alt-az",) * count

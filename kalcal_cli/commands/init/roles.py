@@ -70,7 +70,7 @@ def assign_roles(
 
 
 def _far(fields: list[ObservedField], calibrators: list[int]) -> list[int]:
-    """A target's own is a phase calibrator by intent, or else the one most often beside it, or the nearest."""
+    """A target's own is a phase calibrator by intent, or else that most often beside it, or the nearest."""
     near = {index for index in calibrators if "CALIBRATE_PHASE" in fields[index].intents}
     visits = _visits(fields)
     beside = Counter(map(frozenset, pairwise(visits)))

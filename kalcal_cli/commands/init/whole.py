@@ -103,12 +103,10 @@ def _polarization(
     meant = any(fields[index].intents & POLARIZATION for index in roles.calibrators)
     if not (all(observation.hands) and (meant or 0 < len(known) < len(standards))):
         return {}, []
-    lines = [
-        Line(f"leakage: {{{'per: [window]' * _few_windows(observation)}}}", "of each hand into the other")
-    ]
+    lines = [Line("leakage: {block: auto}", "of each hand into the other, along the band")]
     if not known or roles.standard is None:
         log.warning(
-            "No calibrator has a known polarization, so the data give no angle, and the cross-hand phase stays. "
+            "No calibrator has a known polarization, so the data give no angle or cross-hand phase. "
             "Leakage is right only if the calibrators are unpolarised. Give a `model` to any that is not."
         )
         return {}, lines
@@ -119,11 +117,6 @@ def _polarization(
     }, lines
 
 
-def _few_windows(observation: Observation) -> bool:
-    """Whether there are several, and the state has room for a leakage in each."""
-    return 1 < len(observation.windows) <= WINDOW_PARAMETERS / len(observation.antennas.names) / 2
-
-
 def _sky_lines(
     fields: list[ObservedField], roles: Roles, column: str, polarization: dict[int, str]
 ) -> list[Line]:
@@ -132,7 +125,7 @@ def _sky_lines(
         key = field_key(fields, index)
         if index != roles.primary:
             sky, role = "flux: solve", "is a calibrator whose flux is solved"
-        elif has_model_column(list(fields[index].ids), column, key, unless_unit=True):
+        elif index not in polarization and has_model_column(list(fields[index].ids), column, key, True):
             sky, role = "column: MODEL_DATA", "sets the flux scale by its MODEL_DATA"
         elif roles.standard:
             sky, role = "flux: standard", f"sets the flux scale by the spectrum of {roles.standard.name}"
@@ -141,7 +134,7 @@ def _sky_lines(
             log.warning(
                 "No field is a flux standard, so %s counts as 1 Jy. Give its flux.", scalar(names[index])
             )
-        if index in polarization and sky.startswith("flux"):
+        if index in polarization:
             sky += f", polarization: {polarization[index]}"
         log.info("%s %s, since %s.", scalar(names[index]), role, reason)
         lines.append(

@@ -12,6 +12,7 @@ from kalcal_cli.commands.plot import diagnostics, fields, screen
 from kalcal_cli.commands.plot.bandpass import bandpass_figure
 from kalcal_cli.commands.plot.folder import Folder
 from kalcal_cli.commands.plot.health import COLUMNS, Health, read_health
+from kalcal_cli.commands.plot.interference import interference_figure
 from kalcal_cli.commands.plot.leakage import leakage_figure
 from kalcal_cli.commands.plot.page import Drawing, Picture, Supplement, render
 from kalcal_cli.commands.plot.style import png
@@ -131,6 +132,8 @@ def _residuals(solutions: Solutions, health: Health) -> Iterator[Drawing]:
         "Snapshots in the data's unit, each on its own scale. Noise alone peaks at about 4 times its rms."
     )
     yield "residual-images", diagnostics.image_figure(solutions), caption
+    caption = "How often each baseline and channel stood out of the residuals, and was left out."
+    yield "interference", interference_figure(solutions), caption
 
 
 def _overview(solutions: Solutions) -> Iterator[Drawing]:

@@ -123,8 +123,8 @@ def flux_warnings(table: list[dict[str, Any]]) -> list[str]:
     """The solved fields that the data do not tie to the flux scale."""
     errors = {row["name"]: row["opacity_error"] for row in table if "opacity_error" in row}
     absorbed = (
-        f"The flux calibrator was seen at another elevation than {listing(list(errors))}. Their fluxes may be "
-        f"off by {max(errors.values(), default=0):.0%} at a typical opacity, which a solved flux's sigma "
+        f"The flux calibrator was seen at another elevation than {listing(list(errors))}. Their fluxes may "
+        f"be off by {max(errors.values(), default=0):.0%} at a typical opacity, which a solved flux's sigma "
         "includes. Correct the data for opacity and gain curves first."
     )
     return [absorbed] * bool(errors) + [
