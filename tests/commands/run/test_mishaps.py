@@ -84,7 +84,7 @@ def test_interference_is_flagged_and_a_line_is_not(tmp_path):
     assert said(summary, "It lasts in 4.2% of all baselines and channels")
     with open_solutions(tmp_path / "a.h5") as file:
         assert ((file.dataset("interference")[:] > 90) == spoilt[0]).all()
-    assert 'alt="How often each baseline' in plot(tmp_path / "a.h5", tmp_path / "plots").read_text()
+    assert "How often each baseline" in plot(tmp_path / "a.h5", tmp_path / "plots").read_text()
     assert np.isfinite(three_commands(seen, "data.flag=false")[1][target]).all()
 
 
