@@ -72,18 +72,21 @@ class Leakage(StationTerm):
                 "correlations; remove the term, or use `phase` and `amplitude` with `per: [polarization]`"
             )
         observation, size = setting.observation, getattr(options, "block", None)
-        if size is None or not (block := _blocks(setting, size)).any():
+        if size is None:
             super().__init__(name, options, setting)
         else:  # the blocks take the place of windows, in the state and in the soltabs
+            block = _blocks(setting, size)
             parts = [observation.channels.select(block == index) for index in range(block[-1] + 1)]
             labels = tuple(f"{one.freq.mean() / 1e6:.9g} MHz" for one in parts)
-            divided = replace(observation, windows=labels, channels=replace(observation.channels, window=block))
-            options = options.model_copy(update={"per": tuple({*options.per, "window"})})
+            divided = replace(
+                observation, windows=labels, channels=replace(observation.channels, window=block)
+            )
             super().__init__(name, options, replace(setting, observation=divided))
             self.setting = setting
+            windows = [ALL if np.ptp(one.window) else int(one.window[0]) for one in parts]
             spans = [(float(one.freq.min()), float(one.freq.max())) for one in parts]
             self.supports = [
-                _Block(parts[one.window].window[0], one.dir, one.pol, span=spans[one.window]) for one in self.supports
+                _Block(windows[one.window], one.dir, one.pol, span=spans[one.window]) for one in self.supports
             ]
         # Each hand's value becomes a real and an imaginary part.
         self.supports = [support for support in self.supports for _ in _PARTS]
@@ -93,7 +96,8 @@ class Leakage(StationTerm):
 
     @classmethod
     def resolved(cls, name: str, options: Any) -> dict[str, Any]:
-        return {name: options.model_copy(update={"per": tuple({*options.per, "polarization"})})}
+        per = {*options.per, "polarization", *["window"] * bool(options.block)}
+        return {name: options.model_copy(update={"per": tuple(per)})}
 
     def _traits(self) -> Traits:
         return Leakage.traits

@@ -55,7 +55,18 @@ class Observed:
         return data.reshape(*self.sky.shape, -1)[..., [0, -1]]
 
 
-def observe(path, sources=SOURCES, scans=SCANS, windows=BAND, noise=0.05, gains=None, flag=None, seed=1, stations=8, spoil=None):
+def observe(
+    path,
+    sources=SOURCES,
+    scans=SCANS,
+    windows=BAND,
+    noise=0.05,
+    gains=None,
+    flag=None,
+    seed=1,
+    stations=8,
+    spoil=None,
+):
     """Dishes with delays, rippled bandpasses with steep edges, and phases that drift.
 
     `gains(step)` gives further (ant,) factors, and `flag(step)` the (baseline,) rows to flag.
@@ -63,14 +74,18 @@ def observe(path, sources=SOURCES, scans=SCANS, windows=BAND, noise=0.05, gains=
     """
     rng = np.random.default_rng(seed)
     field, scan = np.repeat([(one, k) for k, (one, _) in enumerate(scans)], [n for _, n in scans], 0).T
-    seen = ms_samples.layout(windows, len(field), range(stations), telescope="VLA", hands=(True, False, False, True))
+    seen = ms_samples.layout(
+        windows, len(field), range(stations), telescope="VLA", hands=(True, False, False, True)
+    )
     times = seen.times[0] + INTERVAL * np.arange(len(field)) + SLEW * scan
     seen = replace(seen, times=times, intervals=np.full(len(times), INTERVAL))
     freq, window, p, q = seen.channels.freq, seen.channels.window, seen.ant1, seen.ant2
     across = np.concatenate([np.linspace(-1, 1, len(one)) for one in windows])
     shape = (2, stations, len(freq))
     log_gain = 0.03 * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) - 2 * across**20
-    log_gain += rng.normal(-1, 0.2, (2, stations, 1)) + 2j * np.pi * rng.normal(0, 2e-9, (2, stations, 1)) * freq
+    log_gain += (
+        rng.normal(-1, 0.2, (2, stations, 1)) + 2j * np.pi * rng.normal(0, 2e-9, (2, stations, 1)) * freq
+    )
     log_gain += 2j * np.pi * rng.random((2, stations, len(windows)))[..., window]
     drift = np.cumsum(
         rng.normal(0, 0.002, (len(times), stations)) * np.diff(times, prepend=times[0])[:, None] ** 0.5, 0

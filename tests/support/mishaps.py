@@ -38,7 +38,7 @@ class Result:
 
 
 def observed(path, seed, kinds):
-    """Returns the observation, its noise, and the (time, baseline, chan, hand) samples that are beyond help."""
+    """The observation, its noise, and the (time, baseline, chan, hand) samples that are beyond help."""
     rng = np.random.default_rng(seed)
     count, parts, noise = rng.integers(7, 14), rng.integers(1, 4), 10 ** rng.uniform(-1.7, -0.3)
     low, width = [(1.0e9, 5e8), (1.4e9, 3e7), (4.8e9, 1e8)][rng.integers(3)]
@@ -106,13 +106,16 @@ def tried(folder, seed, kinds=None):
     on = seen.field == 2
     data, sky, clean = seen.corrected()[on], seen.sky[on, ..., None], ~spoilt[on]
     kept, ends = np.isfinite(data), np.triu_indices(summary["stations"], 1)
-    named = np.array([any(re.search(rf"\b{name}\b", one) for one in summary["warnings"]) for name in seen.names])
+    named = np.array(
+        [any(re.search(rf"\b{name}\b", one) for one in summary["warnings"]) for name in seen.names]
+    )
     wrong = np.abs(data - sky) > 6 * noise + 0.25 * np.abs(sky)
     starts = np.flatnonzero(np.diff(np.flatnonzero(on), prepend=-2) > 1)
     wrong[starts] &= not any("targets' scans cannot be checked" in one for one in summary["warnings"])
     silent = (wrong & ~(named[ends[0]] | named[ends[1]])[:, None, None]).sum() / max(kept.sum(), 1)
     miss, power = (
-        np.add.reduceat(np.where(kept & clean, part * sky.conj(), 0).sum(axis=2), starts) for part in (data - sky, sky)
+        np.add.reduceat(np.where(kept & clean, part * sky.conj(), 0).sum(axis=2), starts)
+        for part in (data - sky, sky)
     )
     excess = np.sum(np.abs(miss[power != 0]) ** 2 / power.real[power != 0] - 2 * noise**2)
     error = np.sqrt(max(excess, 0) / power.real.sum()) if power.any() else np.inf
@@ -125,7 +128,13 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             results.append(one := tried(Path(scratch), seed))
         if not (one.honest and one.good) or (one.warnings and not one.kinds):
-            print(seed, one.kinds, f"{one.silent=:.4f} {one.error=:.3f} {one.kept=:.2f}", one.warnings, flush=True)
+            print(
+                seed,
+                one.kinds,
+                f"{one.silent=:.4f} {one.error=:.3f} {one.kept=:.2f}",
+                one.warnings,
+                flush=True,
+            )
     spoilt, clean = ([one for one in results if bool(one.kinds) == kind] for kind in (True, False))
     print(
         f"{len(results)} draws: {sum(not one.honest for one in results)} wrong in silence; "

@@ -16,6 +16,7 @@ _STEPS, _SAMPLES = 8, 8_000_000  # at most so many steps, and fewer if they hold
 _DETECTED = 6.0  # S/N of a fringe, which noise does not reach in a search of delay and rate
 _CLOSURE = 0.25  # the rms of log amplitudes about the stations' gains, up to which a source is a point
 _COHERENT = 0.3  # the least share of a field's signal that must follow another's bandpass
+_LOUD = 4.0  # times a spectrum's median amplitude: interference, or a line, which tells nothing of the rest
 _NOISE_MARGIN = 1.3  # the factor by which the noise's variance may have been underestimated
 
 
@@ -67,6 +68,9 @@ def take_sample(observation: Observation, scans: Sequence[Scan], stations: Seque
                 break
     assert best is not None
     vis, weight = best
+    size = np.abs(vis)
+    middle = size.shape[-1] - 1 - np.count_nonzero(size, axis=-1, keepdims=True) // 2
+    weight = weight * (size <= _LOUD * np.take_along_axis(np.sort(size), middle, -1))
     pairs = tuple((names[observation.ant1[row]], names[observation.ant2[row]]) for row in rows)
     variance = _noise_variance(vis, weight, observation.channels.window)
     return Sample(vis, weight / variance, pairs, observation.channels.freq, observation.channels.window)

@@ -255,8 +255,8 @@ def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[st
     share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
     involved = [term for term, part in model.parts.items() if share[part].sum() > _INVOLVED]
     # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
-    types = [term.options.type for term in involved]
-    if all(term.traits.screen or types.count(term.options.type) > 1 for term in involved):
+    types = ["phase" if term.traits.phase else term.options.type for term in involved]
+    if all(term.traits.screen or types.count(kind) > 1 for term, kind in zip(involved, types, strict=True)):
         return []
     names = " and ".join(term.name for term in involved)
     return [

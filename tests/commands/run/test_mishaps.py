@@ -19,7 +19,10 @@ P, Q = np.triu_indices(8, 1)
 
 def three_commands(seen, *overrides, field=None):
     """The summary, and the (time, baseline, chan, hand) corrected data less the sky."""
-    output, config = seen.path.with_suffix(".h5"), parse_yaml(suggest_config([seen.path], field=field), "init")
+    output, config = (
+        seen.path.with_suffix(".h5"),
+        parse_yaml(suggest_config([seen.path], field=field), "init"),
+    )
     summary = calibrate(config, seen.path, output, overrides=overrides, threads=1, overwrite=True)
     apply(output, seen.path, overwrite=True)
     return summary, seen.corrected() - seen.sky[..., None]
@@ -126,7 +129,9 @@ def test_receivers_that_alternate_are_solved_apart(tmp_path):
 def test_each_night_has_its_own_delays(tmp_path):
     delay = np.random.default_rng(3).normal(0, 3e-9, (2, 8, 1)) * dishes.BAND[0]
     turn = np.exp(2j * np.pi * (delay[:, P] - delay[:, Q]))
-    seen = dishes.observe(tmp_path / "a.ms", scans=((1, 12),), spoil=lambda step, sky: sky * turn ** (step > 5))
+    seen = dishes.observe(
+        tmp_path / "a.ms", scans=((1, 12),), spoil=lambda step, sky: sky * turn ** (step > 5)
+    )
     with ms_samples.writable(seen.path) as main:
         time = main.getcol("TIME")
         main.putcol("TIME", time + 86400 * (time > seen.times[5] + 1))
@@ -149,11 +154,13 @@ def test_self_calibration_keeps_a_spectrum_that_the_model_lacks(tmp_path):
 
 
 def test_a_flux_seen_through_other_air_says_so(tmp_path):
-    low = replace(SECONDARY, radec=(SECONDARY.radec[0], 1.5))
+    low = replace(SECONDARY, radec=(1.0, 0.9))
     given = {"scans": ((0, 3), (1, 3)), "windows": (np.linspace(22e9, 22.1e9, 8),)}
     summary = three_commands(dishes.observe(tmp_path / "a.ms", (PRIMARY, low), **given))[0]
     row = summary["fields"][1]
-    assert row["flux_sigma_jy"] >= row["opacity_error"] * row["flux_jy"] and said(summary, "another elevation")
+    assert row["flux_sigma_jy"] >= row["opacity_error"] * row["flux_jy"] and said(
+        summary, "another elevation"
+    )
 
 
 def test_one_sample_asks_for_its_noise(tmp_path):

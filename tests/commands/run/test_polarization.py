@@ -22,7 +22,12 @@ SOURCES = (
     replace(dishes.PRIMARY, intent="CALIBRATE_POL_ANGLE"),
 )
 ANGLE = np.radians(2 * 33)
-FRACTIONS = ((0, 0, 0), (0.03, -0.02, 0), (0.05, 0.04, 0.01), (0.095 * np.cos(ANGLE), 0.095 * np.sin(ANGLE), 0))
+FRACTIONS = (
+    (0, 0, 0),
+    (0.03, -0.02, 0),
+    (0.05, 0.04, 0.01),
+    (0.095 * np.cos(ANGLE), 0.095 * np.sin(ANGLE), 0),
+)
 SCAN = np.arange(9).repeat(2)
 FIELD = np.array([0, 3, 1, 2, 1, 3, 1, 2, 1])[SCAN]
 
@@ -53,7 +58,9 @@ def test_a_target_gets_its_stokes_parameters(tmp_path, feeds):
     calibrate(observe(path, feeds), path, output, threads=1)
     apply(output, path)
     with table(str(path), ack=False) as main:
-        data = main.getcol("CORRECTED_DATA")[main.getcol("FIELD_ID") == 2].reshape(4, 15, 4, 2, 2).mean(axis=0)
+        data = (
+            main.getcol("CORRECTED_DATA")[main.getcol("FIELD_ID") == 2].reshape(4, 15, 4, 2, 2).mean(axis=0)
+        )
     data /= np.trace(data, axis1=-2, axis2=-1).mean(axis=0)[:, None, None] / 2
     left = data - brightness((1, *FRACTIONS[2]), feeds)
     assert np.abs(left.mean(axis=(0, 1))).max() < 0.003 and left.std() < 0.005
