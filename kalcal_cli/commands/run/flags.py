@@ -12,7 +12,7 @@ from kalcal_cli.solve.session import Session
 from kalcal_cli.terms.base import Table
 
 _STEPS = 64  # that are written at once
-_NOTABLE = 1e-3  # of the samples: noise alone gives a hundredth of this
+_NOTABLE = 5e-3  # of the samples: a bandpass that is still settling leaves fewer outliers
 
 
 def write_flags(session: Session, output: Output) -> list[str]:
@@ -72,9 +72,10 @@ def _interference(session: Session, output: Output) -> list[str]:
     seen, loud = session.bands.join(Band.interference)
     share = np.minimum(loud / np.maximum(seen, 1), 1)
     store_interference(output.file, session.model.observation, share)
-    if (total := loud.sum(dtype=float) / max(seen.sum(dtype=float), 1)) < _NOTABLE:
+    total = loud.sum(dtype=float) / max(seen.sum(dtype=float), 1)
+    lasting = (share > PERSISTENT).sum() / max(np.count_nonzero(seen), 1)
+    if total < _NOTABLE and not lasting:
         return []
-    lasting = (share > PERSISTENT).sum() / np.count_nonzero(seen)
     return [
         f"Interference spoils {_percent(total)} of the data that were solved on. It lasts in "
         f"{_percent(lasting)} of all baselines and channels, which `apply` flags in every field."
