@@ -9,6 +9,7 @@ from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.terms.bandpass import Bandpass, Estimate
 
 _FIRST_COUNT = 4  # steps: fewer say no more than the rehearsal did
+_RECEIVERS = 8  # scans that are asked for the windows which the first look lacks, as when receivers alternate
 
 
 class BandpassSolver:
@@ -18,10 +19,15 @@ class BandpassSolver:
         """The guess comes from the data of a `step`."""
         self.bandpass, self.model, self.bands = bandpass, model, bands
         self._power = bands.join(Band.data_power, step)
-        self.restart_from_guess()
         schedule, steps = model.observation.schedule, len(model.observation.times)
         has_data = np.ones(steps, bool) if schedule is None else ~schedule.steps_of("target")
         known = has_data if schedule is None else schedule.steps_of("standard", "given")
+        scans, window = model.observation.scans, model.observation.channels.window
+        for scan in np.unique(scans[known])[:_RECEIVERS] if schedule else ():
+            if (unseen := np.bincount(window, self._power > 0)[window] == 0).any():
+                middle = int(np.median(np.flatnonzero(scans == scan)))
+                self._power = np.where(unseen, bands.join(Band.data_power, middle), self._power)
+        self.restart_from_guess()
         # It gains from new data only as their square root, so it is solved ever more rarely, and after each
         # scan of a field whose spectrum is known.
         count = np.cumsum(has_data)

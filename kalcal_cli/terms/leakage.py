@@ -45,11 +45,10 @@ def _blocks(setting: Setting, size: int | str) -> Array:
     observation = setting.observation
     window = observation.channels.window
     rank = np.arange(len(window)) - np.searchsorted(window, window)
-    if isinstance(size, str):
-        if not (each := _ROOM // (4 * len(observation.antennas.names) * len(observation.windows))):
-            return 0 * window
-        size = -(-np.bincount(window)[window] // each)
-    return np.cumsum(rank % size == 0) - 1
+    if isinstance(size, int):
+        return np.cumsum(rank % size == 0) - 1
+    each = _ROOM // (4 * len(observation.antennas.names) * len(observation.windows))
+    return np.cumsum(rank % -(-np.bincount(window)[window] // each) == 0) - 1 if each else 0 * window
 
 
 class Leakage(StationTerm):

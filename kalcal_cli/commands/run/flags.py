@@ -1,5 +1,7 @@
 """What a run found unfit for use: how the file records it, and what the user is told."""
 
+from typing import Any
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
@@ -29,7 +31,7 @@ def _paths(session: Session, output: Output) -> list[str]:
         name += "_"
     freq, first = np.unique(observation.channels.freq, return_index=True)
     by_window, by_hand = bool((bad != bad[..., :1]).any()), bad.shape[2] > 1
-    axes = {"freq": freq} if by_window else {}
+    axes: dict[str, Any] = {"freq": freq} if by_window else {}
     axes |= {"ant": observation.antennas.names} | ({"pol": observation.polarizations} if by_hand else {})
     table = Table(f"{name}000", "amplitude", "", axes, {"direction_dependent": False, "flags": True})
     output.add(table, observation.times)

@@ -62,7 +62,7 @@ def flag_interference(
                 used[:, b, c] = 0
                 counts[1, b, c] += 1
             else:  # a line of the calibrator's own is in phase with it, and half of any interference is not
-                plane = np.argmax(power[:, b, c])
+                plane = int(np.argmax(power[:, b, c]))
                 mr, mi = model[plane, b, 0, c], model[plane, b, 1, c]
                 rr, ri = vis[plane, b, 0, c] - mr, vis[plane, b, 1, c] - mi
                 counts[1, b, c] += 2 * (abs(ri * mr - rr * mi) > abs(rr * mr + ri * mi))

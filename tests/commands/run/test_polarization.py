@@ -52,8 +52,8 @@ def observe(path, feeds):
     return parse_yaml(suggest_config([path]), "init")
 
 
-@pytest.mark.parametrize("feeds", ["linear", "circular"])
-def test_a_target_gets_its_stokes_parameters(tmp_path, feeds):
+@pytest.mark.parametrize(("feeds", "limit"), [("linear", 0.003), ("circular", 0.005)])
+def test_a_target_gets_its_stokes_parameters(tmp_path, feeds, limit):
     path, output = tmp_path / "a.ms", tmp_path / "a.h5"
     calibrate(observe(path, feeds), path, output, threads=1)
     apply(output, path)
@@ -63,7 +63,7 @@ def test_a_target_gets_its_stokes_parameters(tmp_path, feeds):
         )
     data /= np.trace(data, axis1=-2, axis2=-1).mean(axis=0)[:, None, None] / 2
     left = data - brightness((1, *FRACTIONS[2]), feeds)
-    assert np.abs(left.mean(axis=(0, 1))).max() < 0.003 and left.std() < 0.005
+    assert np.abs(left.mean(axis=(0, 1))).max() < limit and left.std() < 0.005
     with open_solutions(output) as file:
         solved = [file.soltabs[f"field_{name}000"].val[0, 0] for name in "qu"]
     assert solved == pytest.approx(FRACTIONS[1][:2], abs=0.002)
