@@ -66,6 +66,8 @@ class Tracker:
         self._widest = screen_variance(model)
         spacing = np.diff(model.observation.times)
         self.after_gap = np.append(True, spacing > _GAP * np.median(spacing) if spacing.size else spacing > 0)
+        if any("window" in getattr(t.options, "per", ()) and not t.constant for t in model.phase_terms):
+            self.after_gap[1:] |= np.diff(model.observation.scans) > 0  # another receiver may have its turn
 
     def load(self, index: int, lock: LockState) -> Step:
         """Moves the bands to a step."""
