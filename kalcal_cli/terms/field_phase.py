@@ -1,5 +1,6 @@
 """The phases that only some calibrators see."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,8 @@ from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.phase import Phase
 from kalcal_cli.terms.station import matching
 
+_ROOM = 400  # parameters: with more, the scans of a field share one phase
+
 
 class FieldPhaseOptions(StationOptions):
     """What `field_phase` takes."""
@@ -21,15 +24,10 @@ class FieldPhaseOptions(StationOptions):
 
 
 class FieldPhase(Phase):
-    """A further phase in the scans of calibrators that lie far from the targets, behind other air."""
+    """A further phase for each scan of calibrators that lie far from the targets, behind other air."""
 
     Options: ClassVar[Any] = FieldPhaseOptions
-
-    @classmethod
-    def resolved(cls, name: str, options: Any) -> dict[str, Any]:
-        """A noise that was learned within scans would tie one visit to the next."""
-        noise = options.process_noise or cls.defaults.process_noise
-        return {name: options.model_copy(update={"process_noise": noise})}
+    defaults = replace(Phase.defaults, constant=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         if (schedule := setting.observation.schedule) is None:
@@ -37,13 +35,19 @@ class FieldPhase(Phase):
                 f"process.{name} needs several fields. Name them in sky.fields, or leave it out."
             )
         super().__init__(name, options, setting)
-        self._schedule, self._own = (
-            schedule,
-            matching(schedule.names, options.fields, f"process.{name}.fields"),
-        )
+        own = matching(schedule.names, options.fields, f"process.{name}.fields")[schedule.field]
+        scans, self._spread = setting.observation.scans, super().spread()
+        visit = scans if len(np.unique(scans[own])) * self.size <= _ROOM else schedule.field
+        self._seen = own[:, None] & (visit[:, None] == np.unique(visit[own]))  # (time, visit)
+        self.labels = [f"{label}, visit {k + 1}" for k in range(self._seen.shape[1]) for label in self.labels]
+
+    def spread(self) -> Array:
+        return np.kron(np.eye(self._seen.shape[1]), self._spread)
 
     def basis(self, time: float) -> Array:
-        return np.eye(self.size) * self._own[self._schedule.field_at(time)]
+        step = np.abs(self.setting.observation.times - time).argmin()
+        return np.kron(self._seen[step], np.eye(len(self._spread)))
 
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
-        return super().solution(mean, covariance * self.basis(time), time)
+        variance = np.append(self.basis(time) @ np.diag(covariance), 0.0)[self.slots]
+        return self.quantities(mean, time), np.sqrt(np.maximum(variance, 0))
