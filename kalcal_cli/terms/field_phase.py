@@ -20,7 +20,7 @@ _ROOM = 400  # parameters: with more, the scans of a field share one phase
 class FieldPhaseOptions(StationOptions):
     """What `field_phase` takes."""
 
-    fields: Names = Field(description="Names or patterns of the calibrators whose phases no target gets.")
+    fields: Names = Field((), description="Names or patterns of the calibrators whose phases no target gets.")
 
 
 class FieldPhase(Phase):
@@ -30,10 +30,8 @@ class FieldPhase(Phase):
     defaults = replace(Phase.defaults, constant=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
-        if (schedule := setting.observation.schedule) is None:
-            raise InputError(
-                f"process.{name} needs several fields. Name them in sky.fields, or leave it out."
-            )
+        if (schedule := setting.observation.schedule) is None or not options.fields:
+            raise InputError(f"process.{name} needs `fields` out of sky.fields. Name some, or leave it out.")
         super().__init__(name, options, setting)
         own = matching(schedule.names, options.fields, f"process.{name}.fields")[schedule.field]
         scans, self._spread = setting.observation.scans, super().spread()
