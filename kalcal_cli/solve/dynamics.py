@@ -71,7 +71,11 @@ class Dynamics:
         turn = (
             2 * np.pi * term.traits.delay * observation.channels.freq.max() * np.median(observation.intervals)
         )
-        return float(min(term.defaults.rate, _SMEARED / turn)) if turn else term.defaults.rate
+        return (
+            float(min(term.defaults.rate, _SMEARED / turn))
+            if turn and observation.dishes
+            else term.defaults.rate
+        )
 
     def first_belief(self) -> Belief:
         """What is known before any data."""
