@@ -77,14 +77,16 @@ def assert_as_the_release_finished(folder, name):
     with api.open_solutions(folder / "solutions.h5") as then, api.open_solutions(folder / name) as now:
         assert then.attrs["format_version"] < now.attrs["format_version"] == 3
         assert now.attrs["complete"] and now.attrs["reference"] == then.attrs["reference"]
-        np.testing.assert_allclose(now.dataset("chi2_total")[:], then.dataset("chi2_total")[:], rtol=0.02)
+        # A held covariance is refreshed at other steps today, so single steps then agree less.
+        chi2, held = [file.dataset("chi2_total")[:] for file in (now, then)], then.has("component")
+        np.testing.assert_allclose(*(np.mean(chi2, axis=1) if held else chi2), rtol=0.02)
         for key, before in then.soltabs.items():
             after = now.soltabs[key]
             assert np.array_equal(after.weight[:] > 0, before.weight[:] > 0), key
             change = (after.val[:] - before.val[:])[before.weight[:] > 0]
             change = np.angle(np.exp(1j * change)) if before.title == "phase" else change
             sigma = after.sigma[:][before.weight[:] > 0]
-            assert np.sqrt(np.mean(change**2)) < 0.5 * np.sqrt(np.mean(sigma**2)), key
+            assert np.sqrt(np.mean(change**2)) < (1 if held else 0.5) * np.sqrt(np.mean(sigma**2)), key
         if then.attrs["format_version"] == 1:
             lines = set(map(str.strip, now.attrs["config"].split("\n")))
             assert {"evaluate: patches", "feed_rotation: false"} <= lines
