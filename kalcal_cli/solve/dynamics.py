@@ -11,7 +11,7 @@ from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import Term
 
 _MINUTE = 60.0  # s: the time over which `process_noise` is stated
-_SMEARED = 1.0  # rad in one integration: a prior of faster fringes, which would average away, admits aliases
+_SMEARED = np.pi  # rad in one integration: a prior of faster fringes admits their aliases
 
 
 def _order(term: Term) -> int:

@@ -204,11 +204,11 @@ def test_a_run_on_several_fields_takes_a_beam(tmp_path):
     def apparent(ghz):
         return 8 * np.exp(-4 * np.log(2) * (offset / fwhm * ghz / 1.25) ** 2)
 
-    aside = replace(PRIMARY, name="aside", flux=apparent, offsets=((offset, 0),))
+    aside = replace(PRIMARY, flux=apparent, offsets=((offset, 0),))
     seen = observe(tmp_path / "a.ms", (aside, SECONDARY, TARGET))
     (tmp_path / "sky.txt").write_text(format_sky(point_sky(aside.radec, [[offset, 0]], [[8, 0, 0, 0]])))
     config = yaml.safe_load(suggest_config([observe(tmp_path / "b.ms").path], None))
-    fields = {"aside": {"model": str(tmp_path / "sky.txt")}, "nearby": {"flux": "solve"}}
+    fields = {aside.name: {"model": str(tmp_path / "sky.txt")}, "nearby": {"flux": "solve"}}
     config["sky"] = {"fields": fields, "beam": "gaussian", "beam_fwhm": f"{fwhm} rad"}
     found = calibrate(config, seen.path, tmp_path / "s.h5")["fields"][1]
     assert found["flux_jy"] == pytest.approx(2, rel=0.02)

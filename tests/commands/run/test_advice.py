@@ -17,6 +17,7 @@ def test_a_phase_term_is_advised_only_where_there_is_none(tmp_path, has_phase):
     config = CONFIG | {"process": {"clock": {}} | ({"phase": {"constant": True}} if has_phase else {})}
     model = field_of(config, calibrator(tmp_path, steps=2).ms).model(0, 0)
     summary = {key: [] for key in ("dead", "unlocked", "lapsed", "poor")} | {"residual_over_noise": 1.0}
+    summary["solved"] = model.stations
     summary["floating"] = [model.observation.antennas.names[1]]
     always = np.full(model.stations, 10)
     lock = SimpleNamespace(misfits=always, age=always, level=0.0 * always)
