@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
+from kalcal_cli.cli import resumable
 from kalcal_cli.cli.startup import loading_library
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,13 +19,9 @@ _SHARED = (
     click.option("--facets", type=int, help="Facets along a side. Default: what the gains need, up to 8."),
     click.option("--multiscale", is_flag=True, help="Clean on several scales, for diffuse emission."),
     click.option("--overwrite", is_flag=True, help="Replace the outputs."),
-    click.option(
-        "--threads", type=click.IntRange(1), help="Threads in each process. Default: the cores, up to 8."
-    ),
-    click.option("--workers", type=click.IntRange(1), help="Share the sub-bands among local Dask workers."),
-    click.option(
-        "--scheduler", metavar="ADDRESS", help="Share the sub-bands among a Dask cluster's workers."
-    ),
+    resumable.threads,
+    resumable.workers,
+    resumable.scheduler,
 )
 
 

@@ -11,7 +11,7 @@ from numpy import float32, uint64
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.jit import kernel
-from kalcal_cli.sky.predict_kernel import phasor
+from kalcal_cli.sky.predict_kernel import phasor, sinc
 
 _STEP = 0.05  # a cell's side over its distance from the origin: a source 4 beams wide loses 2% in it
 _INNER = 50  # cells stop shrinking at the longest baseline over this
@@ -59,12 +59,6 @@ def moments(cell: Array, uvw: Array, freq: Array, weight: Array, reference_freq:
 
 
 @kernel
-def _sinc(x: float32) -> float32:
-    x = abs(x) + float32(1e-9)
-    return abs(phasor(float32(0.5) * x)[1]) / (float32(np.pi) * x)
-
-
-@kernel
 def add_samples(
     voltages: Array, ends: Array, turns: Array, samples: tuple, chans: Array, sums: Array
 ) -> None:
@@ -82,7 +76,7 @@ def add_samples(
             continue
         p, q, flip = uint64(ends[b, 0]), uint64(ends[b, 1]), float32(sign[b])
         for s in range(count):
-            smeared = _sinc(turns[0, b, s]) * _sinc(turns[1, b, s])
+            smeared = sinc(turns[0, b, s]) * sinc(turns[1, b, s])
             cos, sin = phasor(turns[2, b, s])
             kr[s], ki[s] = smeared * cos, smeared * sin
         for c in chans:

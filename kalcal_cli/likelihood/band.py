@@ -8,10 +8,9 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.unscented import SigmaPoints
-from kalcal_cli.likelihood import image
+from kalcal_cli.likelihood import faults, image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source
-from kalcal_cli.likelihood.kernels import faults
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
@@ -28,9 +27,6 @@ _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use
 _POWER_BASELINES = 200  # they give a channel's power to some 5%
 _ENOUGH = 1 << 20  # samples of the whole band, for a first noise or a snapshot: more would only cost time
 _CHUNK = 1 << 18  # predictions of the full transform at a time
-_JUDGED = 1 << 16  # baselines x channels, from which a hand is judged to a few percent
-_RUN = 8  # neighbouring channels, which come from memory together
-_UNEVEN = 4.0  # times its window's median variance: a channel with more is loud, and not merely noisy
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
 
@@ -52,20 +48,16 @@ class Band:
         self.frames = Frames(source, subset, threads)
         self.index, self.channels = self.frames.reader.channel_index, self.frames.channels
         self.noise = Noise(self.channels, source.noise)
-        self._threads = Threads(threads)
+        self.threads = Threads(threads)
         self._count = len(self.index)
         self._loaded = -1
         self.sums: BandpassSums | None = None
         self._operator: Operator | None = None
         self._interference = np.zeros((2, len(source.observation.ant1) * source.flag, self._count), "f4")
 
-    @property
-    def threads(self) -> Threads:
-        return self._threads
-
     def close(self) -> None:
         self.frames.close()
-        self._threads.close()
+        self.threads.close()
 
     def dropped(self, first: int, end: int) -> dict[str, int]:
         """Samples that the reader left out, by cause."""
@@ -80,31 +72,9 @@ class Band:
         return self._interference
 
     def by_hand(self, baselines: Array) -> Array:
-        """The latest measure's sums, as the kernel has them. An aperture array's band is one window."""
-        observation, ends = self.model.observation, self.model.ends
-        window, hands = self.channels.window * observation.dishes, min(len(self._used), 2)
-        sums = np.zeros(
-            (5, self.model.stations, hands, len(observation.windows) if observation.dishes else 1)
-        )
-        rank = np.arange(self._count) - np.searchsorted(self.channels.window, self.channels.window)
-        stride = max(1, len(ends) * self._width // _JUDGED)
-        if observation.dishes:  # no window is passed over
-            stride = np.clip(np.bincount(window)[window] // _RUN, 1, stride)
-        chosen = np.flatnonzero((rank if observation.dishes else self.index) // _RUN % stride == stride // 2)
+        """The latest measure's `sums_by_hand`."""
         samples = self.frame.vis, self._model, self._used
-        faults.by_hand(
-            samples, ends, np.flatnonzero(baselines), chosen, window, self.noise.thermal_share(), sums
-        )
-        return sums
-
-    def _flag_interference(self) -> None:
-        """Takes the weight from the latest measure's samples that hold any."""
-        variance, window = self.noise.variance, self.channels.window
-        edges = np.flatnonzero(np.diff(window, prepend=-1, append=-1))
-        usual = np.repeat([np.median(variance[a:b]) for a, b in pairwise(edges)], np.diff(edges))
-        scale = np.maximum(1, variance / (_UNEVEN * usual)).astype(np.float32)
-        samples = self.frame.vis, self._model, self._used, self._power
-        faults.flag_interference(samples, self.model.ends, edges, scale, self._interference)
+        return faults.sums_by_hand(self.model, self.index, self.noise, samples, baselines)
 
     def _median(self, values: Array) -> float:
         """That of (chan,) values over the whole band, without the NaNs."""
@@ -137,7 +107,7 @@ class Band:
     def use(self, model: Model) -> None:
         """Sets the terms."""
         self.model, self._loaded = model, -1
-        self.operator = self._operator = make_operator(model, self.channels, self._threads, self._operator)
+        self.operator = self._operator = make_operator(model, self.channels, self.threads, self._operator)
         self.chain, self.plan = self.operator.chain, self.operator.plan
         self.frames.predict_with(self.operator.sky)
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
@@ -153,7 +123,7 @@ class Band:
                 aligned_zeros((tile,), np.float32),
                 aligned_zeros((columns + 4, planes * 2 * tile), float),
             )
-            for _ in range(self._threads.count)
+            for _ in range(self.threads.count)
         ]
 
     def load(self, index: int) -> Array:
@@ -164,9 +134,9 @@ class Band:
 
     def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
         """work(thread, first baseline, last), on as many threads as the cost of a sample warrants."""
-        threads = max(1, min(cost * self._used.size // _WORTH_A_THREAD, self._threads.count))
+        threads = max(1, min(cost * self._used.size // _WORTH_A_THREAD, self.threads.count))
         spans = list(pairwise(len(self.model.ends) * part // threads for part in range(threads + 1)))
-        return self._threads.map(lambda thread: work(thread, *spans[thread]), threads)
+        return self.threads.map(lambda thread: work(thread, *spans[thread]), threads)
 
     def measure(
         self, point: Point, baselines: Array, slopes: bool = False, turn: Array | None = None
@@ -330,7 +300,10 @@ class Band:
         """
         if self._interference.size:
             self._used[:, baselines == 0] = 0
-            self._flag_interference()
+            samples, window = (self.frame.vis, self._model, self._used, self._power), self.channels.window
+            faults.flag_interference(
+                samples, self.model.ends, window, self.noise.variance, self._interference
+            )
         if self.sums is not None:
             self.add_to_bandpass(baseline_weight * baselines)
         totals = margins.by_channel(self._power, self._used, baselines != 0, np.float32(CUT * level))

@@ -1,6 +1,5 @@
 """The folder beside the output in which an unfinished run lives."""
 
-import fcntl
 import json
 import os
 import shutil
@@ -14,6 +13,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.lock import lock_folder
 from kalcal_cli.solve.journal import FILES, Journal
 
 CHECKPOINT_VERSION = 3
@@ -118,16 +118,9 @@ class Workspace:
     def open(self, identity: dict[str, str], overwrite: bool, resume: bool) -> dict[str, Array]:
         """Takes the folder. Returns the checkpoint to go on from, which is empty for a new start."""
         self.folder.mkdir(exist_ok=True)
-        lock = os.open(self.folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            os.close(lock)
-            raise InputError(
-                f"{self.output}: another run is writing it. Wait, or choose another name."
-            ) from error
-        except OSError:
-            pass  # some cluster file systems have no locks
+        lock = lock_folder(
+            self.folder, f"{self.output}: another run is writing it. Wait, or choose another name."
+        )
         self._lock, self._identity, self._worth_keeping = lock, identity, self._checkpoint.exists()
         saved = self._load() if resume else {}
         if saved:

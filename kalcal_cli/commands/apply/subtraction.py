@@ -66,6 +66,12 @@ def subtraction(run: StoredRun, plan: Plan, observation: Observation, path: str)
     return _Summed(run, plan, observation, path, sky, islands)
 
 
+def _window(rows: Rows) -> tuple[bytes, Channels]:
+    """A key for their channels, and those."""
+    channels = Channels(rows.freq, rows.width, np.zeros(len(rows.freq), int))
+    return rows.freq.tobytes() + rows.width.tobytes(), channels
+
+
 class Subtraction:
     """Each direction is one island. The beam is taken toward (dir, 2) `radec`, or else is left out."""
 
@@ -104,12 +110,12 @@ class Subtraction:
         return self._gains.at(rows.time, rows.freq).corrupt(np.concatenate(parts), ant1, ant2)
 
     def _predict(self, sky: Sky, rows: Rows) -> Array:
-        window = rows.freq.tobytes() + rows.width.tobytes()
+        window, channels = _window(rows)
         if window not in self._predictors:
             self._predictors[window] = Predictor(
                 sky,
                 self._observation.phase_centre,
-                Channels(rows.freq, rows.width, np.zeros(len(rows.freq), int)),
+                channels,
                 planes="full" if is_polarised(sky) else "scalar",
                 feeds=self._observation.feeds,
                 smearing=self._smearing,
@@ -162,10 +168,7 @@ class _Summed(Subtraction):
 
     def model(self, rows: Rows, ant1: Array, ant2: Array) -> Array:
         assert self._sky is not None
-        window, channels = (
-            rows.freq.tobytes() + rows.width.tobytes(),
-            Channels(rows.freq, rows.width, np.zeros(len(rows.freq), int)),
-        )
+        window, channels = _window(rows)
         if window not in self._sums:
             given = self._observation, channels, "full", self._smearing, self._threads
             self._sums[window] = IslandSum(self._sky, self._islands, self._optics, *given)  # type: ignore[arg-type]

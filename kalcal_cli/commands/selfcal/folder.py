@@ -1,6 +1,5 @@
 """The folder in which unfinished rounds live, inside the output folder."""
 
-import fcntl
 import json
 import os
 import re
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from kalcal_cli.commands.selfcal.plan import Round
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.lock import lock_folder
 
 _OWN = re.compile(
     r"lock|(state\.json|sky-\d+\.skymodel)(\.draft)?|round-\d+(\.h5(\.partial)?|-refined\.skymodel)|\.nfs.*"
@@ -52,16 +52,9 @@ class RoundsFolder:
     def open(self, identity: dict[str, str], resume: bool) -> None:
         """Takes the folder, and what it holds if that is to be resumed."""
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(lock)
-            raise InputError(
-                f"{self.path}: another selfcal is at work in it. Wait, or give -o another folder."
-            ) from None
-        except OSError:
-            pass  # some cluster file systems have no locks
+        lock = lock_folder(
+            self.path, f"{self.path}: another selfcal is at work in it. Wait, or give -o another folder."
+        )
         self._lock, self._identity = lock, identity
         if not (resume and self.begun):
             for path in self.path.iterdir():
