@@ -1,14 +1,11 @@
 """What a user may ask of an image, checked before any data are read."""
 
-import os
-import resource
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
-from pathlib import Path
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.imaging.facets import SMALLEST, Grid
+from kalcal_cli.memory import memory_limit
 from kalcal_cli.options.units import parse_quantity
 
 WIDEST = 0.5  # the largest l and m of an image
@@ -17,24 +14,13 @@ _BYTES_BESIDE = 0.7e9  # the libraries, and a block of samples
 _ROBUST = 5.0  # beyond, the weights are natural or uniform to 1e-8
 
 
-def _memory() -> float:
-    """Bytes that this process may have."""
-    limits = [
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        resource.getrlimit(resource.RLIMIT_AS)[0],
-    ]
-    with suppress(OSError, ValueError):  # of a container or a batch job
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)
-
-
 def check_memory(size: int) -> None:
     """Refuses an image of so many pixels on a side, if it cannot fit."""
-    if (need := _BYTES_BESIDE + _BYTES_A_PIXEL * size**2) > (memory := _memory()):
-        most = int((max(memory - _BYTES_BESIDE, 0) / _BYTES_A_PIXEL) ** 0.5) // 2 * 2
+    if (need := _BYTES_BESIDE + _BYTES_A_PIXEL * size**2) > (limit := memory_limit()).size:
+        most = int((max(limit.size - _BYTES_BESIDE, 0) / _BYTES_A_PIXEL) ** 0.5) // 2 * 2
         raise InputError(
-            f"An image of {size} pixels on a side needs {need / 1e9:,.1f} GB of memory, and there are "
-            f"{memory / 1e9:,.1f} GB. Give a --size of at most {most}, and a larger --pixel."
+            f"An image of {size} pixels on a side needs {need / 1e9:,.1f} GB of memory, more than "
+            f"{limit}. Give a --size of at most {most}, and a larger --pixel."
         )
 
 

@@ -1,7 +1,6 @@
 """What a run says of itself, before and after."""
 
 import logging
-import os
 import shutil
 from typing import Any
 
@@ -13,6 +12,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.fringe.maps import POOR
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.memory import memory_limit
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
@@ -70,9 +70,9 @@ def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> 
         *(size / 1e9 for size in (cost.memory, cost.disk, cost.file)),
         f"{cost.seconds:.0f} s" if cost.seconds < 600 else f"{cost.seconds / 60:.0f} min",
     )
-    if cost.memory > (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+    if cost.memory > (limit := memory_limit()).size:
         raise InputError(
-            f"process: the run needs more than this machine's {total / 1e9:.0f} GB of memory. {remedy}."
+            f"process: the run needs {cost.memory / 1e9:,.1f} GB of memory, more than {limit}. {remedy}."
         )
     output = workspace.output
     if cost.disk - workspace.journal_bytes() > (free := shutil.disk_usage(output.absolute().parent).free):
