@@ -1,8 +1,9 @@
 """Reading and writing makesourcedb text: values by hand, and LSMTool's on real models."""
 
 import json
-import logging
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -58,19 +59,24 @@ def assert_same(sky, other):
             assert_array_equal(getattr(other, name), value)
 
 
-def assert_as_lsmtool(sky, path):
-    level, handlers = logging.root.level, list(logging.root.handlers)
-    import lsmtool
+# In a process of its own, since its import changes the root logger and how astropy writes any table.
+LSMTOOL = """
+import json, sys, lsmtool
+model = lsmtool.load(sys.argv[1])
+print(json.dumps({name: model.getColValues(name).tolist() for name in model.getColNames()}))
+"""
 
-    logging.root.setLevel(level)  # its import sets the root logger to INFO, and so every other one
-    logging.root.handlers[:] = handlers
-    model = lsmtool.load(str(path))
-    row_of = {name: row for row, name in enumerate(model.getColValues("Name"))}
+
+def assert_as_lsmtool(sky, path):
+    done = subprocess.run([sys.executable, "-c", LSMTOOL, path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    model = json.loads(done.stdout.splitlines()[-1])
+    row_of = {name: row for row, name in enumerate(model["Name"])}
     assert sorted(row_of) == sorted(sky.names)
     rows = [row_of[name] for name in sky.names]
 
     def column(name, default=0.0):
-        return np.asarray(model.getColValues(name))[rows] if name in model.getColNames() else default
+        return np.asarray(model[name])[rows] if name in model else default
 
     assert_allclose(np.exp(1j * sky.radec[:, 0]), np.exp(1j * np.radians(column("Ra"))), rtol=0, atol=1e-12)
     assert_allclose(sky.radec[:, 1], np.radians(column("Dec")), rtol=0, atol=1e-12)
