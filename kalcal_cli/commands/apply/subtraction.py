@@ -1,5 +1,6 @@
 """The corrupted model that `apply --subtract` takes from the data, through the operator's own sums."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.cluster import own_cores
 from kalcal_cli.commands.apply.plan import Plan
 from kalcal_cli.io.h5parm.sampler import is_directional
-from kalcal_cli.io.ms.columns import Rows
+from kalcal_cli.io.ms.rows import Rows
 from kalcal_cli.matrices import Place
 from kalcal_cli.observation import Channels, Observation
 from kalcal_cli.rime.island_sum import IslandSum, Optics
@@ -38,7 +39,7 @@ def subtraction(run: StoredRun, plan: Plan, observation: Observation, path: str)
         beamed = sky and run.setting("sky", "beam", "none") != "none"
         islands = field_islands(sky, observation.phase_centre, run.freq) if sky and beamed else None
         return (
-            Subtraction(run, plan, observation, path, sky, None)
+            _ByDirection(run, plan, observation, path, sky, None)
             if islands is None
             else _Summed(run, plan, observation, path, sky, islands)
         )
@@ -46,12 +47,12 @@ def subtraction(run: StoredRun, plan: Plan, observation: Observation, path: str)
     patches = list(file.directions[: len(file.directions) - columns])
     sky = run.sky(patches) if patches else None
     if sky is None:
-        return Subtraction(run, plan, observation, path, None, file.direction_radec)
+        return _ByDirection(run, plan, observation, path, None, file.direction_radec)
     check_near(sky, observation.phase_centre, str(run.path))
     sky = darkened(sky, plan.spared)
     if not file.has("component"):
         radec = np.vstack([run.radec(patches), np.tile(observation.phase_centre, (columns, 1))])
-        return Subtraction(run, plan, observation, path, sky, radec)
+        return _ByDirection(run, plan, observation, path, sky, radec)
     of_source, radec = file.dataset("component")[:], file.dataset("component_direction")[:]
     direction = np.r_[np.zeros(len(radec) - columns, int), len(patches) + np.arange(columns)]
     direction[of_source] = sky.patch
@@ -72,7 +73,21 @@ def _window(rows: Rows) -> tuple[bytes, Channels]:
     return rows.freq.tobytes() + rows.width.tobytes(), channels
 
 
-class Subtraction:
+class Subtraction(ABC):
+    """The directions that a plan subtracts, as the run's settings predict them."""
+
+    def __init__(self, run: StoredRun, plan: Plan, observation: Observation, sky: Sky | None) -> None:
+        self._observation, self._sky = observation, sky
+        self._chosen = np.array([run.solutions.directions.index(name) for name in plan.subtracted])
+        self._smearing = bool(run.setting("sky", "smearing"))
+        self._sign = -1 if run.setting("data", "flip_uvw") else 1
+
+    @abstractmethod
+    def model(self, rows: Rows, ant1: Array, ant2: Array) -> Array:
+        """(4, row, chan), NaN where a station is unsolved."""
+
+
+class _ByDirection(Subtraction):
     """Each direction is one island. The beam is taken toward (dir, 2) `radec`, or else is left out."""
 
     def __init__(
@@ -84,7 +99,7 @@ class Subtraction:
         sky: Sky | None,
         radec: Array | None,
     ) -> None:
-        self._begin(run, plan, observation, sky)
+        super().__init__(run, plan, observation, sky)
         toward = np.array([observation.phase_centre]) if radec is None else radec[self._chosen]
         beam = None if radec is None else run.beam(observation, toward, path)
         response = whole_response(run, observation, toward, path)
@@ -92,14 +107,7 @@ class Subtraction:
         self._gains = Gains(*given, beam=beam, response=response, interpolation=plan.interpolation)
         self._predictors: dict[bytes, Predictor] = {}  # by window
 
-    def _begin(self, run: StoredRun, plan: Plan, observation: Observation, sky: Sky | None) -> None:
-        self._observation, self._sky = observation, sky
-        self._chosen = np.array([run.solutions.directions.index(name) for name in plan.subtracted])
-        self._smearing = bool(run.setting("sky", "smearing"))
-        self._sign = -1 if run.setting("data", "flip_uvw") else 1
-
     def model(self, rows: Rows, ant1: Array, ant2: Array) -> Array:
-        """(4, row, chan), NaN where a station is unsolved."""
         patches = 0 if self._sky is None else len(self._sky.patch_names)
         parts = [self._predict(self._sky, rows)] if self._sky and (self._chosen < patches).any() else []
         if rows.models is not None and (self._chosen >= patches).any():
@@ -141,7 +149,7 @@ class _Summed(Subtraction):
         sky: Sky | None,
         islands: Islands,
     ) -> None:
-        self._begin(run, plan, observation, sky)
+        super().__init__(run, plan, observation, sky)
         file, names, toward = (
             run.solutions,
             observation.antennas.names,

@@ -167,7 +167,7 @@ class _Walk:
         for index, step in self._steps.tolist():
             scan = self._scans[index]
             for key, block in scan.timeline.blocks(self._main, step):
-                for rows in _pieces(block, self._setups[key], 1 + len(scan.model_columns)):
+                for rows in pieces(block, self._setups[key], 1 + len(scan.model_columns)):
                     yield rows, self._setups[key], (index, step)
         yield from ((rows, setup, None) for rows, setup in rest_of(self._main, self._rest, self._setups))
 
@@ -179,10 +179,10 @@ def rest_of(main: Table, stretches: Array, setups: dict[int, Setup]) -> Iterator
         left = [np.arange(first, end) for first, end in within[within[:, 0] < within[:, 1]]]
         for key, block in split_by_setup(RowSet(main, np.concatenate(left))) if left else ():
             if setup := setups.get(key):
-                yield from ((rows, setup) for rows in _pieces(block, setup))
+                yield from ((rows, setup) for rows in pieces(block, setup))
 
 
-def _pieces(rows: RowSet, setup: Setup, copies: int = 1) -> Iterator[RowSet]:
+def pieces(rows: RowSet, setup: Setup, copies: int = 1) -> Iterator[RowSet]:
     """The rows in parts of bounded size."""
     size = max(_CHUNK_SAMPLES // (copies * 4 * len(setup.freq)), 1)
     for start, count in chunks(len(rows), size):

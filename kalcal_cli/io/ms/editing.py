@@ -145,7 +145,8 @@ def _sweep(stand_in: Table) -> None:
             link.unlink()
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
+    """Waits until a file or a folder is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -159,11 +160,11 @@ def _move_in(stand_in: Path, folder: Path) -> set[str]:
     retired = {file.name for file in storage.storage_files(folder)} - {file.name for file in files}
     for file in reversed(files):  # a manager's main file sorts first, and refers to the others
         if not file.is_symlink():
-            _sync(file)
+            sync(file)
             file.replace(folder / file.name)
     shutil.copymode(folder / "table.dat", stand_in / "table.dat")
     for path in (stand_in / "table.dat", folder):
-        _sync(path)
+        sync(path)
     return retired
 
 
@@ -183,13 +184,13 @@ def _commit(top: Path, stand_ins: list[Path], folders: list[Path], locks: list[B
     try:
         if len(stand_ins) > 1:
             (top / _PENDING).write_text("\n".join(os.path.relpath(one, top) for one in stand_ins))
-            _sync(top / _PENDING)
+            sync(top / _PENDING)
         (stand_ins[0] / "table.dat").replace(folders[0] / "table.dat")
     finally:
         complete(top)
     for stand_in, folder, lock, names in zip(stand_ins, folders, locks, retired, strict=True):
         os.pwrite(lock.fileno(), (stand_in / "table.lock").read_bytes(), 0)
-        _sync(folder)
+        sync(folder)
         for name in names:
             (folder / name).unlink()
 

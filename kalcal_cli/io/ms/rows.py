@@ -41,16 +41,17 @@ class Rows:
     @cached_property
     def flagged(self) -> Array:
         """(4, row, chan) bool."""
-        return _to_hands(self._flags, self.window, bool)
+        return _to_hands(self.flags, self.window, bool)
 
     @cached_property
-    def _flags(self) -> Array:
+    def flags(self) -> Array:
+        """The same in the shape of the cells."""
         return np.broadcast_to(self.scan.flagging.read(self._rows), self.cells.shape)
 
     def peaks(self) -> Array:
         """(row, chan) the larger amplitude of the parallel hands that are not flagged; 0 if there is none."""
         hands = np.array([c for c in self.window.setup.hands[::3] if c is not None and c >= 0])
-        return _peaks(self.cells, np.ascontiguousarray(self._flags), hands)[:, _channels(self.window)]
+        return _peaks(self.cells, np.ascontiguousarray(self.flags), hands)[:, _channels(self.window)]
 
     def at_step(self, step: int) -> Iterator["Rows"]:
         """Those of the same window at another step of the scan."""
