@@ -87,8 +87,13 @@ class Wraps:
     misfit: Array  # bool: it is well measured, and no whole number of turns
 
 
-def choose_wraps(mean: Array, covariance: Array, forced: Array, was_locked: Array) -> Wraps:
-    """Integer bootstrapping: the best known phase is settled first, and sharpens the others."""
+def choose_wraps(
+    mean: Array, covariance: Array, forced: Array, was_locked: Array, likely: Array | None = None
+) -> Wraps:
+    """Integer bootstrapping: the best known phase is settled first, and sharpens the others.
+
+    A `forced` phase takes its `likely` whole turns (rad; NaN for none) unless it clearly has others.
+    """
     mean, covariance = mean.copy(), covariance.copy()
     fixed, slipped, done = np.zeros((3, len(mean)), bool)
     sigma = np.sqrt(np.diag(covariance))
@@ -100,6 +105,8 @@ def choose_wraps(mean: Array, covariance: Array, forced: Array, was_locked: Arra
         i = int(np.argmin(np.where(done, np.inf, np.diag(covariance))))
         done[i] = True
         variance, miss = max(covariance[i, i], 1e-300), float(wrap(mean[i]))
+        if likely is not None and forced[i] and abs(mean[i] - likely[i]) < _FITS * np.sqrt(variance):
+            miss = mean[i] - likely[i]
         fits = abs(miss) < _FITS * np.sqrt(variance) + (_SLIP if was_locked[i] else _MODEL_ERROR)
         clear = 2 * np.pi * (np.pi - abs(miss)) / variance > _ODDS
         sharp = variance < _KEPT_SIGMA**2 if was_locked[i] else variance < _FIRST_SIGMA**2 and not doubtful

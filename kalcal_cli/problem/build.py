@@ -56,8 +56,9 @@ class Problem:
     polarization: Polarization
     earlier: Kinds  # the classes that a run keeps from the release that began it
 
-    def model(self, reference: int, best_window: int) -> Model:
+    def model(self, reference: int, best_window: int, paths: Array | None = None) -> Model:
         setting = replace(self.setting, reference=reference, best_window=best_window)
+        setting = setting if paths is None else replace(setting, paths=paths)
         terms, bandpass = make_terms(setting, self.earlier)
         if (schedule := setting.observation.schedule) and "solved" in schedule.roles:
             terms.append(FieldSpectra(setting))

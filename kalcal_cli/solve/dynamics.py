@@ -11,7 +11,6 @@ from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import Term
 
 _MINUTE = 60.0  # s: the time over which `process_noise` is stated
-_SMEARED = np.pi  # rad in one integration: a prior of faster fringes admits their aliases
 
 
 def _order(term: Term) -> int:
@@ -66,17 +65,6 @@ class Dynamics:
         for term, shapes in self.shapes.items():
             term.strengths = np.full(len(shapes), term.sigma**2 / len(shapes))
 
-    def _first_rate(self, term: Term) -> float:
-        observation = self.model.observation
-        turn = (
-            2 * np.pi * term.traits.delay * observation.channels.freq.max() * np.median(observation.intervals)
-        )
-        return (
-            float(min(term.defaults.rate, _SMEARED / turn))
-            if turn and observation.dishes
-            else term.defaults.rate
-        )
-
     def first_belief(self) -> Belief:
         """What is known before any data."""
         mean, covariance = np.zeros(self.size), np.zeros((self.size, self.size))
@@ -95,7 +83,7 @@ class Dynamics:
             if term in self.shapes:
                 covariance[part, part] = np.tensordot(term.strengths, self.shapes[term], 1)
             for order, own in enumerate(process.parts[1:] if process else []):
-                rate = self._first_rate(term) / _MINUTE**order if decay is None else term.sigma * decay
+                rate = term.defaults.rate / _MINUTE**order if decay is None else term.sigma * decay
                 covariance[own, own] = np.outer(rate, rate) * pattern
         if self.known:
             index, belief = self.known

@@ -168,7 +168,7 @@ def saved_premises(config: Config, problem: Problem, off_source: Array, saved: d
     """Those of a checkpoint."""
     survey = Survey(**section(saved, "survey"))
     problem = problem.towards(config, saved["directions"]).with_modes(section(saved, "dataset"))
-    model = problem.model(int(saved["reference"]), survey.best_window)
+    model = problem.model(int(saved["reference"]), survey.best_window, survey.paths)
     return Premises(
         config, problem, model, survey, off_source, float(saved["scale"]), tuple(saved["notes"].tolist())
     )

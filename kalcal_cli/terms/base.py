@@ -44,6 +44,7 @@ class Setting:
     field_beams: "Mapping[int, tuple[Islands, Beam]]" = field(default_factory=dict)
     reference: int = 0  # ant
     best_window: int = 0
+    paths: Array = field(default_factory=lambda: np.zeros(0))  # (ant, hand, window) samples, where known
     # The model has cross hands before any leakage, which brings the reference's X-Y phase into view.
     mixes_hands: bool = False
     sees_common_leakage: bool = False  # the source is polarised, or the feeds turn against each other
@@ -215,6 +216,10 @@ class Term(Effect):
         return Separable(
             stations, np.array([one.islands(self.setting) for one in self.supports], float).T, pairs
         )
+
+    def stands_for_all(self, station: int) -> bool:
+        """Whether it is the reference or tied to it, so that what happens there shows at all the others."""
+        return bool((self.slots[station] == self.slots[self.setting.reference]).all())
 
     def toward(self, parameters: Array, time: float) -> Array:
         """(ant, island) the sum of the quantities that act on each island."""

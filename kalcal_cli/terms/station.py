@@ -69,7 +69,7 @@ class StationTerm(Term):
         self.supports = [Support(*index) for index in product(*ranges)]
         self.shape = tuple(map(len, ranges))
         self.leader = self._leaders()
-        free = np.outer(self.leader == np.arange(len(self.leader)), ~self._pinned())
+        free = (self.leader == np.arange(len(self.leader)))[:, None] & ~self._pinned()
         if self.relative:
             free[self.leader[setting.reference]] &= [
                 setting.mixes_hands and s.pol == 1 for s in self.supports
@@ -92,7 +92,7 @@ class StationTerm(Term):
         return leader
 
     def _pinned(self) -> Array:
-        """(quantity,) bool: held at zero, because a coarser term of the same type takes its place.
+        """Bools that broadcast to (ant, quantity): held at zero, as a coarser term takes their place.
 
         A term that peels is zero toward all other directions.
         """
@@ -101,9 +101,9 @@ class StationTerm(Term):
                 self.setting.direction_names, self.options.directions, f"process.{self.name}.directions"
             )
             return ~peeled[[support.dir for support in self.supports]]
-        first_hand = 0 if self.setting.observation.hands[0] else 1
-        first = dict(zip(_AXES, (self.setting.best_window, 0, first_hand), strict=True))
-        pinned = np.zeros(len(self.supports), bool)
+        hand, window = self._first_paths()
+        first = dict(zip(_AXES, (window, 0 * window, hand), strict=True))
+        pinned = np.zeros((len(self.leader), len(self.supports)), bool)
         for other in self.setting.process.values():
             if other.type != self.options.type or getattr(other, "screen", "none") != "none" or other.tie:
                 continue
@@ -111,8 +111,24 @@ class StationTerm(Term):
                 extra = set(self.options.per) - set(other.per)
                 for k, support in enumerate(self.supports):
                     index = dict(zip(_AXES, (support.window, support.dir, support.pol), strict=True))
-                    pinned[k] |= all(index[axis] == first[axis] for axis in extra)
+                    pinned[:, k] |= np.all([index[axis] == first[axis] for axis in extra], axis=0)
         return pinned
+
+    def _first_paths(self) -> Array:
+        """(2, ant) the hand and the window to which each station's coarser terms belong.
+
+        One that lacks the array's takes its own fullest. Otherwise only the priors would part its terms, and
+        those are too wide beside the data for double precision.
+        """
+        setting, usual = (
+            self.setting,
+            (0 if self.setting.observation.hands[0] else 1, self.setting.best_window),
+        )
+        first = np.tile(usual, (len(self.leader), 1))
+        for station, own in enumerate(() if self.options.tie or self.options.start else setting.paths):
+            if own.any() and not own[usual]:
+                first[station] = np.unravel_index(own.argmax(), own.shape)
+        return first.T
 
     def spread(self) -> Array:
         own = np.eye(self.size)

@@ -72,9 +72,8 @@ def calibrate(
             bands.open(replace(problem.source, hold_out=hold_out))
             late = leave_out_late(bands, observation, settings.data.flag and not dry_run)
             first_look = survey(bands, observation, paths[0])
-            model = problem.model(
-                int(first_look.ranking[0]) if named is None else named, first_look.best_window
-            )
+            reference = int(first_look.ranking[0]) if named is None else named
+            model = problem.model(reference, first_look.best_window, first_look.paths)
             cost = estimate(settings, model, bands.threads, remote=resources.scheduler is not None)
             plan = report.announce(settings, model, cost, workspace)
             if dry_run:

@@ -43,12 +43,13 @@ def _effect(model: Model, shape: _Shape, station: int) -> Array:
     term, support, effect = shape.term, shape.term.supports[shape.quantity], np.zeros(model.size)
     own, slots = effect[model.parts[term]], term.slots[:, shape.quantity]
     tied = np.count_nonzero(slots == slots[station])
+    at_reference = slots[station] < 0 and term.stands_for_all(station)
     for other, column in zip(term.supports, term.slots.T, strict=True):
         if other.window != support.window:
             continue
         if other.pol == support.pol and column[station] >= 0:
             own[column[station]] += term.sigma / tied
-        elif slots[station] < 0 and (other.pol == support.pol or column[station] >= 0):
+        elif at_reference and (other.pol == support.pol or column[station] >= 0):
             # The reference shows, negated, in all that is counted from it. That may include its other hand.
             own[np.unique(column[column >= 0])] -= term.sigma / tied
     return effect

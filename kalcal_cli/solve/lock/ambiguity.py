@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.fringe.wraps import FreePhases, choose_wraps
 from kalcal_cli.solve.lock.state import LockState
 from kalcal_cli.solve.step.fit import Fit
 from kalcal_cli.solve.step.inflation import SLIP
 
 _PREDICTED = 0.5  # rad: a phase that is known so well is six sigma from the wrong turn
+_CONTIGUOUS = 1.5  # integrations between two steps, up to which the first runs into the second
 
 
 def phase_variance(fit: Fit, covariance: Array, values: Array | bool = True) -> Array:
@@ -31,6 +32,18 @@ def released(fit: Fit, everyone: bool = False) -> Fit:
     return fit.anchored(fixed=fit.fixed & well_known(fit, fit.prior.belief.covariance) & (not everyone))
 
 
+def _unsmeared(fit: Fit, lock: LockState) -> Array:
+    """(ant,) the whole turns in rad that follow from the step before, for stations that took part in it.
+
+    A delay is seldom sharp enough to choose among the aliases of a fringe rate. But a fringe that made over
+    half a turn in one integration would have been smeared out.
+    """
+    observation, index, rows = fit.model.observation, fit.step.index, fit.model.mean_phase_rows(fit.step.time)
+    contiguous = fit.step.time - observation.times[index - 1] < _CONTIGUOUS * observation.intervals[index]
+    turned = fit.point.phase + (rows - rows[fit.anchor]) @ (fit.point.values - fit.prior.values)
+    return np.where(contiguous & lock.tracked & (fit.inflation == 0), turned - wrap(turned), np.nan)
+
+
 def fix_wraps(fit: Fit, lock: LockState, at_once: bool) -> tuple[Fit, LockState, bool]:
     """Gives up the free phases that can be, or all `at_once`. Also tells whether a slip voids the fit."""
     model, free = fit.model, fit.floating
@@ -41,7 +54,8 @@ def fix_wraps(fit: Fit, lock: LockState, at_once: bool) -> tuple[Fit, LockState,
     forced = phase_variance(fit, fit.prior.belief.covariance, turning) > np.pi**2
     forced |= at_once or any(term.traits.phase and not term.constant for term in model.terms)
     covariance = fit.phases.covariance(fit.posterior.root)
-    wraps = choose_wraps(fit.point.phase[free], covariance, forced[free], lock.was_locked[free])
+    likely = _unsmeared(fit, lock)[free]
+    wraps = choose_wraps(fit.point.phase[free], covariance, forced[free], lock.was_locked[free], likely)
 
     def everywhere(own: Array) -> Array:
         whole = np.zeros(len(free), own.dtype)

@@ -1,6 +1,6 @@
 """A first look at the data: where they begin, who could be the reference, and on what scale they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Survey:
     heard: Array  # (ant,) bool: it has data at one of the steps looked at
     best: int = 0  # the step to rehearse on: a full one, of a field whose flux is known
     opens_well: bool = True  # the first step is as good
+    paths: Array = field(default_factory=lambda: np.zeros(0))  # (ant, hand, window) samples in those steps
 
 
 def named_reference(name: str | None, observation: Observation) -> int | None:
@@ -52,19 +53,13 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
             f"{origin}: every sample is flagged, zero or without weight. Check the flags and weights."
         )
     looks = _looks(bands, observation, first, origin)
-    counts = bands.sum(Band.coverage, looks)
-    samples = counts.sum(axis=1)
+    paths = bands.sum(_path_samples, looks, observation.ant1, observation.ant2, len(observation.windows))
+    covered = paths.sum(axis=(2, 3))
+    samples = covered.sum(axis=1)
     # Among full steps the middle one is best, since dishes often start a scan before they are on source.
     full = np.flatnonzero(samples >= _FULL * samples.max())
     best = int(full[np.argmin(np.abs(full - (len(looks) - 1) / 2))])
     opens_well = observation.schedule is None and bool(samples[0] >= _POOR * samples.max())
-    stations = len(observation.antennas.names)
-    covered = np.array(
-        [
-            sum(np.bincount(end, row, stations) for end in (observation.ant1, observation.ant2))
-            for row in counts
-        ]
-    )
     share = (
         covered.sum(axis=0)
         / covered.sum(axis=0).max()
@@ -82,7 +77,21 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
         covered.sum(axis=0) > 0,
         looks[best],
         opens_well,
+        paths.sum(axis=0),
     )
+
+
+def _path_samples(band: Band, steps: list[int], ant1: Array, ant2: Array, windows: int) -> Array:
+    """(step, ant, hand, window) unflagged samples. It runs where the data are."""
+    counts = np.zeros((len(steps), ant2.max() + 1, 2, windows))
+    own, starts = np.unique(band.channels.window, return_index=True)
+    for count, step in zip(counts, steps, strict=True):
+        used = band.frames.get(step).weight[[0, -1], :, : len(band.index)] > 0
+        by_window = np.zeros((len(ant1), 2, windows))
+        by_window[..., own] = np.add.reduceat(used, starts, axis=-1, dtype=np.int32).swapaxes(0, 1)
+        for end in (ant1, ant2):
+            np.add.at(count, end, by_window)
+    return counts
 
 
 def _looks(bands: Bands, observation: Observation, first: int, origin: str) -> list[int]:

@@ -111,7 +111,10 @@ def _other_reference(session: Session, outcome: Outcome, named: int | None) -> P
         notes += (f"{names[reference]} shows no fringes, so {names[better]} is the reference.",)
         log.warning("%s", notes[-1])
     return replace(
-        premises, model=premises.problem.model(better, survey.best_window), scale=None, notes=notes
+        premises,
+        model=premises.problem.model(better, survey.best_window, survey.paths),
+        scale=None,
+        notes=notes,
     )
 
 
@@ -136,7 +139,7 @@ def _moved_sources(session: Session, outcome: Outcome) -> Premises | None:
     return replace(
         premises,
         problem=problem,
-        model=problem.model(model.setting.reference, model.setting.best_window),
+        model=problem.model(model.setting.reference, model.setting.best_window, model.setting.paths),
         scale=None,
     )
 

@@ -39,11 +39,12 @@ def inflated(belief: Belief, model: Model, kinds: Array) -> Belief:
             covariance[part, part] += (term.sigma / 2) ** 2 * term.spread() @ term.spread().T
         if not term.traits.per_station or term.constant:
             continue
-        for station in np.flatnonzero(kinds):
+        for station in np.flatnonzero(kinds).tolist():
             variance = _size(term, int(kinds[station])) ** 2
             for slots in term.slots.T:
                 # What happens at the reference shows at all the others.
-                moved = np.unique(slots[slots >= 0]) if slots[station] < 0 else slots[[station]]
+                moved = slots if slots[station] < 0 and term.stands_for_all(station) else slots[[station]]
+                moved = np.unique(moved[moved >= 0])
                 covariance[np.ix_(part.start + moved, part.start + moved)] += variance
     return Belief(belief.mean, covariance)
 
