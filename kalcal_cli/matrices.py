@@ -51,6 +51,11 @@ def diagonal_matrix(gains: Array) -> Array:
     return gains[..., None, :] * IDENTITY
 
 
+def copolar(beam: Array) -> Array:
+    """(..., 1 or 2, chan): a beam's (..., pol, chan) gains, without the cross hands if it has four."""
+    return beam[..., ::3, :] if beam.shape[-2] == 4 else beam
+
+
 def rotation(angle: Array, feeds: Feeds) -> Array:
     """(..., chan) rad -> the matrices that turn the plane of polarization from north through east."""
     angle = angle[..., None, None, :]

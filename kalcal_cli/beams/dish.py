@@ -1,7 +1,8 @@
-"""Circular beams of dishes, centred on where they point."""
+"""The beams of dishes: a pattern that is centred on where each points, and turns with its mount."""
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -55,51 +56,72 @@ def _scales(kind: str, observation: Observation, fwhm: float | None, diameter: f
     return np.pi * diameters / LIGHT_SPEED
 
 
-class DishBeam:
-    """A `wsrt`, `gaussian` or `airy` beam toward (dir, 2) J2000 directions.
+class Pattern(Protocol):
+    """A dish's voltage gain in its own frame. Picklable."""
+
+    round: bool  # whether it looks the same however the dish turns
+
+    def __call__(self, l: Array, m: Array, freq: Array) -> Array:
+        """(..., ant, dir) direction cosines and (chan,) Hz -> (..., ant, dir, pol, chan)."""
+
+    def cautions(self, radius: Array, freq: Array) -> list[str]:
+        """Where it may not hold, for directions (dir,) rad from the axis and (chan,) Hz."""
+
+
+class RoundPattern:
+    """`wsrt`, `gaussian` or `airy`.
 
     The last two take their width from `fwhm` (rad, of the power, at the middle of the band), or else from
     `diameter` (m), or else from the MS. All three narrow in proportion to the wavelength.
     """
 
-    steerable = True
+    round = True
 
     def __init__(
-        self,
-        kind: str,
-        observation: Observation,
-        directions: Array,
-        fwhm: float | None = None,
-        diameter: float | None = None,
+        self, kind: str, observation: Observation, fwhm: float | None, diameter: float | None
     ) -> None:
-        self._profile = _PROFILES[kind]
-        self._scale = _scales(kind, observation, fwhm, diameter)
+        self._profile, self._scale = _PROFILES[kind], _scales(kind, observation, fwhm, diameter)
+
+    def __call__(self, l: Array, m: Array, freq: Array) -> Array:
+        return self._profile((np.sqrt(l**2 + m**2) * self._scale[:, None])[..., None, None] * freq)
+
+    def cautions(self, radius: Array, freq: Array) -> list[str]:
+        return []
+
+
+class DishBeam:
+    """A pattern toward (dir, 2) J2000 directions."""
+
+    steerable = True
+
+    def __init__(self, pattern: Pattern, observation: Observation, directions: Array) -> None:
+        self.pattern = pattern
         self._observation = observation
         mounts = observation.antennas.mounts
         self._alt_az = np.array([mount.startswith("alt") or not mount for mount in mounts])
         cosines = lmn(directions, observation.pointing_centre)
         # Behind the dish l and m shrink again, which would bring a source back into the main lobe.
         behind = cosines[:, 2] < 0
-        self._l, self._m = np.where(behind, 1.0, cosines[:, 0]), np.where(behind, 0.0, cosines[:, 1])
+        self._places = np.tile(np.where(behind, 1.0, cosines[:, 0] + 1j * cosines[:, 1]), (len(mounts), 1))
         self._rotation: tuple[float, Array] | None = None
 
     def gain(self, time: float, freq: Array, offset: Array | None = None) -> Array:
-        """(..., ant, dir, 1, chan) real voltage gain, for a (..., ant, 2) pointing error in rad."""
-        if offset is None:
-            shift = np.zeros(len(self._scale), complex)
-        else:
-            shift = (offset[..., 0] + 1j * offset[..., 1]) * self._dish_to_sky(time)
-        radius = np.sqrt((self._l - shift.real[..., None]) ** 2 + (self._m - shift.imag[..., None]) ** 2)
-        return self._profile((radius * self._scale[:, None])[..., None, None] * freq)
+        """(..., ant, dir, pol, chan) voltage gain, for a (..., ant, 2) pointing error in rad."""
+        places = self._places
+        if offset is not None or not self.pattern.round:
+            places = places * self._sky_to_dish(time)[:, None]
+        if offset is not None:
+            places = places - (offset[..., :1] + 1j * offset[..., 1:])
+        return self.pattern(places.real, places.imag, freq)
 
     @cached_property
     def _meridian(self) -> Track:
-        """The pointing centre and a point just north of it. Only a pointing error needs antenna positions."""
+        """The pointing centre and a point just north of it. Only a beam that turns needs the positions."""
         observation = self._observation
         pair = radec_from_lm([[0.0, 0.0], [0.0, 1e-4]], observation.pointing_centre)
         return track(pair, observation.times, observation.antennas.positions)
 
-    def _dish_to_sky(self, time: float) -> Array:
+    def _sky_to_dish(self, time: float) -> Array:
         """(ant,) factor on l + im. The second axis of an alt-az dish points to the zenith."""
         latest = self._rotation
         if latest is None or latest[0] != time:
@@ -107,5 +129,5 @@ class DishBeam:
             if self._alt_az.any():
                 positions = self._observation.antennas.positions
                 angle = self._alt_az * parallactic_angle(positions, *self._meridian.at(time))
-            latest = self._rotation = time, np.exp(-1j * angle)
+            latest = self._rotation = time, np.exp(1j * angle)
         return latest[1]

@@ -7,9 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.beams.dish import DishBeam
+from kalcal_cli.beams.cube import CubePattern
+from kalcal_cli.beams.dish import DishBeam, RoundPattern
 from kalcal_cli.beams.lofar import ArrayFactor
+from kalcal_cli.beams.meerkat import MeerkatPattern
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.beam_cubes import BeamCube
 from kalcal_cli.io.ms.feeds import largest_beam_offset
 from kalcal_cli.io.ms.lofar import read_layout
 from kalcal_cli.observation import Observation
@@ -23,8 +26,9 @@ class Beam(Protocol):
     steerable: bool  # whether `gain` heeds a pointing error
 
     def gain(self, time: float, freq: Array, offset: Array | None = None) -> Array:
-        """(..., ant, dir, pol, chan) voltage gain at MJD seconds and (chan,) Hz; pol has size 1 or 2.
+        """(..., ant, dir, pol, chan) voltage gain at MJD seconds and (chan,) Hz.
 
+        pol has size 1, 2 for the hands, or 4 for the elements of a Jones matrix.
         `offset` (..., ant, 2) is the pointing error of the beam centre, in rad, in the dish's own frame:
         l and m on an equatorial mount, and turning with the parallactic angle on an alt-az one.
         """
@@ -38,9 +42,11 @@ def load_beam(
     *,
     fwhm: float | None = None,
     diameter: float | None = None,
+    band: str | None = None,
+    cube: BeamCube | None = None,
     from_ms: bool = True,
 ) -> Beam | None:
-    """The beam toward (dir, 2) J2000 directions: none, lofar, wsrt, gaussian or airy.
+    """The beam toward (dir, 2) J2000 directions, by its name in `sky.beam`. `fits` needs the `cube`.
 
     Unless it is `from_ms`, it is centred on the phase centre, and the data are taken to hold all of it.
     """
@@ -56,4 +62,8 @@ def load_beam(
             f"(FEED/BEAM_OFFSET), and the {kind} beam is centred on the axis. "
             "Use `beam: none` with a model of apparent fluxes."
         )
-    return DishBeam(kind, observation, directions, fwhm, diameter)
+    if cube is not None:
+        return DishBeam(CubePattern(cube), observation, directions)
+    if kind == "meerkat":
+        return DishBeam(MeerkatPattern(observation, band), observation, directions)
+    return DishBeam(RoundPattern(kind, observation, fwhm, diameter), observation, directions)

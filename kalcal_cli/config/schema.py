@@ -119,6 +119,9 @@ class FieldSky(Section):
         return self
 
 
+Beams = Literal["none", "lofar", "wsrt", "gaussian", "airy", "meerkat", "fits", "everybeam"]
+
+
 class SkyConfig(Section):
     """The sky. Give one of `model`, `column`, `flux` and `fields`. A `model` and a `column` may add up."""
 
@@ -152,10 +155,18 @@ class SkyConfig(Section):
         "whole `patches`. `auto` is `sources` where a beam or a Kolmogorov screen differs across a patch.",
     )
     smearing: bool = Field(default=False, description="Predict time and bandwidth smearing.")
-    beam: Annotated[Literal["none", "lofar", "wsrt", "gaussian", "airy", "everybeam"], AnyCase] = Field(
+    beam: Annotated[Beams, AnyCase] = Field(
         default="none",
         description="The station beam, taken where `evaluate` says. "
-        "`lofar` is the array factor, and `everybeam` the full 2x2 beam.",
+        "`lofar` is the array factor, and `everybeam` the full 2x2 beam. `fits` reads `beam_files`.",
+    )
+    beam_files: File | None = Field(
+        default=None, description="The FITS cubes of a measured beam, as in `beam_$(corr)_$(reim).fits`."
+    )
+    beam_l_axis: Literal["X", "~X", "L", "~L"] = Field(default="X", description="`~` mirrors the cubes in l.")
+    beam_m_axis: Literal["Y", "~Y", "M", "~M"] = Field(default="Y", description="`~` mirrors the cubes in m.")
+    beam_band: Annotated[Literal["uhf", "l"], AnyCase] | None = Field(
+        default=None, description="The receiver of `meerkat`. Default: the one that holds the channels."
     )
     feed_rotation: Annotated[bool | Literal["auto"], BeforeValidator(_auto_or_bool)] = Field(
         default="auto",
@@ -181,6 +192,10 @@ class SkyConfig(Section):
             raise ValueError("the fields name different model columns; put their models into one")
         if self.fields and (self.beam == "everybeam" or self.patches):
             raise ValueError("`beam: everybeam` and `patches` need one field; leave them out")
+        if (self.beam == "fits") != bool(self.beam_files):
+            raise ValueError("`beam: fits` and `beam_files` go together; give both, or neither")
+        if self.beam in ("meerkat", "fits") and (self.beam_fwhm or self.dish_diameter):
+            raise ValueError(f"`beam: {self.beam}` has its own width; drop `beam_fwhm` and `dish_diameter`")
         if stray := set(self.column_at or ()) - set(self.column or ()):
             raise ValueError(f"`column_at` places {shown(min(stray))}, which `column` does not name")
         return self

@@ -12,6 +12,7 @@ from kalcal_cli.beams.load import Beam, load_beam
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import lmn
+from kalcal_cli.io.beam_cubes import read_cube
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.skymodel.angles import parse_dec, parse_ra
@@ -161,7 +162,7 @@ def make_problem(
     islands, radec = _with_columns(config, islands, radec, centre)
     process = resolved_process(config.process)
     polarization = Polarization(config.sky, process, observation, scans, None if config.sky.column else sky)
-    planes = polarization.planes(islands.hands > 1)
+    planes = "full" if islands.hands == 4 else polarization.planes(islands.hands > 1)
     setting = Setting(observation, process, names, radec, islands, sky, config.sky.smearing)
     setting = replace(
         setting, mixes_hands=polarization.mixes_hands, sees_common_leakage=polarization.sees_common_leakage
@@ -204,8 +205,17 @@ def configured_beam(
 ) -> Beam | None:
     """Toward (dir, 2) directions."""
     sky = config.sky
-    size = {"fwhm": sky.beam_fwhm, "diameter": sky.dish_diameter}
-    return load_beam(sky.beam, observation, radec, scans[0].folder, from_ms=sky.beam_from_ms, **size)
+    return load_beam(
+        sky.beam,
+        observation,
+        radec,
+        scans[0].folder,
+        fwhm=sky.beam_fwhm,
+        diameter=sky.dish_diameter,
+        band=sky.beam_band,
+        cube=sky.beam_files and read_cube(sky.beam_files, observation, sky.beam_l_axis, sky.beam_m_axis),
+        from_ms=sky.beam_from_ms,
+    )
 
 
 def _rough_beam(config: Config, observation: Observation, scans: Sequence[Scan], radec: Array) -> Beam | None:

@@ -11,6 +11,7 @@ from kalcal_cli.beams.load import Beam
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
+from kalcal_cli.matrices import copolar
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.catalogue import distinct
 from kalcal_cli.sky.islands import Islands, centroids, island_radius, islands_of, neighbours
@@ -49,11 +50,14 @@ def apparent_flux(sky: Sky, observation: Observation, beam: Beam | None) -> tupl
     flux = stokes_i(sky, freq)[:, 0]
     if beam is None:
         return flux, 1
-    gain = beam.gain(middle, freq)[..., 0]
+    whole = beam.gain(middle, freq)
+    gain = copolar(whole)[..., 0]
     power, unlike = (
         np.mean(np.abs(gain) ** 2, axis=(0, 2)),
         np.mean(np.abs(gain[..., 0] - gain[..., -1]) ** 2, axis=0),
     )
+    if beam.steerable:  # its hands differ by as much as a pointing error would change them
+        return flux * power, whole.shape[-2]
     return flux * power, 1 + int(unlike.sum() > _ALIKE**2 * power.sum())
 
 

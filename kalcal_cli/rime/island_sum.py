@@ -14,7 +14,7 @@ import numpy as np
 from kalcal_cli.arrays import LIGHT_SPEED, Array
 from kalcal_cli.beams.load import Beam
 from kalcal_cli.beams.response import Response
-from kalcal_cli.matrices import Place
+from kalcal_cli.matrices import Place, copolar
 from kalcal_cli.observation import Channels, Observation, Planes, TimeStep
 from kalcal_cli.rime.coherency import ERROR, Coherencies, Snapshot
 from kalcal_cli.rime.jones import Factor, compose, products
@@ -109,7 +109,7 @@ class IslandSum:
     def _base(self, factors: list[Factor]) -> Array:
         """The voltages that these factors give to the islands' spectra."""
         if self._planes == "scalar":
-            factors = [(place, gain.mean(axis=2, keepdims=True)) for place, gain in factors]
+            factors = [(place, copolar(gain).mean(axis=2, keepdims=True)) for place, gain in factors]
         jones = compose([(Place.GAIN, np.ones((self._stations, 1, 1, 1), np.complex64)), *factors])
         elements = jones.elements(self._planes)
         count, base = len(self.islands.flux), np.zeros_like(self._voltages)

@@ -22,6 +22,7 @@ ENDS: dict[Planes, list[tuple[int, int]]] = {
     "full": [(0, 0), (0, 1), (1, 0), (1, 1)],
 }
 # At the places GAIN and BEAM it is (..., ant, dir, pol, chan), and elsewhere (..., ant, dir, 2, 2, chan).
+# A beam that mixes the hands has its four elements on the pol axis.
 Factor = tuple[Place, Array]
 
 
@@ -42,7 +43,9 @@ def compose(factors: Iterable[Factor]) -> "Jones":
     """The product by places, and as given within a place. It needs one gain at least."""
     gains, matrices = list[Array](), list[Array]()
     for place, factor in sorted(factors, key=lambda factor: factor[0]):
-        if place == Place.BEAM and matrices and factor.shape[-2] > 1:  # it does not commute with leakage
+        if place == Place.BEAM and factor.shape[-2] == 4:
+            matrices.append(factor.reshape(*factor.shape[:-2], 2, 2, -1))
+        elif place == Place.BEAM and matrices and factor.shape[-2] > 1:  # it does not commute with leakage
             matrices.append(diagonal_matrix(factor))
         else:
             (gains if place in (Place.GAIN, Place.BEAM) else matrices).append(factor)

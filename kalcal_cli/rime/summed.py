@@ -212,9 +212,10 @@ class Summed(Operator):
         return gradient
 
     def _beam_slopes(self, term: Term) -> tuple[Array, Array]:
-        return gain_slopes(
-            term, self.chain.quantities(term, self._point, self._time), self._time, self.channels
-        )
+        """Its amplitude, and the slopes of that. Those of a measured beam's phase say little."""
+        offsets = self.chain.quantities(term, self._point, self._time)
+        gain, slopes = gain_slopes(term, offsets, self._time, self.channels)
+        return gain, slopes.real
 
     def _modes(self, block: _Block) -> Separable:
         if block.term is not self._pointing:

@@ -11,7 +11,7 @@ from kalcal_cli.beams.response import Response
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Soltab
 from kalcal_cli.io.h5parm.sampler import Interpolation, Sampler
-from kalcal_cli.matrices import Place, seen_through
+from kalcal_cli.matrices import Place, copolar, seen_through
 from kalcal_cli.observation import Feeds
 from kalcal_cli.rime.jones import Factor, Jones, compose
 from kalcal_cli.solutions.pairing import make_samplers
@@ -132,7 +132,7 @@ class Gains:
         if self._nominal_beam:
             return gain
         with np.errstate(all="ignore"):  # a null of the beam has no gain to correct
-            return gain / self._beam.gain(time, freq)
+            return copolar(gain) / copolar(self._beam.gain(time, freq))
 
 
 def _full(amplitude: Sampler, phase: Sampler, time: float, freq: Array) -> Array:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.beams.load import Beam, load_beam
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
+from kalcal_cli.io.beam_cubes import BeamCube
 from kalcal_cli.io.h5parm.reader import Soltab, Solutions
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.io.skymodel.read import parse_sky
@@ -20,6 +22,7 @@ from kalcal_cli.options.units import parse_quantity
 from kalcal_cli.schedule import Schedule
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import point_source, select_patches
+from kalcal_cli.solutions.beam_cube import stored_cube
 from kalcal_cli.solutions.gains import station_soltabs
 
 log = logging.getLogger(__name__)
@@ -118,7 +121,7 @@ class StoredRun:
         """The sky model, with these directions as its patches."""
         return select_patches(parse_sky(self.solutions.text("sky_model"), str(self.path)), directions)
 
-    @property
+    @cached_property
     def antennas(self) -> Antennas:
         file, count = self.solutions, len(self.solutions.antennas)
         diameters = file.dataset("antenna_diameter")[:] if file.has("antenna_diameter") else np.zeros(count)
@@ -155,8 +158,14 @@ class StoredRun:
             ms_path,
             fwhm=fwhm and parse_quantity(fwhm, "rad"),
             diameter=diameter and parse_quantity(diameter, "m"),
+            band=self.setting("sky", "beam_band"),
+            cube=self._cube,
             from_ms=self.setting("sky", "beam_from_ms", False),  # format 1 has no such key, and did not
         )
+
+    @cached_property
+    def _cube(self) -> BeamCube | None:
+        return stored_cube(self.solutions)
 
     def dish_beam(self, radec: Array) -> Beam | None:
         """The run's beam on its own antennas. A dish's needs no MS."""

@@ -22,7 +22,9 @@ class Pointing(Term):
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
         if setting.beam is None or not setting.beam.steerable:
-            raise InputError(f"process.{name} needs a dish beam; set sky.beam to wsrt, gaussian or airy")
+            raise InputError(
+                f"process.{name} needs a dish beam; set sky.beam to meerkat, wsrt, fits, gaussian or airy"
+            )
         self.beam = setting.beam
         names = setting.observation.antennas.names
         self.labels = [f"{antenna}, {axis}" for antenna in names for axis in "lm"]

@@ -99,9 +99,11 @@ def export(
             names, radec = tuple(compress(names, inside)), radec[inside]
         axes: dict[str, Any] = {"time": times, "freq": freq, "ant": file.antennas, "dir": names}
         response = stored_response(run, radec, times)
-        axes |= _polarizations(run, response)
-        sizes = {axis: len(labels) for axis, labels in axes.items()}
         beam = run.dish_beam(radec) if any(map(steers_beam, terms)) else None
+        axes |= _polarizations(
+            run, response, beam is not None and beam.gain(times[0], freq[:1]).shape[-2] > 1
+        )
+        sizes = {axis: len(labels) for axis, labels in axes.items()}
         gains = Gains(
             terms,
             file.antennas,
@@ -174,7 +176,7 @@ def _grid(solved: Array, step: float, option: str) -> Array:
     return (solved[0] + solved[-1]) / 2 + step * (np.arange(count) - (count - 1) / 2)
 
 
-def _polarizations(run: StoredRun, response: Response | None) -> dict[str, Any]:
+def _polarizations(run: StoredRun, response: Response | None, split_beam: bool) -> dict[str, Any]:
     """The pol axis: none for scalar gains, and all four where the chain mixes the hands."""
     x, y = "RL" if run.feeds == "circular" else "XY"
     mixing = [soltab.name for soltab in run.soltabs if mixes_hands(soltab, run.feeds)]
@@ -188,7 +190,7 @@ def _polarizations(run: StoredRun, response: Response | None) -> dict[str, Any]:
         )
         return {"pol": (x + x, x + y, y + x, y + y)}
     by_hand = (len(tab.axes.get("pol", ())) > 1 or mixes_hands(tab, "linear") for tab in run.soltabs)
-    return {"pol": (x + x, y + y)} if response is not None or any(by_hand) else {}
+    return {"pol": (x + x, y + y)} if response is not None or split_beam or any(by_hand) else {}
 
 
 def _write(

@@ -10,6 +10,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.geometry import unit_vectors
 from kalcal_cli.io.h5parm.sampler import is_directional
 from kalcal_cli.likelihood.frames import Source
+from kalcal_cli.matrices import copolar
 from kalcal_cli.problem.build import configured_beam
 from kalcal_cli.rime.kernels.islands import modulate
 from kalcal_cli.solutions.between import Between, has_modes
@@ -57,7 +58,7 @@ class BeamVoltages:
         """(ant, dir, chan) complex64."""
         gain = np.ones((*self._shape, len(freq)), np.complex64)
         if self._beam:
-            gain *= self._beam.gain(time, freq).mean(axis=2)
+            gain *= copolar(self._beam.gain(time, freq)).mean(axis=2)
         if self._response:
             jones = self._response.jones(time, freq)
             shared = (jones * jones[:, :1].conj()).sum(axis=(2, 3))

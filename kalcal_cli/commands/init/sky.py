@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kalcal_cli.beams.meerkat import meerkat_bands
 from kalcal_cli.commands.init.text import Line, scalar
 from kalcal_cli.commands.init.traits import Traits
 from kalcal_cli.errors import InputError
@@ -84,5 +85,7 @@ def model_lines(path: Path, model: Sky, observation: Observation, traits: Traits
 def _beam(observation: Observation, traits: Traits) -> str | None:
     telescope = observation.telescope.lower()
     if telescope in ("lofar", "wsrt"):
+        return telescope
+    if telescope == "meerkat" and meerkat_bands(observation):
         return telescope
     return "airy" if traits.dishes and observation.antennas.diameters.all() else None

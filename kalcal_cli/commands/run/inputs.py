@@ -9,6 +9,7 @@ from kalcal_cli.commands.run.mirror import mirror_warning
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.beam_cubes import cube_files
 from kalcal_cli.io.ms.narrowing import narrow
 from kalcal_cli.io.ms.scan import combine, merged_notes
 from kalcal_cli.io.ms.selection import listing
@@ -69,6 +70,8 @@ def input_files(config: Config) -> dict[str, Path]:
     for role, model in (models | {"sky model": config.sky.model}).items():
         for path in model_files(model) if model else ():
             files[role if path == model else f"{role} ({path.name})"] = path
+    for path in cube_files(config.sky.beam_files) if config.sky.beam_files else ():
+        files[f"beam ({path.parent.name}/{path.name})"] = path
     return files
 
 

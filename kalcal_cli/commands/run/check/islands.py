@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.commands.run.check.pointing import beam_warnings, pointing_check
 from kalcal_cli.fringe.maps import POOR, SLIPPED, gain_errors, slipped
 from kalcal_cli.io.h5parm.reader import Solutions
 from kalcal_cli.io.ms.selection import listing
@@ -28,23 +29,29 @@ def island_check(
     `level` (ant,) are the free amplitudes, and the (ant,) bool `freed` stations fit only with a free phase.
     """
     names, freq = model.observation.antennas.names, model.observation.channels.freq
-    rows, (excess, power, slip) = [file.antennas.index(name) for name in names], np.zeros((3, len(names)))
-    for step in {steps[0], steps[-1]} if steps and len(model.flux) > 1 else ():
+    rows = [file.antennas.index(name) for name in names]
+
+    def sums(step: int, by_hand: bool) -> tuple[Array, Array, Array]:
+        """The (ant,) bool stations that can be judged, and their `Band.fringes`."""
         judged = (file.dataset("lock")[step][rows] >= FLOATING) & ~freed
-        baselines, point = (
-            (bands.sum(Band.load, step) > 0) & model.among(judged),
-            Point(file.dataset("state")[step], 0 * level, level),
-        )
-        cross, energy = (part[:, :, 0] for part in bands.join(Band.fringes, point, baselines, judged, True))
+        baselines = (bands.sum(Band.load, step) > 0) & model.among(judged)
+        point = Point(file.dataset("state")[step], 0 * level, level)
+        return judged, *bands.join(Band.fringes, point, baselines, judged, True, by_hand)
+
+    found = pointing_check(file, model, steps, lambda step: sums(step, True))
+    excess, power, slip = np.zeros((3, len(names)))
+    for step in {steps[0], steps[-1]} if steps and len(model.flux) > 1 else ():
+        judged, cross, energy = sums(step, False)
+        cross, energy = cross[:, :, 0], energy[:, :, 0]
         own_excess, own_power = gain_errors(cross, energy, freq)
         excess[judged] += own_excess
         power[judged] += own_power
         slip[judged] = np.maximum(slip[judged], slipped(cross, energy, freq))
     if not power.any() or np.median(power[power > 0]) < _TELLING:
-        return {}
+        return found
     # A baseline has the errors of both its ends.
     error = float(np.sqrt(2 * max(excess.sum(), 0) / power.sum()))
-    return {
+    return found | {
         "gain_error": error,
         "slipped": [name for name, share in zip(names, slip, strict=True) if share > SLIPPED],
     }
@@ -52,7 +59,7 @@ def island_check(
 
 def island_warnings(model: Model, summary: dict[str, Any]) -> list[str]:
     """What follows from those entries."""
-    warnings, antennas = [], model.observation.antennas
+    warnings, antennas = beam_warnings(model, summary), model.observation.antennas
     if wrong := [antennas.labels[antennas.names.index(name)] for name in summary.get("slipped", ())]:
         warnings.append(
             f"A whole turn of phase is wrong toward some sources, for {listing(wrong)}. Flag these stations."
