@@ -204,7 +204,7 @@ def configured_beam(
     config: Config, observation: Observation, scans: Sequence[Scan], radec: Array
 ) -> Beam | None:
     """Toward (dir, 2) directions."""
-    sky = config.sky
+    sky, files = config.sky, config.sky.beam_files
     return load_beam(
         sky.beam,
         observation,
@@ -213,7 +213,7 @@ def configured_beam(
         fwhm=sky.beam_fwhm,
         diameter=sky.dish_diameter,
         band=sky.beam_band,
-        cube=sky.beam_files and read_cube(sky.beam_files, observation, sky.beam_l_axis, sky.beam_m_axis),
+        cube=read_cube(files, observation, sky.beam_l_axis, sky.beam_m_axis) if files else None,
         from_ms=sky.beam_from_ms,
     )
 
