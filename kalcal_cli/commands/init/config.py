@@ -40,7 +40,7 @@ def suggest_config(
 
     directions = 1
     if model is not None and sky is not None:
-        sky_lines, directions = model_lines(Path(sky), model, observation, traits)
+        sky_lines, directions = model_lines(Path(sky), model, observation, scans, traits)
     else:
         standard = (
             standard_at(observation.phase_centre) if traits.dishes and not traits.separate_clocks else None

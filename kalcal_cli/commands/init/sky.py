@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from kalcal_cli.beams.load import load_beam
 from kalcal_cli.beams.meerkat import meerkat_bands
+from kalcal_cli.commands.init.intrinsic import follows_beam
 from kalcal_cli.commands.init.text import Line, scalar
 from kalcal_cli.commands.init.traits import Traits
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms.reader import StepReader
+from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.scan import combine, scan
 from kalcal_cli.io.ms.tables import PathLike
 from kalcal_cli.observation import Observation
@@ -22,6 +25,11 @@ from kalcal_cli.sky.standards import Standard
 _IN_BEAM = math.radians(10)
 ISOPLANATIC = math.radians(0.25)
 _SIGHT_LINES = 600  # stations x directions that a screen solves briskly
+_FLUXES = {
+    True: "the data show that the model's fluxes are intrinsic",
+    False: "the data show that the model's fluxes are apparent ones",
+    None: "if the model's fluxes are intrinsic, not apparent",
+}
 
 
 def has_model_column(
@@ -61,7 +69,9 @@ def in_beam(model: Sky, centre: tuple[float, float]) -> Sky:
     return select_patches(model, [model.patch_names[index] for index in np.flatnonzero(near)])
 
 
-def model_lines(path: Path, model: Sky, observation: Observation, traits: Traits) -> tuple[list[Line], int]:
+def model_lines(
+    path: Path, model: Sky, observation: Observation, scans: Sequence[Scan], traits: Traits
+) -> tuple[list[Line], int]:
     """The `sky` section, and how many directions see different parts of the ionosphere and the beam."""
     centre = observation.phase_centre
     check_near(model, centre, str(path))
@@ -77,9 +87,18 @@ def model_lines(path: Path, model: Sky, observation: Observation, traits: Traits
     if len(loose) > groups:
         lines.append(Line(f"directions: {groups}", "sources without a patch are grouped into so many"))
     if beam := _beam(observation, traits):
-        lines.append(Line(f"beam: {beam}", "if the model's fluxes are intrinsic, not apparent", False))
+        held = _holds_meerkats(observation, scans, model) if beam == "meerkat" else None
+        lines.append(Line(f"beam: {beam}", _FLUXES[held], bool(held)))
     lines.append(Line("smearing: true", "for distant sources in averaged data", False))
     return lines, len(model.patch_names) + min(len(loose), groups)
+
+
+def _holds_meerkats(observation: Observation, scans: Sequence[Scan], model: Sky) -> bool | None:
+    try:
+        beam = load_beam("meerkat", observation, model.radec, scans[0].folder)
+        return follows_beam(observation, scans, model, beam) if beam else None
+    except InputError:  # such as an MS without true positions
+        return None
 
 
 def _beam(observation: Observation, traits: Traits) -> str | None:

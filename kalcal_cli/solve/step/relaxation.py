@@ -24,11 +24,12 @@ def regraded(fit: Fit, gradient: Array) -> Fit:
     return fit.with_phases(fit.phases.regraded(point, gradient), fit.update.like or fit.posterior)
 
 
-def _longest_step(fit: Fit) -> float:
+def _longest_step(fit: Fit, energy: float) -> float:
     """Rad rms over the array, after which no further iteration is worth its cost."""
     lines = fit.model.phase_terms.items()
     left = sum(np.mean(term.unmodelled) * np.mean(np.abs(own.spectra[0]) ** 2) for term, own in lines)
-    return float(np.clip(_HARMLESS * np.sqrt(left) / _CONTRACTION, _FINEST, _LINEAR))
+    sigma = np.sqrt(fit.model.size / energy)  # a step of one sigma in each value: bright data need that
+    return float(np.clip(_HARMLESS * np.sqrt(left) / _CONTRACTION, min(sigma, _FINEST), _LINEAR))
 
 
 def farthest_gain(fit: Fit, totals: Totals, move: Array) -> float:
@@ -50,7 +51,8 @@ def relax(fit: Fit, baselines: Array, totals: Totals, limit: float | None = None
     steps learns by how much. A step of under `limit` rad rms is the last.
     """
     size, matrix = fit.model.size, fit.phases.whole.matrix
-    energy, limit = max(float(totals.energy @ fit.weight), 1e-300), limit or _longest_step(fit)
+    energy = max(float(totals.energy @ fit.weight), 1e-300)
+    limit = limit or _longest_step(fit, energy)
     history: list[Array] = []  # (target, step, matrix @ step)
     for _ in range(_ITERATIONS):
         values, here = fit.posterior.values, np.concatenate([fit.point.values, fit.point.phase])

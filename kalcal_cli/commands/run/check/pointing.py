@@ -19,7 +19,7 @@ from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import Term
 
 _SURE = 5.0  # sigma of a chi-square, which allows for islands whose fringes are partly alike
-_MATTERS = 3.0  # times the offsets' sigma: the estimate is an upper one, so less leaves sigma about right
+_MATTERS = 3.0  # times the offsets' sigma: the estimate is good only to about that factor
 _ARCSEC = np.degrees(3600)
 
 
@@ -80,7 +80,7 @@ def beam_warnings(model: Model, summary: dict[str, Any]) -> list[str]:
     bias, sigma = (summary.get(key, 0.0) * _ARCSEC for key in ("pointing_bias", "pointing_sigma"))
     if bias > _MATTERS * sigma:
         warnings.append(
-            "The beam or the fluxes do not fit the data, so the pointing offsets may be wrong by up to "
+            "The beam or the fluxes do not fit the data, so the pointing offsets may be wrong by roughly "
             f"{bias:.0f} arcsec, while their sigma is {sigma:.2g}. Give the true beam in sky.beam "
             "(`meerkat`, or `fits` for a measured one), and solve the fluxes with `flux: {}`."
         )
