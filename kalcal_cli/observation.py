@@ -99,7 +99,10 @@ class Channels:
 
 @dataclass(frozen=True)
 class Observation:
-    """The axes that all time steps share, over all windows and sub-band MSs."""
+    """The axes that all time steps share, over all windows and sub-band MSs.
+
+    While it is `growing`, steps are added to this very record, so keep no copy of its time axis.
+    """
 
     telescope: str
     field: str
@@ -119,6 +122,17 @@ class Observation:
     schedule: Schedule | None = None  # of a run on several fields, whose `phase_centre` is one of theirs
     receptor_angles: Array | None = None  # (ant, window) rad, of the first receptors; None for zeros
     sub_bands: tuple[float, ...] = ()  # Hz: REF_FREQUENCY of each window that is one sub-band in channels
+    growing: bool = False  # it is still being written, so its last step is not the end
+
+    def grow_to(self, times: Array, intervals: Array) -> None:
+        """Takes a time axis that continues its own."""
+        assert self.growing
+        vars(self).update(times=times, intervals=intervals)
+        vars(self).pop("scans", None)
+
+    def lasts(self, steps: int) -> bool:
+        """Whether it has so many steps, or may yet get them."""
+        return self.growing or len(self.times) >= steps
 
     def of_step(self, step: int) -> "Observation":
         """As if only the field of this step had been observed."""

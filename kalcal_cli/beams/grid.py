@@ -40,6 +40,17 @@ class BeamGrid:
     values: Array  # (knot, ant, dir, 2, 2, node)
     stays_in_data = True
 
+    def around(self, times: Array) -> "BeamGrid":
+        """With only the knots that these times need."""
+        needed = np.isin(self.times, time_knots(times))
+        return BeamGrid(self.times[needed], self.freq, self.values[needed])
+
+    def joined(self, later: "BeamGrid") -> "BeamGrid":
+        """With the further knots of another."""
+        new = later.times > self.times[-1]
+        values = np.concatenate([self.values, later.values[new]])
+        return BeamGrid(np.append(self.times, later.times[new]), self.freq, values)
+
     def jones(self, time: float, freq: Array) -> Array:
         """(ant, dir, 2, 2, chan) complex64."""
         first = int(np.searchsorted(self.times, time, "right")) - _KNOTS // 2

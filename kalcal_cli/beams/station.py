@@ -76,6 +76,17 @@ class StationBeam:
         self._element, self._applied = element_beam(ms_path, observation, directions), None
         if (applied := observation.applied_beam) and applied.mode != "array_factor":
             self._applied = element_beam(ms_path, observation, np.array([applied.direction]))
+        self._given = ms_path, observation, directions
+
+    def reach(self, times: Array) -> None:
+        """Extends it to the later times of an observation that grows."""
+        ms_path, observation, directions = self._given
+        if time_knots(times)[-1] <= self._element.times[-1]:
+            return
+        later = replace(observation, times=times)
+        self._element = self._element.joined(element_beam(ms_path, later, directions))
+        if self._applied is not None and (applied := observation.applied_beam):
+            self._applied = self._applied.joined(element_beam(ms_path, later, np.array([applied.direction])))
 
     def jones(self, time: float, freq: Array) -> Array:
         """(ant, dir, 2, 2, chan) complex64."""

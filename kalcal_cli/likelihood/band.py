@@ -8,9 +8,10 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.filter.unscented import SigmaPoints
+from kalcal_cli.io.ms.records import Growth
 from kalcal_cli.likelihood import faults, image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
-from kalcal_cli.likelihood.frames import Frame, Frames, Source
+from kalcal_cli.likelihood.frames import Frame, Frames, Source, grow
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
@@ -66,6 +67,11 @@ class Band:
     def leave_out(self, stations: Array) -> None:
         """(time, ant) bool. It holds from the next `use` on."""
         self.frames.left_out = stations
+
+    def grow(self, growth: Growth) -> None:
+        """Takes the further steps of an observation that is being written."""
+        self.frames.grow(growth)
+        grow(self.model.setting, growth)
 
     def interference(self) -> Array:
         """(2, baseline, chan) the samples that were learned from, and those of them with interference."""

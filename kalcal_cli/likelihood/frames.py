@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.io.ms.reader import StepReader
-from kalcal_cli.io.ms.records import Scan
+from kalcal_cli.io.ms.records import Growth, Scan
 from kalcal_cli.observation import Observation, Planes, TimeStep
 from kalcal_cli.rime.kernels.packing import pack, padded
+from kalcal_cli.terms.base import Setting
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,13 @@ class Source:
     noise: float | str
     flag: bool = False  # interference is looked for
     hold_out: bool = False  # whether the solve is to do without the samples that are `held_out`
+
+
+def grow(setting: Setting, growth: Growth) -> None:
+    """Gives a setting the further steps. All else in it follows the sky to any time by itself."""
+    setting.observation.grow_to(growth.times, growth.intervals)
+    if isinstance(setting.response, StationBeam):
+        setting.response.reach(np.concatenate([piece.timeline.times for piece in growth.pieces]))
 
 
 def held_out(step: int, baselines: int, chans: Array) -> Array:
@@ -61,6 +70,7 @@ class Frames:
         self.channels = observation.channels.select(self.reader.channel_index)
         self._sky: Callable[[TimeStep], Any] = lambda step: None
         self.left_out = np.zeros((len(observation.times), len(observation.antennas.names)), bool)
+        self.unused = np.zeros(0, int)  # channels that are left out at every step
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
         self._ahead: tuple[int, Future[TimeStep], Future[Frame]] | None = None
@@ -71,11 +81,20 @@ class Frames:
             wait([self._ahead[2]])
         self._sky, self._ahead = sky, None
 
+    def grow(self, growth: Growth) -> None:
+        """Takes further steps."""
+        if self._ahead:
+            wait([self._ahead[2]])
+        self._observation.grow_to(growth.times, growth.intervals)
+        self.reader.grow(growth)
+        self.left_out = np.pad(self.left_out, ((0, len(growth.times) - len(self.left_out)), (0, 0)))
+
     def read(self, index: int) -> TimeStep:
         """Without the stations that are `left_out`."""
         step, out = self.reader.read(index), self.left_out[index]
         baselines = np.flatnonzero(out[self._observation.ant1] | out[self._observation.ant2])
         step.vis[:, baselines] = step.weight[:, baselines] = 0
+        step.vis[..., self.unused] = step.weight[..., self.unused] = 0
         return step
 
     def _make(self, step: TimeStep) -> Frame:

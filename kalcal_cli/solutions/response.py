@@ -16,13 +16,13 @@ from kalcal_cli.solutions.stored import CONVENTIONS, StoredRun
 from kalcal_cli.terms.registry import soltab_traits
 
 
-def store_response(file: SolutionWriter, response: Response | None, rotates: bool) -> None:
+def store_response(file: SolutionWriter, response: Response | None, rotates: bool, times: Array) -> None:
     """Writes what `export` needs of it, for the observed stations. `rotates` tells of a Faraday term."""
     file.set_attrs({"feed_rotation": isinstance(response, FeedRotation), CONVENTIONS: True})
     if isinstance(response, FeedRotation):
         file.put("receptor_angle", response.receptor_angles)
     elif isinstance(response, StationBeam) and rotates:
-        grid = response.dipoles
+        grid = response.dipoles.around(times)
         file.put("element_beam", grid.values)
         file.put("element_beam_time", grid.times)
         file.put("element_beam_frequency", grid.freq)

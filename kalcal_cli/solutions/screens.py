@@ -45,10 +45,13 @@ def evaluate_screen(
 
 def _from_state(solutions: "Solutions", step: int, first: int, design: Array) -> tuple[Array, Array]:
     own = slice(first, first + design.shape[-1])
+    val = design @ solutions.dataset("state")[step, own]
+    if not solutions.has("covariance"):  # as in the files that a followed run writes on its way
+        return val, np.full_like(val, np.nan)
     stored = np.abs(solutions.dataset("covariance_time")[:] - solutions.dataset("time")[step]).argmin()
     covariance = solutions.dataset("covariance")[stored, own, own]
     variance = np.einsum("adp,adp->ad", design @ covariance, design)
-    return design @ solutions.dataset("state")[step, own], np.sqrt(np.maximum(variance, 0))
+    return val, np.sqrt(np.maximum(variance, 0))
 
 
 def _krige(prior: Array, known: Array, sigma: Array) -> tuple[Array, Array]:

@@ -19,20 +19,25 @@ class BandpassSolver:
         """The guess comes from the data of a `step`."""
         self.bandpass, self.model, self.bands = bandpass, model, bands
         self._power = bands.join(Band.data_power, step)
-        schedule, steps = model.observation.schedule, len(model.observation.times)
-        has_data = np.ones(steps, bool) if schedule is None else ~schedule.steps_of("target")
-        known = has_data if schedule is None else schedule.steps_of("standard", "given")
+        schedule = model.observation.schedule
         scans, window = model.observation.scans, model.observation.channels.window
-        for scan in np.unique(scans[known])[:_RECEIVERS] if schedule else ():
+        for scan in np.unique(scans[schedule.steps_of("standard", "given")])[:_RECEIVERS] if schedule else ():
             if (unseen := np.bincount(window, self._power > 0)[window] == 0).any():
                 middle = int(np.median(np.flatnonzero(scans == scan)))
                 self._power = np.where(unseen, bands.join(Band.data_power, middle), self._power)
         self.restart_from_guess()
-        # It gains from new data only as their square root, so it is solved ever more rarely, and after each
-        # scan of a field whose spectrum is known.
-        count = np.cumsum(has_data)
-        self._due = has_data & (count >= _FIRST_COUNT) & (count & (count - 1) == 0)
-        self._due |= known & ~np.append(known[1:], False)
+
+    def _due(self, index: int) -> bool:
+        """It gains from new data only as their square root, so it is solved ever more rarely, and after each
+        scan of a field whose spectrum is known."""
+        count = index + 1
+        if schedule := self.model.observation.schedule:
+            known = schedule.steps_of("standard", "given")[index : index + 2]
+            if known[0] and not known[1:].any():
+                return True
+            has_data = ~schedule.steps_of("target")[:count]
+            count = int(has_data.sum() * has_data[-1])
+        return count >= _FIRST_COUNT and count & (count - 1) == 0
 
     @property
     def solved(self) -> bool:
@@ -66,8 +71,12 @@ class BandpassSolver:
 
     def after_step(self, index: int, newcomers: Array) -> None:
         """Solves if it is due, or if one of the (ant,) bool stations that have just locked has none yet."""
-        last = index == len(self._due) - 1
-        if last or self._due[index] or np.isnan(self.estimate.sigma[newcomers]).all(axis=(1, 2)).any():
-            free = self.bands.join(Band.solve_bandpass)
-            self.estimate = self.bandpass.next_estimate(self.estimate, *free, self.model.terms, last)
-            self.bands.each(Band.set_bandpass, self.estimate.gain, False)
+        last = not self.model.observation.lasts(index + 2)
+        if last or self._due(index) or np.isnan(self.estimate.sigma[newcomers]).all(axis=(1, 2)).any():
+            self.solve(last)
+
+    def solve(self, last: bool) -> None:
+        """From all data so far. No step follows the `last` time."""
+        free = self.bands.join(Band.solve_bandpass)
+        self.estimate = self.bandpass.next_estimate(self.estimate, *free, self.model.terms, last)
+        self.bands.each(Band.set_bandpass, self.estimate.gain, False)

@@ -23,6 +23,7 @@ from kalcal_cli.solve.step.fit import Step
 from kalcal_cli.solve.step.held import Held, held_fit
 from kalcal_cli.solve.step.inflation import after_surprise, inflated
 from kalcal_cli.solve.step.tracker import Outcome, Tracker
+from kalcal_cli.terms.turbulence import Turbulence
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
 _ADAPT_AFTER, _ADAPT_LARGE_AFTER = (4, 6, 9, 14, 24), (4, 6, 10, 18)
@@ -65,7 +66,7 @@ class Estimator:
         self.holds = holds_covariance(tracker.config, dynamics.model)
         self.refreshes, self._due = 0, 0  # how many there were, and the step of the next that is planned
         self._held: Held | None = None
-        self.model, self.times = dynamics.model, dynamics.model.observation.times
+        self.model = dynamics.model
         self.processes = list(dynamics.processes.values())
         self.belief, self.done, self.kappa = dynamics.first_belief(), 0, 1.0
         self.lock, size = LockState.blank(self.model, level), self.model.size
@@ -79,9 +80,15 @@ class Estimator:
         )
 
     @property
+    def times(self) -> Array:
+        """(time,) of the steps that have been observed."""
+        return self.model.observation.times
+
+    @property
     def settled(self) -> bool:
         """Whether the journal's records are final, and the next step needs only what a checkpoint holds."""
-        return self._held is None and self.done >= min(max(self._adapt_after, default=0), len(self.times))
+        learned = self.done >= max(self._adapt_after, default=0)
+        return self._held is None and (learned or not self.model.observation.lasts(self.done + 1))
 
     def _dt(self, index: int) -> float:
         return float(self.times[index] - self.times[index - 1])
@@ -97,7 +104,7 @@ class Estimator:
 
     def _with_held(self, step: Step) -> Outcome | None:
         """None if the covariance must be refreshed."""
-        if self._held is None or self.tracker.after_gap[step.index]:
+        if self._held is None or self.tracker.after_gap(step.index):
             return None
         fit = held_fit(step, predict_mean(self.belief.mean, self.processes, self._dt(step.index)), self._held)
         return (
@@ -139,6 +146,7 @@ class Estimator:
     def step(self) -> Outcome:
         """Filters the next step."""
         index, size, step = self.done, self.model.size, self.tracker.load(self.done, self.lock)
+        self._follow_sky(step.time)
         outcome = self._with_held(step)
         refreshed, outcome = outcome is None, outcome or self._refreshed(step)
         posterior, due = outcome.posterior, index >= self._due
@@ -170,6 +178,12 @@ class Estimator:
             self._learn_strengths()
         return outcome
 
+    def _follow_sky(self, time: float) -> None:
+        for term, process in self.dynamics.processes.items():
+            if isinstance(term, Turbulence) and (spread := term.spread_at(time)) is not process.drivers:
+                process.drivers = spread
+                process.set_levels(process.levels)
+
     def _learn_strengths(self) -> None:
         """A relaxing term's lasting variance follows that which it shows."""
         for term, process in self.dynamics.processes.items():
@@ -190,15 +204,23 @@ class Estimator:
                 )
         if not self._adapt_after:
             return
-        early_end = self.done == len(self.times) and self.done < self._adapt_after[-1]
-        for _ in range(_LAST_ROUNDS if early_end else self.done in self._adapt_after):
+        lasts = self.model.observation.lasts
+        if not lasts(self.done + 1) and self.done < self._adapt_after[-1]:
+            self.conclude()
+        elif self.done in self._adapt_after:
             self._learn(0)
             self._filter_again()
-        if self.done % _PERIOD == 0 and self._learners and self.done + _WINDOW // 2 < len(self.times):
+        if self.done % _PERIOD == 0 and self._learners and lasts(self.done + _WINDOW // 2 + 1):
             self._learn(self.done - _WINDOW)
             for term, process in self.dynamics.processes.items():
-                process.drivers = term.drivers(self.times[self.done])
+                process.drivers = term.drivers(self.times[min(self.done, len(self.times) - 1)])
                 process.set_levels(process.levels)
+
+    def conclude(self) -> None:
+        """Learns the noise from the steps so far, if the run ends before the adaptation steps do."""
+        for _ in range(_LAST_ROUNDS if self.done < max(self._adapt_after, default=0) else 0):
+            self._learn(0)
+            self._filter_again()
 
     def smoothed(
         self, first: int = 0, statistics: list[NoiseStatistics] | None = None

@@ -24,6 +24,7 @@ from kalcal_cli.terms.traits import Traits
 _WAVES, _WAVELENGTHS = 2048, (300.0, 3000e3)  # m: from under the Fresnel scale to beyond any array
 _DEPTH = 1.6  # the layer reaches from height / this to height x this
 _WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a drift changes it in such a time
+_EPOCH = 1200.0  # s for which one geometry serves: the sky turns by 2.5 degrees either way
 _SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
 _SKY_MODES = 160  # no station is worth more within the limit on all modes
 _MAX_MODES = 1200  # the cost of a refresh grows as their cube
@@ -72,14 +73,16 @@ class Turbulence(FieldTerm):
         super().__init__(name, options, setting)
         if len(np.unique(setting.direction_radec, axis=0)) < len(setting.direction_radec):
             raise InputError(UNPLACED.format(name))
+        times = setting.observation.times
+        self._middle, self._epoch = float(times[len(times) // 2]), 0  # the modes are those of this time
         self.ground, self.pierced = self._geometry()
         weight = setting.islands.flux**2 + 1e-9 * setting.islands.flux.max() ** 2  # errors count by power
         self.weight, given = weight / weight.sum(), setting.modes.get(name)
-        sky = given.sky if given else _eigenmodes(self.pierced, self.weight)
-        vectors, power, height = _waves()
+        self._sky = sky = given.sky if given else _eigenmodes(self.pierced, self.weight)
+        vectors, power, _ = _waves()
         seen = np.exp(1j * (self.ground @ vectors.T))
         seen = (seen - seen[setting.reference]) * np.sqrt(power)
-        across = _transform(sky.T * self.weight, self.pierced @ (vectors.T * height))
+        across = self._across()
         # The stations' modes are those of what differs between directions, which is most of the state.
         varying = seen * np.sqrt(np.maximum(1 - np.abs(across[0]) ** 2, 1e-6))
         stations = (
@@ -92,16 +95,45 @@ class Turbulence(FieldTerm):
         pairs = given.pairs if given else self._chosen(variance)
         self.modes = Separable(stations, sky[:, : pairs[:, 1].max() + 1], pairs)
         self.labels = [f"station mode {k}, sky mode {j}" for k, j in pairs]
+        self._respond(along, across)
+        self.strengths = np.array([self.sigma**2])
+        self._first_variance = self._variance
+
+    def _across(self) -> Array:
+        """(sky mode, wave) how the sky's modes respond to the waves."""
+        vectors, _, height = _waves()
+        return _transform(self._sky.T * self.weight, self.pierced @ (vectors.T * height))
+
+    def _respond(self, along: Array, across: Array) -> None:
+        """Takes the (mode, wave) responses of the stations' modes and the sky's."""
+        variance = (self._powers[0] @ np.abs(across.T) ** 2).astype(float)
+        stations, pairs = self.modes.stations, self.modes.pairs
         self._dropped = stations**2 @ (variance.sum(axis=1) - np.bincount(pairs[:, 0], variance[*pairs.T]))
         self._variance, self._responses = variance[*pairs.T], (along, across)
-        self.strengths = np.array([self.sigma**2])
+
+    def _turn(self, time: float) -> None:
+        """Moves the pierce points to a time. The modes stay, so that the state keeps its meaning."""
+        if (epoch := round((time - self._middle) / _EPOCH)) != self._epoch:
+            self._epoch = epoch
+            self.pierced = self._geometry()[1]
+            self._respond(self._responses[0], self._across())
+            for stale in ("_root", "separations"):
+                vars(self).pop(stale, None)
+
+    def spread_at(self, time: float) -> Array:
+        """`spread`, with the pierce points of a time. It is the same array throughout an epoch."""
+        self._turn(time)
+        return self._root
+
+    def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
+        self._turn(time)
+        return super().solution(mean, covariance, time)
 
     def _geometry(self) -> tuple[Array, Array]:
-        """(ant, 2) stations and (island, 2) pierce points at mid-run, east and north in m."""
+        """(ant, 2) stations and (island, 2) pierce points amid the epoch, east and north in m."""
         from kalcal_cli.io.ms.ephemeris import track
 
-        observation = self.setting.observation
-        positions, middle = observation.antennas.positions, observation.times[len(observation.times) // 2]
+        positions, middle = self.setting.observation.antennas.positions, self._middle + self._epoch * _EPOCH
         origin, axes = local_frame(positions)
         vectors = track(self.nodes, middle, positions).at(middle)
         points = shell_pierce_points(positions, vectors, self.options.height)[0][self.setting.reference]
@@ -151,9 +183,9 @@ class Turbulence(FieldTerm):
         if change := self.options.process_noise:  # of a difference over SCALE, in a minute
             wind = SCALE / 60 * (change / self.sigma / np.sqrt(2)) ** (2 / SLOPE)
         lost = 1 - np.exp(-((np.hypot(*_waves()[0].T) * wind * _HORIZON) ** 2) / 4)
-        lost = ((self._powers[0] * lost.astype(np.float32)) @ self._powers[1])[
-            *self.modes.pairs.T
-        ] / self._variance
+        # The smoother needs one decay for the whole run, so this keeps the geometry of the modes.
+        along, across = self._powers
+        lost = ((along * lost.astype(np.float32)) @ across)[*self.modes.pairs.T] / self._first_variance
         return forgetting(np.minimum(lost, 0.99), order) / _HORIZON
 
     def description(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solutions.beam_cube import store_cube
 from kalcal_cli.solutions.response import store_response
 from kalcal_cli.solve.bridging import with_jumps_spread
 from kalcal_cli.solve.journal import PER_STEP, Record
@@ -33,12 +34,23 @@ def covariance_every(config: Config, values: int, steps: int) -> int:
 class Output:
     """A solution file. Its `ant` axes list every antenna of the MS."""
 
-    def __init__(self, path: Path, config: Config, model: Model, systematic: Array | None = None) -> None:
-        """`systematic` (value, value) is added to the covariance of every step."""
+    def __init__(
+        self,
+        path: Path,
+        config: Config,
+        model: Model,
+        systematic: Array | None = None,
+        span: slice | None = None,
+    ) -> None:
+        """`systematic` (value, value) is added to the covariance of every step.
+
+        A file of a `span` of the steps holds sigma, but no covariance.
+        """
         self.model, self.config = model, config
         self._systematic = systematic if systematic is not None and systematic.any() else None
         setting, observation = model.setting, model.observation
-        self.times, everyone = observation.times, observation.all_antennas
+        self.span, self._whole = span or slice(0, len(observation.times)), span is None
+        self.times, everyone = observation.times[self.span], observation.all_antennas
         self._rows = np.array([everyone.names.index(name) for name in observation.antennas.names])
         self.freed = np.zeros(model.stations, bool)  # those with a free phase that no term took
         self._everyone = len(everyone.names)
@@ -55,7 +67,8 @@ class Output:
         self.file = file = SolutionWriter(
             path, everyone, setting.direction_names, setting.direction_radec, attrs
         )
-        store_response(file, setting.response, model.rotation is not None)
+        store_response(file, setting.response, model.rotation is not None, self.times)
+        store_cube(file, setting)
         self._tables = {term: term.tables() for term in model.terms}
         for term, tables in self._tables.items():
             for table in tables:
@@ -73,7 +86,6 @@ class Output:
             "channel_window": observation.channels.window,
             "window": list(observation.windows),
             "parameter": labels,
-            "covariance_time": stored,
             "observed": self._widened(np.ones(model.stations, np.uint8), 0, 0),
         }
         if schedule := observation.schedule:
@@ -89,7 +101,9 @@ class Output:
         for name, value in constants.items():
             file.put(name, value)
         file.add_dataset("state", (steps, model.size), "f8")
-        file.add_dataset("covariance", (len(stored), model.size, model.size), "f8")
+        if self._whole:
+            file.put("covariance_time", stored)
+            file.add_dataset("covariance", (len(stored), model.size, model.size), "f8")
         file.add_dataset("lock", (steps, self._everyone), "i1")
         file.add_dataset("chi2", (steps, self._everyone), "f4")
         for name in PER_STEP:
@@ -131,7 +145,7 @@ class Output:
             steps = with_jumps_spread(self.model, steps)
         rows = (self._row(*step) for step in steps)
         while block := list(islice(rows, length))[::-1]:
-            start = block[0]["index"]
+            start = block[0]["index"] - self.span.start
             stacked = {name: np.array([row[name] for row in block]) for name in block[0]}
             for name in ("state", *PER_STEP):
                 self.file.write_dataset(name, start, stacked[name])
@@ -161,11 +175,11 @@ class Output:
         self.write_table(table, start, val, sigma)
 
     def _row(self, index: int, record: Record, belief: Belief) -> dict[Any, Any]:
-        model, time = self.model, self.times[index]
+        model, time = self.model, self.model.observation.times[index]
         belief, free_phase = with_free_phases(model, record, belief, time)
         if self._systematic is not None:
             belief = Belief(belief.mean, belief.covariance + self._systematic)
-        if index % self._every == 0:
+        if self._whole and index % self._every == 0:
             self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
         row: dict[Any, Any] = {name: record[name].copy() for name in ("lock", "chi2", *PER_STEP)}
         for term, part in model.parts.items():

@@ -4,6 +4,7 @@ import math
 import resource
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any, Self
@@ -15,9 +16,17 @@ from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import storage
 from kalcal_cli.io.ms.frames import turn_uvw
 from kalcal_cli.io.ms.gather import CAUSES, gather, gather_uvw, locate, plane_sources
-from kalcal_cli.io.ms.records import Scan, Window
-from kalcal_cli.io.ms.subbands import antenna_index, band_groups, channel_index, ordered_windows, step_indices
-from kalcal_cli.io.ms.tables import RowSet, Table, filled_column, open_table, reading, value_type
+from kalcal_cli.io.ms.records import Growth, Scan, Window
+from kalcal_cli.io.ms.subbands import (
+    WindowKey,
+    antenna_index,
+    band_groups,
+    channel_index,
+    keyed_windows,
+    ordered_windows,
+    step_indices,
+)
+from kalcal_cli.io.ms.tables import RowSet, Table, filled_column, open_table, patiently, reading, value_type
 from kalcal_cli.io.ms.weights import as_weights
 from kalcal_cli.observation import PLANE_COUNT, Observation, Planes, TimeStep
 
@@ -27,7 +36,7 @@ _NO_UVW = "without UVW"
 _Placement = tuple[Array, Array, Array]  # each row's FLAG_ROW, its baseline, and whether it is reversed
 
 
-def _file_allowance(wanted: int) -> int:
+def file_allowance(wanted: int) -> int:
     """How many files may stay open, after raising the soft limit as far as needed and allowed."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
@@ -75,11 +84,11 @@ class _Buffers:
 class _SubBand:
     """One MS, and where its rows go in a time step."""
 
-    def __init__(self, scan: Scan, observation: Observation, steps: Array, scale: float) -> None:
+    def __init__(self, scan: Scan, observation: Observation, steps: Array) -> None:
         self.scan = scan
         self.steps = steps  # the observation's step of each of this MS's, ascending
         self.antenna = antenna_index(scan.antennas, observation.antennas)
-        self.scale = scale  # on the weights
+        self.scale = 1.0  # on the weights
         self.windows: dict[int, tuple[Window, Array, int]] = {}  # by setup: plane sources, first channel
         self.located: dict[int, tuple[Array, Array]] = {}  # by setup: baseline and flip of the rows last read
         self.files = len(storage.storage_files(Path(scan.folder))) + 2
@@ -88,17 +97,35 @@ class _SubBand:
         self._main: Table = None
         self._stack = ExitStack()
 
+    def open(self) -> None:
+        """Takes the table as it is now. If that fails, it keeps any that it has."""
+        scan = self.scan
+
+        def attempt() -> tuple[Table, ExitStack]:
+            with ExitStack() as stack:
+                main = stack.enter_context(open_table(scan.folder, scan.growing))
+                for name in ("TIME", "ANTENNA1", "UVW", scan.column) if scan.growing else ():
+                    main.getcell(name, int(scan.timeline.run_start[-1]))  # casacore now reads its indices
+                return main, stack.pop_all()
+
+        main, stack = patiently(scan.folder, attempt) if scan.growing else attempt()
+        self.close()
+        self._main, self._stack = main, stack
+        self.types = self.types or {name: value_type(main, name) for name in main.colnames()}
+
     @contextmanager
     def opened(self) -> Iterator[Table]:
         with reading(self.scan.path):
             if self._main is None:
-                self._main = self._stack.enter_context(open_table(self.scan.folder))
-                self.types = self.types or {
-                    name: value_type(self._main, name) for name in self._main.colnames()
-                }
+                self.open()
             yield self._main
         if not self.stays_open:
             self.close()
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """Its first and its last step."""
+        return (self.steps[0], self.steps[-1]) if len(self.steps) else (0, -1)
 
     def fill(self, rows: RowSet, column: str, out: Array) -> Array:
         """Read a column into `out`, converting it if its type is another."""
@@ -111,6 +138,8 @@ class _SubBand:
     def close(self) -> None:
         self._main = None
         self._stack.close()
+        if self.scan.growing:  # its time chunks are countless
+            self.located, self.types = {}, {}
 
 
 class StepReader:
@@ -132,24 +161,21 @@ class StepReader:
         chosen = list(range(len(scans)) if subset is None else subset)
         self.channel_index = channel_index(scans, chosen)
         steps, scales = step_indices(scans), _weight_scales(scans, chosen)
-        bands: dict[int, _SubBand] = {}
+        self._observation, self._planes = observation, planes
+        self._windows: dict[WindowKey, tuple[int, float]] = {}  # the first channel, and the weights' scale
         offset = 0
         for holders in ordered_windows(scans):
-            if holders[0][0] not in scales:
-                continue
-            for index, window in holders:
-                if index not in bands:
-                    scale = 1.0 if raw_weights else scales[index]
-                    bands[index] = _SubBand(scans[index], observation, steps[index], scale)
-                bands[index].windows[window.setup.id] = (
-                    window,
-                    plane_sources(window.setup.hands, planes),
-                    offset,
-                )
-            offset += len(window.channels)
+            index, window = holders[0]
+            if index in scales:
+                key = next(key for key, own in keyed_windows(scans[index]).items() if own is window)
+                self._windows[key] = offset, 1.0 if raw_weights else scales[index]
+                offset += len(window.channels)
         self._freq, self._uv_ranges = observation.channels.freq[self.channel_index], scans[0].uv_ranges
-        self._bands = list(bands.values())
-        allowance = _file_allowance(sum(band.files for band in self._bands))
+        order = dict.fromkeys(index for holders in ordered_windows(scans) for index, _ in holders)
+        self._bands = [self._sub_band(scans[index], steps[index]) for index in order if index in scales]
+        self._spans = np.array([band.span for band in self._bands]).reshape(-1, 2)
+        self._in_use: set[int] = set()  # of the bands
+        allowance = file_allowance(sum(band.files for band in self._bands))
         for band in self._bands:  # those beyond the limit are opened afresh for every step
             allowance -= band.files
             band.stays_open = allowance >= 0
@@ -162,6 +188,40 @@ class StepReader:
         self._uvw_sign = -1.0 if flip_uvw else 1.0
         self._lost = np.zeros((len(observation.times), len(CAUSES) + 1), np.int64)  # by step and cause
         self._buffers = _Buffers()
+
+    def _sub_band(self, scan: Scan, steps: Array) -> _SubBand:
+        """With those of its windows that are read here."""
+        band = _SubBand(scan, self._observation, steps)
+        for key, window in keyed_windows(scan).items():
+            if key in self._windows:
+                offset, band.scale = self._windows[key]
+                sources = plane_sources(window.setup.hands, self._planes)
+                band.windows[window.setup.id] = window, sources, offset
+        return band
+
+    def grow(self, growth: Growth) -> None:
+        """Takes further steps."""
+        known = {band.scan.path: band for band in self._bands}
+        for piece in growth.pieces:
+            steps = np.searchsorted((growth.times[1:] + growth.times[:-1]) / 2, piece.timeline.times)
+            new = self._sub_band(piece, steps)
+            if band := known.get(piece.path):
+                band.scan = replace(band.scan, timeline=band.scan.timeline.then(piece.timeline))
+                band.steps, band.windows = np.append(band.steps, steps), band.windows | new.windows
+                band.open()
+            elif new.windows:
+                self._bands.append(known.setdefault(piece.path, new))
+        self._spans = np.array([band.span for band in self._bands])
+        self._lost = np.pad(self._lost, ((0, len(growth.times) - len(self._lost)), (0, 0)))
+
+    def _holders(self, index: int) -> list[_SubBand]:
+        """Those that may have rows of a step. Of a growing observation, no others stay open."""
+        wanted = np.flatnonzero((self._spans[:, 0] <= index) & (index <= self._spans[:, 1])).tolist()
+        if self._observation.growing:
+            for place in self._in_use.difference(wanted):
+                self._bands[place].close()
+            self._in_use = set(wanted)
+        return [self._bands[place] for place in wanted]
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -181,10 +241,12 @@ class StepReader:
         uvw = np.full((self._shape[1], 3), np.nan)
         settled, unsettled = np.zeros(self._shape[1], bool), True
         dropped = np.zeros(len(CAUSES), np.int64)
-        for band in self._bands:
+        for band in self._holders(index):
             for step in range(*band.steps.searchsorted((index, index + 1))):
                 with band.opened() as main:
                     for setup, rows in band.scan.timeline.blocks(main, step):
+                        if setup not in band.windows:  # it came after the observation began
+                            continue
                         placement = self._place(band, setup, rows)
                         self._gather(band, setup, rows, placement, (vis, weight, model, dropped))
                         if unsettled:

@@ -67,8 +67,18 @@ class Scan:
     scan_numbers: Array | None = None  # (time,) SCAN_NUMBER, if it was asked for
     set_up: tuple[Array, Array] | None = None  # (time,) which steps set the array up, and their FIELD_ID
     uv_ranges: tuple[LengthRange, ...] = ()  # a solve uses the samples within any of them; all if none
+    growing: bool = False  # a writer may be adding rows to the MS
 
     def with_steps(self, keep: Array) -> "Scan":
         """Only the steps of a (time,) mask."""
         numbers = None if self.scan_numbers is None else self.scan_numbers[keep]
         return replace(self, timeline=self.timeline.with_steps(keep), scan_numbers=numbers, set_up=None)
+
+
+@dataclass(frozen=True)
+class Growth:
+    """What has been added to an observation."""
+
+    times: Array  # (time,) the whole axis, with the new steps last
+    intervals: Array  # (time,)
+    pieces: tuple[Scan, ...]  # the new steps' rows, of known Measurement Sets or of further time chunks

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -59,19 +59,22 @@ def scan(
     field: FieldSelection = None,
     spw: SpwSelection = None,
     numbered: bool = False,
+    rows: Mapping[str, range] | None = None,
 ) -> Scan:
     """Index one MS. `field` is a name or an id; `spw` is CASA-style text, an id or a list of ids.
 
-    With `numbered`, each step's SCAN_NUMBER is read too.
+    With `numbered`, each step's SCAN_NUMBER is read too. Of an MS that is being written only some `rows`
+    are indexed, which are given by its absolute folder.
     """
     notes: list[str] = []
-    with open_table(path) as main:
+    among = None if rows is None else rows.get(str(table_folder(path)))
+    with open_table(path, rows is not None) as main:
         metadata.check_main_table(path, main)
         _check_columns(path, main, [column, *model_columns])
         antennas, renamed = metadata.read_antennas(path, main)
         fields = choose_fields(path, main, metadata.read_fields(path, main), field)
         windows = _choose_windows(path, main, spw, notes)
-        timeline = build_timeline(path, main, len(antennas.names), [one.id for one in fields], windows)
+        timeline = build_timeline(path, main, len(antennas.names), [one.id for one in fields], windows, among)
         if not timeline.baselines.size:
             raise InputError(f"{path}: the selection holds only autocorrelations. Give data with baselines.")
         windows = {key: windows[key] for key in timeline.setups}
@@ -83,8 +86,8 @@ def scan(
             _check_models(path, main, timeline, model_columns)
         middle = len(timeline.times) // 2
         centre, north_angle = frames.j2000_centre(path, main, fields[0], timeline.times[middle])
-        rows = RowSet(main, timeline.rows(middle)[:2000])
-        reversed_uvw = frames.uvw_oppose_positions(rows, antennas.positions, centre, timeline.times[middle])
+        some = RowSet(main, timeline.rows(middle)[:2000])
+        reversed_uvw = frames.uvw_oppose_positions(some, antennas.positions, centre, timeline.times[middle])
         axis = pointing.pointing_centre(path, main, fields[0], centre, timeline.times[middle])
         applied_beam = pointing.applied_beam(path, main, column)
         uv_extent = _uv_extent(main, timeline)
@@ -98,7 +101,7 @@ def scan(
         telescope = metadata.read_telescope(path, main)
         content = (column, model_columns, centre, antennas.names, antennas.positions, timeline.times)
         bands = [part for w in windows.values() for part in (w.channels, w.freq, w.setup.correlations)]
-        fingerprint = _fingerprint(main, [*content, *bands, [one.id for one in fields]])
+        fingerprint = _fingerprint(main, [*content, *bands, [one.id for one in fields]], rows is not None)
     return Scan(
         path=os.fspath(path),
         folder=str(table_folder(path)),
@@ -123,6 +126,7 @@ def scan(
         uv_extent=uv_extent,
         scan_numbers=numbers,
         set_up=set_up,
+        growing=rows is not None,
     )
 
 
@@ -247,14 +251,14 @@ def _remarks(field: metadata.Field, timeline: Timeline, weighting: Weighting) ->
     return remarks
 
 
-def _fingerprint(main: Table, content: list[Any]) -> str:
-    """A digest of the selection, and of the size and age of the files that hold the columns."""
+def _fingerprint(main: Table, content: list[Any], growing: bool) -> str:
+    """A digest of the selection, and of the size and age of the columns' files unless they are growing."""
     digest = hashlib.sha256()
     for item in content:
         digest.update(
             item.tobytes() if isinstance(item, np.ndarray) else repr(np.asarray(item).tolist()).encode()
         )
-    for part in parts(main):
+    for part in () if growing else parts(main):
         for file in storage.storage_files(Path(part.name())):
             status = file.stat()
             digest.update(f"{file.name} {status.st_size} {status.st_mtime_ns}".encode())

@@ -51,6 +51,15 @@ def storage_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("table.f*"))
 
 
+def stamp(folder: Path) -> tuple[tuple[str, int, int], ...]:
+    """The name, size and age in ns of each file of a table. It changes whenever anything is written."""
+    try:
+        found = {file.name: file.stat() for file in sorted(folder.glob("table.*"))}
+    except OSError:  # a file was replaced meanwhile
+        return ()
+    return tuple((name, status.st_size, status.st_mtime_ns) for name, status in found.items())
+
+
 def manager_of(file: Path) -> int | None:
     """The number of the storage manager that a file belongs to."""
     number = re.match(r"table\.f(\d+)", file.name)

@@ -21,6 +21,18 @@ _NUDGE = 0.01  # Hz: it turns the phase of a 1 ms delay by 6e-5 rad, and a doubl
 
 
 Holders = list[tuple[int, Window]]  # one window of the observation in each of its time chunks, by scan index
+WindowKey = tuple[bytes, tuple[str, ...], int]  # channels, correlations, and how many such precede it
+
+
+def keyed_windows(scan: Scan) -> dict[WindowKey, Window]:
+    """Its windows, under keys that the same window has in every time chunk."""
+    windows: dict[WindowKey, Window] = {}
+    seen: Counter[tuple[bytes, tuple[str, ...]]] = Counter()
+    for window in scan.windows:
+        key = window.freq.tobytes(), tuple(sorted(window.setup.correlations))
+        windows[*key, seen[key]] = window
+        seen[key] += 1
+    return windows
 
 
 def ordered_windows(scans: Sequence[Scan]) -> list[Holders]:
@@ -28,13 +40,10 @@ def ordered_windows(scans: Sequence[Scan]) -> list[Holders]:
 
     Those of different scans that have the same channels are one window. Those of one scan never are.
     """
-    windows: dict[tuple[bytes, tuple[str, ...], int], Holders] = {}
+    windows: dict[WindowKey, Holders] = {}
     for index, scan in enumerate(scans):
-        seen: Counter[tuple[bytes, tuple[str, ...]]] = Counter()
-        for window in scan.windows:
-            key = window.freq.tobytes(), tuple(sorted(window.setup.correlations))
-            windows.setdefault((*key, seen[key]), []).append((index, window))
-            seen[key] += 1
+        for key, window in keyed_windows(scan).items():
+            windows.setdefault(key, []).append((index, window))
     for holders in windows.values():
         holders.sort(key=lambda holder: scans[holder[0]].timeline.times.min(initial=np.inf))
     return sorted(
@@ -80,8 +89,7 @@ def combine(scans: Sequence[Scan]) -> Observation:
     scans = [scans[index] for index in dict.fromkeys(index for holders in held for index, _ in holders)]
     longest = max(scans, key=lambda scan: len(scan.timeline.times))
     for scan in scans:
-        if scan is not longest and (difference := _difference(longest, scan)):
-            raise _apart(longest, scan, difference)
+        check_alike(longest, scan)
     if all(scan.weighting.unusable for scan in scans):
         others = f" (the other {len(scans) - 1} hold no usable data either)" if len(scans) > 1 else ""
         raise InputError(f"{scans[0].path}{others}: {scans[0].weighting.unusable}.")
@@ -120,6 +128,7 @@ def combine(scans: Sequence[Scan]) -> Observation:
         applied_beam=scans[0].applied_beam,
         receptor_angles=angles[:, used].T,
         sub_bands=tuple(window.setup.reference for _, window in windows if _is_sub_band(window.setup)),
+        growing=scans[0].growing,
     )
 
 
@@ -206,6 +215,12 @@ def _check_overlap(scans: Sequence[Scan]) -> None:
             raise _apart(
                 longest, scan, f"their channels differ, and one starts {gap:.0f} s after the other ends"
             )
+
+
+def check_alike(first: Scan, second: Scan) -> None:
+    """Refuses two scans that cannot be of one observation."""
+    if first is not second and (difference := _difference(first, second)):
+        raise _apart(first, second, difference)
 
 
 def _apart(a: Scan, b: Scan, difference: str) -> InputError:

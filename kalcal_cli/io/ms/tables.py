@@ -4,10 +4,11 @@ import ctypes
 import os
 import struct
 import tempfile
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakSet
 
 import numpy as np
@@ -20,7 +21,9 @@ from kalcal_cli.io.room import try_room
 
 Table = Any  # casacore.tables.table, which has no type stubs
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
 
+_FLUSH, _PATIENCE = 0.3, 30.0  # s: a writer that is silent for longer is not amid a flush; the longest wait
 PARTS = "kalcal_parts"
 CHUNK_ROWS = 1 << 17  # rows of scalar columns held at once
 _PIECE_ROWS, _PIECE_BUCKETS = 4096, 130  # casacore's usual bucket has 32 rows
@@ -65,8 +68,11 @@ def table_folder(path: PathLike) -> Path:
 
 
 @contextmanager
-def open_table(path: PathLike) -> Iterator[Table]:
-    """Open a table for reading, with all its rows. No file of it is created or changed."""
+def open_table(path: PathLike, growing: bool = False) -> Iterator[Table]:
+    """Open a table for reading, with all its rows. No file of it is created or changed.
+
+    One that is `growing` is opened as its writer last flushed it, even if this process has it open already.
+    """
     with reading(path), ExitStack() as stack:
         folder = table_folder(path)
         if plain := storage.is_plain(folder):
@@ -77,7 +83,7 @@ def open_table(path: PathLike) -> Iterator[Table]:
             lock = folder / "table.lock"
             would_lock = not (lock.exists() and lock.stat().st_size) and os.access(folder, os.W_OK)
             # casacore would expand a `$` in the path as a shell variable.
-            if rows is not None or would_lock or "$" in str(folder):
+            if growing or rows is not None or would_lock or "$" in str(folder):
                 links = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kalcal-table-")))
                 storage.mirror(folder, links, rows, lock.read_bytes() if lock.exists() else b"")
                 folder = links
@@ -86,6 +92,19 @@ def open_table(path: PathLike) -> Iterator[Table]:
         if not plain:
             opened.__dict__[PARTS] = [stack.enter_context(open_table(one)) for one in opened.partnames(True)]
         yield opened
+
+
+def patiently(path: PathLike, read: Callable[[], T]) -> T:
+    """Reads a table again after a failure, for as long as its files are changing, as in a flush."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        before = storage.stamp(Path(path))
+        try:
+            return read()
+        except InputError:
+            time.sleep(_FLUSH)
+            if storage.stamp(Path(path)) == before or time.monotonic() > deadline:
+                raise
 
 
 def parts(main: Table) -> list[Table]:
@@ -176,14 +195,18 @@ def spread_rows(main: Table, count: int) -> list[int]:
     ]
 
 
-def scalar_chunks(main: Table, names: Sequence[str]) -> Iterator[tuple[int, list[Array]]]:
+def scalar_chunks(
+    main: Table, names: Sequence[str], among: range | None = None
+) -> Iterator[tuple[int, list[Array]]]:
     """The first row of successive chunks, and their values in some scalar columns.
 
     Columns often share tiny buckets, each a system call. Read in turn, in pieces that fit casacore's cache,
     they fetch a bucket once for all.
     """
     main.setdmprop("TIME", {"MaxCacheSize": _PIECE_BUCKETS})
-    for start, count in chunks(main.nrows(), CHUNK_ROWS):
+    among = range(main.nrows()) if among is None else among
+    for offset, count in chunks(len(among), CHUNK_ROWS):
+        start = among.start + offset
         pieces = [
             [main.getcol(name, start + first, rows) for name in names]
             for first, rows in chunks(count, _PIECE_ROWS)

@@ -12,6 +12,8 @@ from kalcal_cli.io.ms.tables import PathLike, RowSet, Table, scalar_chunks
 
 STEP_SPAN = 0.45  # times closer than this part of a baseline's cadence are one step
 
+Choice = Collection[int] | None  # ids; None is all
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -64,6 +66,20 @@ class Timeline:
             times=np.insert(self.times, places, times),
             intervals=np.insert(self.intervals, places, interval),
             first_run=np.insert(self.first_run, places, self.first_run[places]),
+        )
+
+    def then(self, later: "Timeline") -> "Timeline":
+        """With the later steps of the same table. Its baselines stay."""
+        return replace(
+            self,
+            times=np.append(self.times, later.times),
+            intervals=np.append(self.intervals, later.intervals),
+            run_start=np.append(self.run_start, later.run_start),
+            run_length=np.append(self.run_length, later.run_length),
+            first_run=np.append(self.first_run, self.first_run[-1] + later.first_run[1:]),
+            setups=tuple(sorted({*self.setups, *later.setups})),
+            regular=False,
+            flagged_rows=self.flagged_rows or later.flagged_rows,
         )
 
     def blocks(self, main: Table, step: int) -> Iterator[tuple[int, RowSet]]:
@@ -150,11 +166,11 @@ class _Repetition:
         self._seen += len(keys)
 
 
-def _selected_rows(main: Table, fields: Collection[int], setups: Collection[int]) -> Iterator[list[Array]]:
+def _selected_rows(main: Table, fields: Choice, setups: Choice, rows: range | None) -> Iterator[list[Array]]:
     """Chunks of row number, TIME, INTERVAL, ANTENNA1, ANTENNA2, DATA_DESC_ID and any FLAG_ROW."""
     names = ["FIELD_ID", "TIME", "INTERVAL", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID"]
     for start, (field, *values) in scalar_chunks(
-        main, names + ["FLAG_ROW"] * ("FLAG_ROW" in main.colnames())
+        main, names + ["FLAG_ROW"] * ("FLAG_ROW" in main.colnames()), rows
     ):
         keep = _among(values[4], setups) & _among(field, fields) & np.isfinite(values[0])
         columns = [np.arange(start, start + len(keep)), *values]
@@ -162,7 +178,9 @@ def _selected_rows(main: Table, fields: Collection[int], setups: Collection[int]
             yield columns if keep.all() else [column[keep] for column in columns]
 
 
-def _among(values: Array, wanted: Collection[int]) -> Array:
+def _among(values: Array, wanted: Choice) -> Array:
+    if wanted is None:
+        return np.ones(len(values), bool)
     return values == next(iter(wanted)) if len(wanted) == 1 else np.isin(values, list(wanted))
 
 
@@ -176,14 +194,14 @@ def _plausible_intervals(times: Array, stated: Array, uneven: bool) -> Array:
 
 
 def build_timeline(
-    path: PathLike, main: Table, antennas: int, fields: Collection[int], setups: Collection[int]
+    path: PathLike, main: Table, antennas: int, fields: Choice, setups: Choice, rows: range | None = None
 ) -> Timeline:
-    """Index the rows of these fields and setups."""
+    """Index the rows of these fields and setups, among all `rows` or some."""
     # The range of INTERVAL on each pair of antennas; the longest is negative for a pair without rows.
     shortest, longest = np.full(antennas**2, np.inf), np.full(antennas**2, -1.0)
     runs, present, tolerance, order_of_rows = [], set(), np.inf, _Repetition()
     flagged_rows = False
-    for row, time, interval, ant1, ant2, setup, *flags in _selected_rows(main, fields, setups):
+    for row, time, interval, ant1, ant2, setup, *flags in _selected_rows(main, fields, setups, rows):
         flagged_rows |= any(flag.any() for flag in flags)
         if min(ant1.min(), ant2.min()) < 0 or max(ant1.max(), ant2.max()) >= antennas:
             raise InputError(

@@ -64,16 +64,23 @@ class Tracker:
         # Otherwise the filter is the paper's: one unscented update a step, from wherever the prior lies.
         self.guided = self._searches or config.factored
         self._widest = screen_variance(model)
-        spacing = np.diff(model.observation.times)
-        self.after_gap = np.append(True, spacing > _GAP * np.median(spacing) if spacing.size else spacing > 0)
-        if any("window" in getattr(t.options, "per", ()) and not t.constant for t in model.phase_terms):
-            self.after_gap[1:] |= np.diff(model.observation.scans) > 0  # another receiver may have its turn
+        self._gaps = np.zeros(0, bool)
+
+    def after_gap(self, index: int) -> bool:
+        """Whether no prediction is trusted at a step."""
+        if index >= len(self._gaps):
+            observation, terms = self.model.observation, self.model.phase_terms
+            spacing = np.diff(observation.times)
+            self._gaps = np.append(True, spacing > _GAP * np.median(spacing) if spacing.size else spacing > 0)
+            if any("window" in getattr(t.options, "per", ()) and not t.constant for t in terms):
+                self._gaps[1:] |= np.diff(observation.scans) > 0  # another receiver may have its turn
+        return bool(self._gaps[index])
 
     def load(self, index: int, lock: LockState) -> Step:
         """Moves the bands to a step."""
         present = self.bands.sum(Band.load, index) > 0
         tikhonov = (
-            gaps.after_gap(self.model, self.tikhonov) if index and self.after_gap[index] else self.tikhonov
+            gaps.after_gap(self.model, self.tikhonov) if index and self.after_gap(index) else self.tikhonov
         )
         return Step(self.model, self.bands, index, present, self.ranking, tikhonov, lock)
 
@@ -92,14 +99,15 @@ class Tracker:
     def _locked(self, fit: Fit) -> tuple[Fit, LockState]:
         """Fits the stations that are tracked, and searches for the others."""
         step, lock, sweep = fit.step, fit.step.lock, self.config.acquisition
-        active = step.heard & lock.tracked & ~self.after_gap[step.index] if self._searches else step.heard
+        afresh = self.after_gap(step.index)
+        active = step.heard & lock.tracked & (not afresh) if self._searches else step.heard
         if not self.model.directional and (back := step.heard & ~active & lock.interrupted).any():
             # Where the prediction still holds, a search could only miss a faint fringe.
             active = active | (back & well_known(fit, fit.prior.belief.covariance))
         fit = released(replace(fit, active=active, fixed=active & (lock.status == LOCKED)), self.blind)
         if fit.baselines.any():
             fit = converge(fit, watch=sweep)
-        afresh, tracking = self.after_gap[step.index], step.effort.passes
+        tracking = step.effort.passes
         if afresh and step.index:
             fit = fit.moved(values=fit.posterior.values)
         due = effort.due_for_search(lock.failures, float(lock.debt)) | afresh
