@@ -3,7 +3,7 @@
 The fringe toward the centre is a product of two stations' phases, so the voltages carry it, and the island's
 spectrum too. What is left holds shape, smearing and polarization. It changes slowly along the band unless the
 baseline resolves the island, and is interpolated between channels. It changes slowly in time too, and is held
-for some steps.
+for some steps. And in a large array, baselines that lie close together in the uv plane share it.
 """
 
 import logging
@@ -29,8 +29,13 @@ ERROR = 2e-3  # of the sky's rms: what chords may leave on the worst baseline. H
 _LONGEST_HOLD, _SAME = 120.0, 0.02  # s, and the share of their move by which precession turns UVW aside
 _CHORD = np.sqrt(120)  # a chord's rms error is its length squared times the curvature, over this
 _CLOSURE = 3e-3  # rad: UVW that are not differences of the stations' to this cannot be shared among them
-_VECTOR = 16  # islands are padded to a multiple of this, so that no loop has a remainder
+_VECTOR = 32  # islands are padded to a multiple of this, so that no loop has a remainder
 _FILLED = 0.25  # of the islands: a layer with fewer components is quicker one by one
+_FEW_CELLS = 4096  # baselines: so small a table is not worth the error of sharing its rows
+MOST_CELLS = 16384  # they bound a table, however many stations there are
+_WIDER = 1.2  # the least factor by which cells grow when they are too many
+_FINEST = 1e-6  # of the longest baseline: the cubes of a finer grid could not be numbered
+_SPARE = 16  # a table has one row more for so many, since the next may have more cells
 _JOB = 64  # baselines in a job of one thread
 
 
@@ -75,6 +80,22 @@ def _chords(channels: Channels) -> tuple[Array, Array, Array]:
         levels.append([part[np.argsort(order)] for part in (order[low], order[high], share)])
     low, high, share = map(np.array, zip(*levels, strict=True))
     return low, high, share.astype(np.float32)
+
+
+def uv_cells(uvw: Array, side: float) -> tuple[Array, Array, float]:
+    """The (baseline,) cubes of this side that UVW lie in, and their (cell, 3) mean UVW, in m.
+
+    Where that would make too many, the cubes are larger. The last result is their side.
+    """
+    while True:
+        place = np.rint(uvw / side).astype(np.int64)
+        place -= place.min(axis=0)
+        _, cell, count = np.unique(
+            np.ravel_multi_index(place.T, place.max(axis=0) + 1), return_inverse=True, return_counts=True
+        )
+        if len(count) <= MOST_CELLS:
+            return cell, np.column_stack([np.bincount(cell, axis) / count for axis in uvw.T]), side
+        side *= max(np.sqrt(len(count) / MOST_CELLS), _WIDER)
 
 
 def _layers(island: Array, width: int) -> tuple[Array, Array]:
@@ -140,10 +161,17 @@ class Coherencies:
         turning = 2 * np.pi * self._band[0].mean() * spread * EARTH_ROTATION
         rate = turning * np.sqrt(np.average(extent, weights=islands.flux**2 + 1e-300) / 3 / 12)
         self._hold = min(error / 2 / max(rate, 1e-300), _LONGEST_HOLD) * (not islands.columns)
+        # Smearing along the band is alike in all channels and turns with the sky, but not so between cells.
+        smeared = (self._offset[: len(extent)] ** 2).sum(axis=1) * np.mean(
+            channels.width / channels.freq
+        ) ** 2
+        size = np.sqrt(np.average(extent + smearing * smeared / 12, weights=islands.flux**2 + 1e-300))
+        self._cell_error = 2 * np.pi * self._band[0].mean() * size / np.sqrt(3 * 12)  # for each m of its side
+        self._error = error
         self._pole = np.array([0, np.cos(centre[1]), np.sin(centre[1])])
         self._latest: tuple[float, Array, Snapshot] | None = None  # its interval and UVW
         self._spare: list[Array] = []  # tables that are no longer in use
-        self._warned = False
+        self._warned = self._coarse = False
 
     def _extent(self, vectors: Array, bright: Array) -> Array:
         """(island,) the mean square of its angles: from its offsets, its Gaussians and its time smearing."""
@@ -168,9 +196,19 @@ class Coherencies:
     def _table(self, rows: int) -> Array:
         """Fresh memory takes as long to touch as a table to fill, so the last one's is used again."""
         with suppress(IndexError):
-            if len(table := self._spare.pop()) == rows:
+            if len(table := self._spare.pop()) >= rows:
                 return table
-        return aligned_zeros((rows, self.planes, 2, self.width), np.float32)
+        return aligned_zeros((rows + rows // _SPARE, self.planes, 2, self.width), np.float32)
+
+    def _cells(self, uvw: Array) -> tuple[Array, Array]:
+        """As `uv_cells` gives them. They may leave half the error on all baselines."""
+        longest = max(np.abs(uvw).max(), 1.0)
+        wanted = np.clip(self._error / 2 / max(self._cell_error, 1e-300), _FINEST * longest, 4 * longest)
+        cell, centres, side = uv_cells(uvw, wanted)
+        if (error := side * self._cell_error) > self._error and not self._coarse:
+            log.info("To save memory, the sources' shapes are predicted only to about %.2g%%.", 100 * error)
+            self._coarse = True
+        return cell, centres
 
     def _shared(self, interval: float, uvw: Array, ends: Array) -> Snapshot | None:
         """The latest one, if it was made for the same."""
@@ -198,26 +236,27 @@ class Coherencies:
             uvw = _turned(uvw, self._pole, EARTH_ROTATION * (self._hold / 2 - time % self._hold))
             if earlier := self._shared(interval, uvw, ends):
                 return replace(earlier, time=time, path=path, owner=earlier)
-        level = (np.linalg.norm(uvw, axis=1)[:, None] < self._longest * closes).sum(axis=1)
+        shares = closes and columns is None and len(uvw) > _FEW_CELLS
+        cell, centres = self._cells(uvw) if shares else (np.arange(len(uvw)), uvw)
+        level = (np.linalg.norm(centres, axis=1)[:, None] < self._longest * closes).sum(axis=1)
         count = self._counts[level]
-        rows, table = (
-            np.column_stack([ends, np.cumsum(count) - count, level]).astype(np.uint64),
-            self._table(count.sum()),
-        )
+        starts, memory = np.column_stack([np.cumsum(count) - count, level]), self._table(count.sum())
+        table = memory[: count.sum()]
+        rows = np.column_stack([ends, starts[cell]]).astype(np.uint64)
         vectors = (
             self._vectors[[0 if closes else 3, 1, 2, 3, 4]] * np.array([1, 1, 1, 1, interval])[:, None, None]
         )
         sky = vectors, self._brightness, self._last, bool(vectors[1].any()), self._smearing
-        given = self._band, rows, self._chords, sky, table
-        edges = [*range(0, len(uvw), _JOB), len(uvw)]
-        threads.map(lambda k: tabulate(uvw, (edges[k], edges[k + 1]), *given), len(edges) - 1)
+        given = self._band, starts.astype(np.uint64), self._chords, sky, table
+        edges = [*range(0, len(centres), _JOB), len(centres)]
+        threads.map(lambda k: tabulate(centres, (edges[k], edges[k + 1]), *given), len(edges) - 1)
         if columns is not None:  # every baseline then has a row at every channel
             own = slice(len(self._islands.flux) - len(columns), len(self._islands.flux))
             models = columns.transpose(2, 3, 1, 0).reshape(len(table), self.planes, -1)
             table[:, :, 0, own], table[:, :, 1, own] = models.real, models.imag
         snapshot = Snapshot(time, table, (rows, self._chords, self._share), path)
         self._latest = (interval, uvw, snapshot) if holds else None
-        weakref.finalize(snapshot, self._spare.append, table)
+        weakref.finalize(snapshot, self._spare.append, memory)
         return snapshot
 
 

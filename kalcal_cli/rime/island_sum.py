@@ -219,11 +219,16 @@ class IslandSum:
         self._run(kernels.energies, weight, self._sky.rows[0][:, :2].copy(), sums)
         return sums[..., : len(self.islands.flux)]
 
-    def baseline_energies(self, weight: Array, chans: Array) -> Array:
-        """(baseline, island) its sums over some channels."""
-        sums = np.zeros((1, weight.shape[2], self.coherencies.width), np.float32)
-        into = np.arange(weight.shape[2], dtype=np.uint64)[:, None]
-        kernels.energies(*self._given(), chans.astype(np.uint64), weight, into, sums)
+    def baseline_energies(self, baselines: Array, chans: Array) -> Array:
+        """(baseline, island) |model|^2 on some baselines, summed over some channels."""
+        voltages, table, rows, chords, share, terms = self._given()
+        weight = np.ones(
+            (int(terms[:, 2].max()) + 1, self.planes, len(baselines), len(self._freq)), np.float32
+        )
+        sums = aligned_zeros((1, len(baselines), self.coherencies.width), np.float32)
+        into = np.arange(len(baselines), dtype=np.uint64)[:, None]
+        given = voltages, table, rows[baselines], chords, share, terms
+        kernels.energies(*given, chans.astype(np.uint64), weight, into, sums)
         return sums[0, :, : len(self.islands.flux)]
 
 

@@ -18,10 +18,11 @@ from kalcal_cli.geometry import unit_vectors
 from kalcal_cli.matrices import Place
 from kalcal_cli.observation import Channels, TimeStep
 from kalcal_cli.rime.chain import Chain, Factors, gain_slopes
-from kalcal_cli.rime.coherency import ERROR
+from kalcal_cli.rime.coherency import ERROR, MOST_CELLS
 from kalcal_cli.rime.island_sum import IslandSum, Optics
 from kalcal_cli.rime.jones import ENDS, Factor
 from kalcal_cli.rime.kernels.plan import Plan
+from kalcal_cli.rime.links import Links, link_up, of_slots, pieces
 from kalcal_cli.rime.model import Model, lines
 from kalcal_cli.rime.operator import Operator, Samples
 from kalcal_cli.terms.base import Term
@@ -30,6 +31,7 @@ from kalcal_cli.threads import Threads
 
 _RESOLVED = 0.5  # of the samples of a sky that is more than points: those that need coherencies of their own
 _BEHIND_SCREEN, _MANY = 0.01, 32  # the sky's error that is harmless where a screen's modes are too few
+_LINKS = 1000  # bytes for each station and island, while an information matrix is made
 _SHARE_CHANNELS = 6  # enough to average over the nulls of beams and of double sources
 
 
@@ -48,7 +50,8 @@ def operator_cost(model: Model, samples: int) -> tuple[float, float, float]:
         resolved = (
             _RESOLVED if len(sky.names) > islands or sky.gaussian.any() or model.setting.smearing else 0.0
         )
-        memory = 50 * voltages + 24 * resolved * scalars * islands + 60 * model.stations**2 * islands
+        scalars *= min(MOST_CELLS / baselines, 1)
+        memory = 50 * voltages + 24 * resolved * scalars * islands + _LINKS * model.stations * islands
         return (
             memory,
             500 * voltages + 25 * samples * islands + 40 * resolved * scalars * len(sky.names),
@@ -226,16 +229,43 @@ class Summed(Operator):
         sky = np.einsum("asc,qasc->sq", weight, slopes) / (weight @ block.spectrum).sum(axis=0)[:, None]
         return Separable(np.eye(len(gain)), sky, np.array(list(np.ndindex(len(gain), len(slopes)))))
 
-    def _shares(self, weight: Array) -> Array:
-        """(baseline, island) each one's part in its group's power, from packed weights."""
+    def _shares(self, weight: Array) -> Callable[[Array], Array]:
+        """What gives each (baseline, island)'s part in its group's power, for some baselines."""
         used = np.flatnonzero(weight.any(axis=(0, 1)))
         chans = (
             used[np.unique(np.linspace(0, len(used) - 1, _SHARE_CHANNELS).astype(int))] if used.size else used
         )
-        even = np.ones((len(self.chain.lead), self._sum.planes, *weight.shape[1:]), np.float32)
-        energy = self._sum.baseline_energies(even, chans) * _crowding(self.model)
-        total = energy @ (self._group[:, None] == np.arange(len(even)))
-        return energy / np.maximum(total, 1e-300)[:, self._group]
+        crowding, members = _crowding(self.model), 1.0 * (self._group[:, None] == np.unique(self._group))
+        columns = self._group if self._group.any() else [0]
+
+        def shares(baselines: Array) -> Array:
+            energy = self._sum.baseline_energies(baselines, chans) * crowding
+            energy *= (1 / np.maximum(energy @ members, 1e-300))[:, columns]
+            return energy
+
+        return shares
+
+    def _links(self, gram: Array) -> Iterator[Links]:
+        """Of the inner terms with each other and with the chain, from the weighted Gram matrices."""
+        model, plan, every = self.model, self.plan, np.arange(self.model.size)
+        inner = [
+            (columns, piece)
+            for block, columns in zip(self._blocks, plan.inner, strict=True)
+            for piece in pieces(
+                every[model.parts[block.term]][block.chosen],
+                self._modes(block),
+                -1.0 if block.is_phase else 1.0,
+            )
+        ]
+        inner.sort(key=lambda item: -item[1].modes.stations.shape[1])
+        for (first, one), (second, other) in combinations_with_replacement(inner, 2):
+            if (energy := gram[:, None, first, second]).any():
+                yield Links(one, other, energy.repeat(2, axis=1))
+        for column, (slots, signs) in enumerate(zip(plan.slots.max(axis=1), plan.signs, strict=True)):
+            for columns, other in inner if (slots >= 0).any() else ():
+                if (energy := gram[:, None, column, columns]).any():
+                    seen = energy * (signs * [1, other.far])[:, None]  # the second end measures far x as much
+                    yield Links(of_slots(slots, len(self._group)), other, seen)
 
     def information(
         self, gram: Array, weight: Array, residuals: Callable[[], Samples]
@@ -243,35 +273,13 @@ class Summed(Operator):
         if not self._blocks:
             return super().information(gram, weight, residuals)
         gradient, lower = self.gradient(gram, weight, residuals), np.tril(gram) * self.plan.related
-        matrix, share = self.assembly(lower, weight, self._time)[1], self._shares(residuals().weight)
-        gram = (lower + np.tril(lower, -1).swapaxes(1, 2)) * weight[:, None, None]
-        model, modes = self.model, [self._modes(block) for block in self._blocks]
-        index = [np.arange(model.size)[model.parts[block.term]][block.chosen] for block in self._blocks]
-        (first, second), every = model.ends.T, np.arange(model.stations)
-        far = [
-            -1.0 if block.is_phase else 1.0 for block in self._blocks
-        ]  # phases subtract, and amplitudes add
-
-        def with_block(a: int, b: int) -> None:
-            energy = gram[:, self.plan.inner[a], self.plan.inner[b]]
-            if energy.any():
-                links = np.zeros((model.stations, model.stations, len(self._group)))
-                links[first, second] = links[second, first] = energy[:, self._group] * share * far[a]
-                links[every, every] = links.sum(axis=1) * far[a]
-                part = modes[a].sandwich(links, modes[b])
-                matrix[np.ix_(index[a], index[b])], matrix[np.ix_(index[b], index[a])] = part, part.T
-
-        def with_chain(a: int) -> None:
-            for group, column in enumerate(self.plan.inner[a]):
-                rows, outer = self.assembly.by_baseline(gram[:, column, :-1])
-                part = outer.T @ modes[a].on_baselines(model.ends, share * (self._group == group), far[a])
-                matrix[np.ix_(rows, index[a])] += part
-                matrix[np.ix_(index[a], rows)] += part.T
-
-        jobs = [*combinations_with_replacement(range(len(modes)), 2), *((a,) for a in range(len(modes)))]
-        self.threads.map(
-            lambda k: with_block(*jobs[k]) if len(jobs[k]) > 1 else with_chain(*jobs[k]), len(jobs)
-        )
+        matrix = self.assembly(lower, weight, self._time)[1]
+        every = list(self._links((lower + np.tril(lower, -1).swapaxes(1, 2)) * weight[:, None, None]))
+        link_up(every, self.model.ends, self._group, self._shares(residuals().weight), self.threads)
+        for links, part in zip(every, self.threads.map(lambda k: every[k].matrix(), len(every)), strict=True):
+            matrix[np.ix_(links.one.index, links.other.index)] += part
+            if links.one is not links.other:
+                matrix[np.ix_(links.other.index, links.one.index)] += part.T
         return gradient, matrix
 
     def fringes(self, samples: Samples, wanted: Array, by_hand: bool) -> tuple[Array, Array]:

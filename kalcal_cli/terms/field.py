@@ -62,9 +62,7 @@ class FieldTerm(Term):
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
         # A covariance that is held serves for many steps.
         if not np.array_equal(self._sigma[0], np.diag(covariance)):
-            variance = (
-                np.einsum("sp,sp->s", self._basis @ covariance, self._basis)[self.slots] + self.unmodelled
-            )
+            variance = self.at_directions.variance(covariance) + self.unmodelled
             self._sigma = np.diag(covariance).copy(), np.sqrt(np.maximum(variance, 0))
         return self.quantities(mean, time), self._sigma[1]
 

@@ -35,27 +35,23 @@ class Separable:
         products = self.stations[:, None, self.pairs[:, 0]] * self.sky[:, self.pairs[:, 1]]
         return products.reshape(-1, len(self.pairs))
 
-    def on_baselines(self, ends: Array, share: Array, far: float) -> Array:
-        """(baseline, value) the field at one end plus `far` times that at the other, averaged with
-        (baseline, island) shares."""
-        stations = self.stations[ends[:, 0]] + far * self.stations[ends[:, 1]]
-        return stations[:, self.pairs[:, 0]] * (share @ self.sky)[:, self.pairs[:, 1]]
+    def variance(self, covariance: Array) -> Array:
+        """(ant, island) of the field, from the values' covariance."""
+        (station, mode), count = self.pairs.T, self.sky.shape[1]
+        stations, member = self.stations[:, station], 1.0 * (mode[:, None] == np.arange(count))
+        variance = np.zeros((len(stations), len(self.sky)))
+        for index in range(count):
+            own = mode == index
+            mutual = (stations[:, own] @ covariance[own] * stations) @ member  # (ant, sky mode)
+            variance += mutual @ (self.sky * self.sky[:, index, None]).T
+        return variance
 
-    def sandwich(self, links: Array, other: "Separable") -> Array:
-        """(value, other's value): basis' L basis, where L is a symmetric (ant, ant, island) array."""
-        (station, mode), (their_station, their_mode) = self.pairs.T, other.pairs.T
-        count, modes = len(links), (self.sky.shape[1], other.sky.shape[1])
-        if modes[0] * modes[1] < len(self.sky):  # the sum over the sky shrinks it, and so goes first
-            products = (self.sky[:, :, None] * other.sky[:, None]).reshape(len(self.sky), -1)
-            links = (links.reshape(count**2, -1) @ products).reshape(count, count, -1)
-        inner = self.stations.T @ (other.stations.T @ links.reshape(count, -1)).reshape(-1, *links.shape[1:])
-        if modes[0] * modes[1] < len(self.sky):
-            return inner[their_station, station[:, None], mode[:, None] * modes[1] + their_mode]
-        right, result = other.sky.T[their_mode], np.empty((len(station), len(their_mode)))
-        for index in np.unique(station):
-            own = np.flatnonzero(station == index)
-            result[own] = self.sky.T[mode[own]] @ (inner[their_station, index] * right).T
-        return result
+    def subset(self, values: Array) -> "Separable":
+        """Of some values, without the modes that these do not use."""
+        (stations, first), (sky, second) = (
+            np.unique(one, return_inverse=True) for one in self.pairs[values].T
+        )
+        return Separable(self.stations[:, stations], self.sky[:, sky], np.column_stack([first, second]))
 
 
 def variogram(first: Array, second: Array) -> Array:

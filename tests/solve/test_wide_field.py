@@ -17,26 +17,9 @@ from kalcal_cli.io.ms.scan import observe
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.sky.spectra import stokes_i
-from kalcal_cli.terms.modes import Separable, kriging_weights
+from kalcal_cli.terms.modes import kriging_weights
 
 CENTRE = (1.0, 0.8)
-
-
-@pytest.mark.parametrize("sky_modes", [2, 6])
-def test_sandwich_equals_the_dense_product(sky_modes):
-    rng = np.random.default_rng(1)
-    one, two = (
-        Separable(
-            rng.normal(size=(5, k)),
-            rng.normal(size=(8, sky_modes)),
-            rng.permutation(list(np.ndindex(k, sky_modes)))[:5],
-        )
-        for k in (3, 4)
-    )
-    links = rng.normal(size=(5, 5, 8))
-    links += links.swapaxes(0, 1)
-    dense = np.einsum("pqs,st->psqt", links, np.eye(8)).reshape(40, 40)
-    np.testing.assert_allclose(one.sandwich(links, two), one.basis().T @ dense @ two.basis(), atol=1e-9)
 
 
 def test_kriging_carries_a_gradient_exactly():

@@ -18,10 +18,11 @@ from kalcal_cli.sky.predict_kernel import halved, phasor, sinc
 
 @kernel
 def tabulate(
-    uvw: Array, span: tuple[int, int], band: Array, rows: Array, chords: Array, sky: tuple, table: Array
+    uvw: Array, span: tuple[int, int], band: Array, starts: Array, chords: Array, sky: tuple, table: Array
 ) -> None:
-    """Fills the rows of a span of the (baseline, 3) UVW. band (2, chan) holds frequency / c and width / c.
+    """Fills the rows of a span of the (cell, 3) UVW, whose `starts` are their first rows and their levels.
 
+    band (2, chan) holds frequency / c and width / c.
     `sky` has (5, 3, component) vectors as `Emitters` names them: the offset from the island's centre, the two
     axes, the offset, and the drift over the interval; the (chan, plane, part, component) brightness; and the
     islands of the last components. The others lie in layers, which hold one component of each island.
@@ -37,9 +38,9 @@ def tabulate(
         for s in range(count if resolved or smeared else 0):
             work[0, s], work[1, s] = path[1, s] ** 2 + path[2, s] ** 2, path[4, s]
         for c in range(band.shape[1]):
-            if chords[rows[b, 3], c, 0] != chords[rows[b, 3], c, 1]:
+            if chords[starts[b, 1], c, 0] != chords[starts[b, 1], c, 1]:
                 continue
-            waves, row = band[0, c], rows[b, 2] + chords[rows[b, 3], c, 0]
+            waves, row = band[0, c], starts[b, 0] + chords[starts[b, 1], c, 0]
             for s in range(count if smeared and smearing != band[1, c] else 0):
                 work[2, s] = sinc(float32(path[3, s] * band[1, c]))
             smearing, once, twice = band[1, c], float32(waves), float32(waves**2)
