@@ -27,7 +27,16 @@ from kalcal_cli.cli.startup import loading_library
     show_default=True,
     help="Between the solutions' times.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace the column if it exists.")
+@click.option(
+    "-o", "--output", metavar="NEW.ms", type=Path, help="Write one new MS, and leave the inputs alone."
+)
+@click.option(
+    "--extract", metavar="PLACE", help="Subtract all else, correct toward this place, and shift there."
+)
+@click.option("--shift", metavar="PLACE", help="The new MS's phase centre.")
+@click.option("--average-time", metavar="AMOUNT", help="A duration, as in 2min, or a number of steps.")
+@click.option("--average-freq", metavar="AMOUNT", help="A width, as in 195kHz, or a number of channels.")
+@click.option("--overwrite", is_flag=True, help="Replace the column, or the new MS, if it exists.")
 @click.option(
     "--update-weights/--no-update-weights",
     default=None,
@@ -37,7 +46,7 @@ from kalcal_cli.cli.startup import loading_library
 @click.option("--workers", type=click.IntRange(1), help="Share the MSs among local Dask workers.")
 @click.option("--scheduler", metavar="ADDRESS", help="Share the MSs among a Dask cluster's workers.")
 def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) -> None:
-    """Write corrected data, or residuals, into a column.
+    """Write corrected data, or residuals, into a column or a new MS.
 
     The Measurement Sets need not be those that were solved: antennas match by name. A PLACE is a patch,
     a source, RA,DEC or RA,DEC,RADIUS, or a DS9 region file.
@@ -48,6 +57,9 @@ def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) 
 
     with progress_bar("Applying") as progress:
         written = apply(solutions, ms, column=column, progress=progress, **options)
+    if options["output"]:
+        click.echo(f"Wrote {options['output']}.", err=True)
+        return
     for path, done in written.items():
         weights = f", with its weights in {done.weight_column}" if done.weight_column else ""
         click.echo(f"Wrote {column} of {path}{weights}.", err=True)

@@ -7,12 +7,13 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.response import Response
+from kalcal_cli.commands.apply.interference import Flagger
 from kalcal_cli.commands.apply.plan import Plan
 from kalcal_cli.commands.apply.subtraction import subtraction
 from kalcal_cli.commands.apply.targets import SAME_FIELD
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.h5parm.windows import rival_frequencies, without
-from kalcal_cli.io.ms.rows import Rows, Scaling
+from kalcal_cli.io.ms.rows import Rows, Scaling, Transform
 from kalcal_cli.io.ms.scan import Scan, combine
 from kalcal_cli.io.ms.subbands import antenna_index, ordered_windows
 from kalcal_cli.observation import Observation
@@ -46,6 +47,16 @@ class Job:
     def transform(self, rows: Rows) -> Scaling | tuple[Array | None, ...]:
         """What `rewrite` asks for."""
         return self._by_setup[rows.window.setup.id](rows)
+
+
+def as_transform(jobs: dict[int, Job], flagger: Flagger | None) -> Transform:
+    """Hands rows to the job that stands under the id of their scan."""
+
+    def transform(rows: Rows) -> Scaling | tuple[Array | None, ...]:
+        rows.rejected = flagger(rows) if flagger else None
+        return jobs[id(rows.scan)].transform(rows)
+
+    return transform
 
 
 class _Transform:

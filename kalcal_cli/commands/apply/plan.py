@@ -4,6 +4,8 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from kalcal_cli.arrays import Array
 from kalcal_cli.commands.apply.places import find_place
 from kalcal_cli.errors import InputError
@@ -36,6 +38,19 @@ class Plan:
 
 def _solved(run: StoredRun, word: str) -> bool:
     return bool({word, word.removeprefix("[").removesuffix("]")} & set(run.solutions.directions))
+
+
+def centre_of(run: StoredRun, word: str) -> Array:
+    """(2,) rad, of a solved direction or any other place."""
+    radec = run.radec([run.direction(word)])[0] if _solved(run, word) else find_place(run, word).radec
+    if not np.isfinite(radec).all():
+        raise InputError(f"{run.path}: it does not tell where {word} lies. Give the position as RA,DEC.")
+    return radec
+
+
+def holds_sources(run: StoredRun, word: str) -> bool:
+    """Whether anything of the solutions' sky lies at a place."""
+    return _solved(run, word) or bool(find_place(run, word).components)
 
 
 def _spared(run: StoredRun, words: Sequence[str]) -> tuple[str, ...]:

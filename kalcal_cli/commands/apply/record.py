@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from kalcal_cli.arrays import Array
 from kalcal_cli.commands.apply.plan import Plan
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import Solutions
@@ -55,6 +56,10 @@ def digest_of(solutions: Solutions) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:32]
 
 
+def _rounded(centre: Iterable[float]) -> list[float]:
+    return [round(float(angle), 7) for angle in centre]
+
+
 def planned(path: Path, digest: str, plan: Plan, scan: Scan) -> Applied:
     """What the plan is about to do to a scan."""
     return Applied(
@@ -62,7 +67,7 @@ def planned(path: Path, digest: str, plan: Plan, scan: Scan) -> Applied:
         digest=digest,
         input_column=scan.column,
         field=scan.field,
-        phase_centre=[round(float(angle), 7) for angle in scan.phase_centre],
+        phase_centre=_rounded(scan.phase_centre),
         windows=[[one.setup.spw, float(one.freq.min()), float(one.freq.max())] for one in scan.windows],
         soltabs=[soltab.name for soltab in plan.corrected],
         direction="".join(plan.toward),
@@ -78,20 +83,49 @@ def _recorded(path: str, column: str) -> list[Applied] | None:
         return None
 
 
-def new_record(path: str, column: str, steps: Sequence[Applied], *, again: bool) -> str:
-    """The keyword of the output column once these steps are done. Refuses a repeat, unless `again`."""
+def _before(path: str, steps: Sequence[Applied], again: bool) -> list[Applied]:
     source = steps[0].input_column
-    before, replaced = _recorded(path, source) or [], _recorded(path, column)
+    before = _recorded(path, source) or []
     for step in () if again else steps:
         if done := next(filter(None, map(step.repeats, before)), ""):
             raise InputError(
                 f"{path}: {source} {done}, with {step.solutions}. Start from the uncorrected data with "
                 f"--input-column, or give --again if another program has refilled {source} since."
             )
+    return before
+
+
+def new_record(path: str, column: str, steps: Sequence[Applied], *, again: bool) -> str:
+    """The keyword of the output column once these steps are done. Refuses a repeat, unless `again`."""
+    source = steps[0].input_column
+    before, replaced = _before(path, steps, again), _recorded(path, column)
     if replaced is not None and column != source:  # samples outside the selection keep their own past
         kept = [old for old in replaced if not any(_covers(step, old) for step in steps)]
         before = kept + [old for old in before if any(map(old.overlaps, steps)) and old not in kept]
-    return json.dumps([asdict(entry) for entry in (*before, *steps)])
+    return as_keyword([*before, *steps])
+
+
+def recorded_after(path: str, step: Applied, *, again: bool) -> list[Applied]:
+    """All that the samples of a step have had, once it is done. Refuses a repeat, unless `again`."""
+    return [*filter(step.overlaps, _before(path, [step], again)), step]
+
+
+def carried(
+    entries: Sequence[Applied], centre: Array | None, bands: Sequence[tuple[float, float]]
+) -> list[Applied]:
+    """A record in the terms of a new MS, whose windows span these frequencies, and which may be shifted."""
+    windows, moved = [[number, *band] for number, band in enumerate(bands)], list[Applied]()
+    for old in entries:
+        new = replace(
+            old, windows=windows, phase_centre=old.phase_centre if centre is None else _rounded(centre)
+        )
+        if new not in moved:
+            moved.append(new)
+    return moved
+
+
+def as_keyword(entries: Sequence[Applied]) -> str:
+    return json.dumps([asdict(entry) for entry in entries])
 
 
 def _covers(step: Applied, old: Applied) -> bool:
@@ -108,7 +142,7 @@ def history_lines(column: str, steps: Sequence[Applied]) -> list[str]:
         "solutions": step.solutions,
         "input_column": step.input_column,
         "column": column,
-        "fields": ",".join(one.field for one in steps),
+        "fields": ",".join(dict.fromkeys(one.field for one in steps)),
         "windows": ",".join(str(window[0]) for window in step.windows),
         "soltabs": ",".join(step.soltabs),
         "direction": step.direction,

@@ -39,16 +39,21 @@ class Rewritten:
     stale_weights: bool = False  # those differ from WEIGHT_SPECTRUM, which imagers read
 
 
+def check_correlations(scan: Scan) -> None:
+    """Refuses data that no transform can take."""
+    if any({"Q", "U", "V"} & set(window.setup.correlations) for window in scan.windows):
+        raise InputError(
+            f"{scan.path}: gains cannot be applied to Stokes Q, U and V. Convert them to correlations."
+        )
+
+
 def check_writable(
     path: PathLike, scan: Scan, column: str, *, overwrite: bool, update_weights: bool = False
 ) -> None:
     """Raise what `rewrite` would, without writing: for checking many MSs first."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", column):
         raise InputError(f"{path}: {column!r} cannot name a column. Use letters, digits and underscores.")
-    if any({"Q", "U", "V"} & set(window.setup.correlations) for window in scan.windows):
-        raise InputError(
-            f"{path}: gains cannot be applied to Stokes Q, U and V. Convert them to correlations."
-        )
+    check_correlations(scan)
     check_editable(path)
     with open_table(path) as main:
         # Plain columns take at least this much, and compressed ones with all their weights at most.

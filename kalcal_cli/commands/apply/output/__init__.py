@@ -1,0 +1,1 @@
+"""`apply --output`: the transformed data, shifted and averaged, as a new Measurement Set."""
