@@ -73,7 +73,8 @@ def test_no_bin_spans_two_scans(tmp_path):
 def test_a_scan_number_for_each_step_does_not_stop_the_average(real_ms):
     ms = real_ms("wsrt_3c343")
     new = averaged(ms, average_time="3 min", average_freq=4)
-    assert column(new, "EXPOSURE")[::6].tolist() == [60, 120, 120, 60]  # a gap follows the third step
+    expected = np.add.reduceat(column(ms, "EXPOSURE")[::6], [0, 3, 9, 15])  # a gap follows the third step
+    np.testing.assert_allclose(column(new, "EXPOSURE")[::6], expected)
     old, found = (column(one / "SPECTRAL_WINDOW", "CHAN_WIDTH") for one in (ms, new))
     np.testing.assert_allclose(found, 4 * old[:, :4])
 
