@@ -18,7 +18,7 @@ from kalcal_cli.io.ms.columns import pieces
 from kalcal_cli.io.ms.derived import Block, DerivedMS, bytes_of, labels_of
 from kalcal_cli.io.ms.ephemeris import antenna_uvw
 from kalcal_cli.io.ms.frames import turn_uvw
-from kalcal_cli.io.ms.reader import _file_allowance as file_allowance
+from kalcal_cli.io.ms.reader import file_allowance
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.rows import Rows, Transform, transformed
 from kalcal_cli.io.ms.storage import storage_files
