@@ -21,10 +21,17 @@ class Schedule:
     times: Array  # (time,) MJD seconds, the observation's
     field: Array  # (time,) index of the field
     polarised: tuple[int, ...] = ()  # the fields whose polarization is solved
+    # A run's times and fields through every visit of the data, of which the steps pass over some.
+    timetable: tuple[Array, Array] = (np.zeros(0), np.zeros(0, int))
+    gain_curves: Array | None = None  # as `read_gain_curves` gives them, if a term asks for them
+
+    def step_at(self, time: float) -> int:
+        """The first step that is not before this time."""
+        return min(int(np.searchsorted(self.times, time)), len(self.times) - 1)
 
     def field_at(self, time: float) -> int:
-        """The field of the first step that is not before this time."""
-        return int(self.field[min(int(np.searchsorted(self.times, time)), len(self.times) - 1)])
+        """The field of that step."""
+        return int(self.field[self.step_at(time)])
 
     def steps_of(self, *roles: Role) -> Array:
         """(time,) bool."""

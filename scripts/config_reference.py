@@ -115,9 +115,9 @@ def term_options() -> Iterator[str]:
             names = tuple(name for name, term in TERMS.items() if issubclass(term.Options, owner))
             own = [key for key in inspect.get_annotations(owner) if key in owner.model_fields]
             groups[names] = list(dict.fromkeys([*groups.get(names, []), *own]))
-    for names, keys in groups.items():
+    for names, keys in (group for group in groups.items() if group[1]):
         others = [name for name in TERMS if name not in names]
-        title = code(names) if len(others) > 1 else f"all but {code(others)}" if others else "every term"
+        title = code(names) if len(others) > 2 else f"all but {code(others)}" if others else "every term"
         yield f"### Options of {title}\n\n{options(TERMS[names[0]].Options, keys)}"
 
 

@@ -10,7 +10,8 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.config.schema import Config, FieldSky
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.sampler import nearest
-from kalcal_cli.io.ms.fields import ObservedField, distinct_names, field_key, observed_fields
+from kalcal_cli.io.ms.fields import ObservedField, distinct_names, field_key, observed_fields, timetable
+from kalcal_cli.io.ms.gain_curves import read_gain_curves
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.scan import combine
 from kalcal_cli.io.ms.selection import listing
@@ -89,7 +90,9 @@ class Calibrators:
         roles = tuple(_role(self.choices.get(index)) for index in range(len(names)))
         radec = np.array([one.radec for one in self.fields])
         polarised = tuple(index for index, one in self.choices.items() if one.polarization == "solve")
-        schedule = Schedule(names, radec, roles, observation.times, field, polarised)
+        schedule = Schedule(names, radec, roles, observation.times, field, polarised, timetable(self.fields))
+        if any(term_type(options.type).traits.gain_curve for options in config.process.values()):
+            schedule = replace(schedule, gain_curves=read_gain_curves(scans, observation))
         skies = {i: sky for i in self.choices if (sky := self._sky(i, names[i], observation)) is not None}
         # The terms and the correlations that are read must suit the most demanding of the skies.
         leading = max(skies, key=lambda index: is_polarised(skies[index]), default=next(iter(self.choices)))

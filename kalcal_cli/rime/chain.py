@@ -7,11 +7,12 @@ from itertools import takewhile
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.matrices import GENERATOR, Place, multiply, seen_through
+from kalcal_cli.matrices import GENERATOR, Place, copolar, multiply, seen_through
 from kalcal_cli.observation import Channels
 from kalcal_cli.rime.jones import Factor, compose
 from kalcal_cli.rime.model import Model, Point, lines
 from kalcal_cli.terms.base import Support, Term
+from kalcal_cli.terms.elevation import elevation_gains
 
 _SPREAD = 0.02  # of a term's prior sigma: where the sigma points of a single Jones factor lie
 _NULL = 1e-6  # a gain nearer zero than this has no logarithmic slope
@@ -35,11 +36,15 @@ def _off_zero(gain: Array) -> Array:
 
 
 def gain_slopes(term: Term, quantities: Array, time: float, channels: Channels) -> tuple[Array, Array]:
-    """A curved term's (ant, island, chan) gain, and d log gain / d quantity from sigma points through it."""
+    """A curved term's (ant, island, chan) amplitude, and d log gain / d quantity by sigma points through it.
+
+    Hands that differ get the one slope that fits both best. The residuals stay exact, so that biases nothing.
+    """
     count, step = len(term.supports), _SPREAD * term.defaults.sigma
     offsets = step * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
-    gain = _off_zero(term.gain(quantities + offsets[:, None], time, channels))[..., 0, :]
-    return gain[0], (gain[1 : count + 1] - gain[count + 1 :]) / (2 * step * gain[0])
+    gain = _off_zero(copolar(term.gain(quantities + offsets[:, None], time, channels)))
+    power, change = (np.abs(gain[0]) ** 2).mean(axis=-2), gain[1 : count + 1] - gain[count + 1 :]
+    return np.sqrt(power), (change * gain[0].conj()).mean(axis=-2) / (2 * step * power)
 
 
 class Chain:
@@ -62,11 +67,13 @@ class Chain:
         self.lead = by_flux[np.unique(group[by_flux], return_index=True)[1]]  # (group,) its brightest island
         found = {term: lines(term, channels) for term in terms}
         self.linear = {t: replace(one, islands=one.islands[:, self.lead]) for t, one in found.items() if one}
-        self.curved = [term for term in terms if not found[term] and term.traits.place == Place.GAIN]
+        curved = [term for term in terms if not found[term] and term.traits.place == Place.GAIN]
+        self._curved = {term: Place.BEAM if term.traits.steers_beam else Place.GAIN for term in curved}
         placed = sorted((t for t in terms if t.traits.place != Place.GAIN), key=lambda term: term.name)
         # A diagonal matrix, such as Faraday rotation of circular feeds, joins the gains unless a full one
         # stands between them. Even then its slopes are taken as a gain's, which is off only by the leakage.
         self.matrices = placed if not all(found[term] for term in placed) else []
+        self._by_elevation = elevation_gains(model.setting, model.terms)
         self.pols = 1 if model.planes == "scalar" else 2
         self.bandpass: Array | None = None  # (ant, pol, chan)
         self._shape = (len(self.lead), self.pols, len(channels.freq))
@@ -110,8 +117,8 @@ class Chain:
         gains = gains * np.exp(level.astype(np.float32))
         if gains.shape[-3:] != self._shape:
             gains = np.broadcast_to(gains, (*gains.shape[:-3], *self._shape)).copy()
-        for term in self.curved:
-            gains *= _off_zero(term.gain(self.quantities(term, point, time), time, self.channels))
+        for known in self._by_elevation:
+            gains *= known.known_gain(time, self.channels)[:, None]
         if self.bandpass is not None:
             gains *= self.bandpass[:, None]
         return gains
@@ -123,6 +130,9 @@ class Chain:
         factors: Factors = {
             factor[0]: factor for factor in [(Place.GAIN, self._gains(point, time)), *self._known[1]]
         }
+        for term, place in self._curved.items():
+            gain = term.gain(self.quantities(term, point, time), time, self.channels)
+            factors[term] = place, _off_zero(gain).astype(np.complex64)
         direction = self.model.setting.islands.direction[self.lead]
         for term in self.matrices:
             matrix = term.matrix(self.quantities(term, point, time), self.channels)

@@ -7,6 +7,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.observation import Feeds
 from kalcal_cli.terms.base import Defaults
+from kalcal_cli.terms.elevation import solves_opacity
 from kalcal_cli.terms.station import StationTerm
 
 
@@ -23,6 +24,13 @@ class Amplitude(StationTerm):
     @classmethod
     def soltab_jones(cls, values: Array, freq: Array, feeds: Feeds) -> Array | None:
         return values * np.ones(len(freq), complex)
+
+    def drivers(self, time: float) -> Array:
+        own = super().drivers(time)
+        if not any(map(solves_opacity, self.setting.process.values())):
+            return own
+        # All dishes also drift together, as with the temperature. That must not pass for a sure opacity.
+        return np.column_stack([own, np.ones(self.size)])
 
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         return super().table_values(np.exp(value), np.exp(value) * sigma)

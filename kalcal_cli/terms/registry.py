@@ -12,6 +12,7 @@ from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Effect, Setting, Term
 from kalcal_cli.terms.beam_amplitude import BeamAmplitude
 from kalcal_cli.terms.clock import Clock
+from kalcal_cli.terms.elevation import GainCurve, Opacity, known_class
 from kalcal_cli.terms.faraday import Faraday, RotationAngle
 from kalcal_cli.terms.field_phase import FieldPhase
 from kalcal_cli.terms.jones import FullJones
@@ -36,6 +37,8 @@ TYPES: dict[str, type[Effect]] = {
     "field_phase": FieldPhase,
     "amplitude": Amplitude,
     "beam_amplitude": BeamAmplitude,
+    "gain_curve": GainCurve,
+    "opacity": Opacity,
     "bandpass": Bandpass,
     "leakage": Leakage,
     "jones": FullJones,
@@ -85,7 +88,7 @@ def resolved_process(process: dict[str, Any]) -> dict[str, Any]:
 
 def term_class(options: Any) -> type[Effect]:
     """The class that a term's options call for."""
-    return SCREENS.get(getattr(options, "screen", "")) or term_type(options.type)
+    return SCREENS.get(getattr(options, "screen", "")) or known_class(options) or term_type(options.type)
 
 
 def make_terms(setting: Setting, earlier: Mapping[str, type[Effect]]) -> tuple[list[Term], Bandpass | None]:
@@ -94,7 +97,7 @@ def make_terms(setting: Setting, earlier: Mapping[str, type[Effect]]) -> tuple[l
     A run that an `earlier` release began may keep some of that release's classes, by name.
     """
     kinds = {name: earlier.get(name) or term_class(options) for name, options in setting.process.items()}
-    for single in (Bandpass, Pointing, Faraday):
+    for single in (Bandpass, Pointing, Faraday, GainCurve):
         names = [name for name, kind in kinds.items() if kind is single]
         if len(names) > 1:
             raise InputError(f"process: {' and '.join(names)} are of a type that can occur once; keep one")

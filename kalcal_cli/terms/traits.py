@@ -32,6 +32,7 @@ class Traits:
     steers_beam: bool = False  # its gain is the beam
     rotation: bool = False  # it rotates the polarization
     splits_hands: bool = False  # whatever its options, the two polarizations get different gains
+    gain_curve: bool = False  # its values come from the MS's GAIN_CURVE table
     place: Place = Place.GAIN  # in the Jones chain; anywhere else, the term defines `matrix`
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from kalcal_cli.commands.init.dishes import WINDOW_PARAMETERS
+from kalcal_cli.commands.init.elevation import elevation_lines
 from kalcal_cli.commands.init.roles import POLARIZATION, Roles, assign_roles
 from kalcal_cli.commands.init.sample import Sample, sample_stations, take_sample
 from kalcal_cli.commands.init.sky import has_model_column
@@ -91,6 +92,7 @@ def whole_observation(ms: Sequence[PathLike], column: str, longest: float) -> Wh
     if roles.far:
         far = flow({"type": "field_phase", "fields": [names[index] for index in roles.far]})
         process.append(Line(f"far_phase: {far}", "the targets take their phases from the other calibrators"))
+    process += elevation_lines(paths[0], fields, roles, observation, traits)
     return Whole(observation, traits, sky, data, process, signal)
 
 

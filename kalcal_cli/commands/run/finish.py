@@ -13,6 +13,7 @@ from kalcal_cli.commands.run.check.comparison import compare
 from kalcal_cli.commands.run.check.corrected import corrected_sample
 from kalcal_cli.commands.run.check.islands import island_check, island_warnings
 from kalcal_cli.commands.run.check.verification import verified
+from kalcal_cli.commands.run.elevation import write_elevation_gains
 from kalcal_cli.commands.run.flags import write_flags
 from kalcal_cli.commands.run.free_phase import free_phase_warnings
 from kalcal_cli.commands.run.output import Output
@@ -66,6 +67,7 @@ def finish(
         warnings = [
             *report.station_warnings(config, model, summary, estimator.lock),
             *write_flags(session, output),
+            *write_elevation_gains(model, estimator.belief, output),
             *free_phase_warnings(model, output.freed),
             *report.noise_warnings(model, variance),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),

@@ -7,24 +7,20 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.errors import InputError
+from kalcal_cli.commands.run.elevation import absorption_errors
 from kalcal_cli.filter.update import Belief
-from kalcal_cli.geometry import horizon_axes
-from kalcal_cli.io.ms.ephemeris import track
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.rime.model import Model
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.standards import standard_at
+from kalcal_cli.terms.elevation import opacities_among
 from kalcal_cli.terms.field_polarization import NAME as POLARIZATION
 from kalcal_cli.terms.field_spectra import reference_frequency
 
 _UNKNOWN = 0.3  # the sigma of a log flux beyond which the data did not measure it
 _STEP = 0.01  # in log frequency, over which a spectral index is differenced
-# GHz, and the zenith opacity of a fair sky at a dry site: oxygen's floor, and water's line at 22 GHz.
-_OPACITY = ((1, 8, 15, 22, 30, 45, 100), (0.007, 0.01, 0.02, 0.08, 0.04, 0.08, 0.1))
 _NOTABLE = 0.03  # of a flux: the standards themselves are no better
-_LOWEST = 0.1  # the sine of an elevation below which no dish calibrates
 
 
 def _spectra(model: Model, belief: Belief) -> dict[int, tuple[Array, Array]]:
@@ -51,26 +47,6 @@ def solved_skies(model: Model, skies: Mapping[int, Sky], belief: Belief) -> dict
     return solved
 
 
-def _absorption(model: Model, reference: float) -> Array:
-    """(field,) the share of each flux that a typical atmosphere takes, beyond that of the known fields."""
-    observation, schedule = model.observation, model.observation.schedule
-    assert schedule is not None
-    steps, positions = (
-        np.bincount(schedule.field, minlength=len(schedule.names)),
-        observation.antennas.positions,
-    )
-    try:
-        path, up = track(schedule.radec, schedule.times, positions), horizon_axes(positions)[:, 2]
-    except InputError:  # the MS has no true positions
-        return np.zeros(len(steps))
-    sines = [up @ path.at(time)[field] for time, field in zip(schedule.times, schedule.field, strict=True)]
-    airmass = 1 / np.maximum(np.median(sines, axis=1), _LOWEST)
-    excess = np.bincount(
-        schedule.field, airmass - airmass[schedule.steps_of("standard", "given")].mean(), len(steps)
-    )
-    return np.interp(reference / 1e9, *_OPACITY) * excess / np.maximum(steps, 1)
-
-
 def flux_table(model: Model, skies: Mapping[int, Sky], belief: Belief) -> list[dict[str, Any]]:
     """A row for each field, given the `solved_skies`. Errors leave out that of the flux standard."""
     schedule, reference = model.observation.schedule, reference_frequency(model.observation.channels.freq)
@@ -95,10 +71,10 @@ def flux_table(model: Model, skies: Mapping[int, Sky], belief: Belief) -> list[d
         rows[field]["spectral_index_sigma"] = float(sigma[1] * widening) if len(sigma) > 1 else None
         if len(sigma) == 1:
             rows[field]["spectral_index"] = None
-    for row, share in zip(rows, np.abs(_absorption(model, reference)), strict=True):
+    for row, share in zip(rows, absorption_errors(model, belief, reference), strict=True):
         if share > _NOTABLE and row["role"] in ("solved", "target"):
             row["opacity_error"] = float(share)
-            if "flux_sigma_jy" in row:
+            if "flux_sigma_jy" in row and not opacities_among(model.terms):  # else the state holds it
                 row["flux_sigma_jy"] = float(np.hypot(row["flux_sigma_jy"], share * row["flux_jy"]))
     return rows
 
@@ -124,8 +100,8 @@ def flux_warnings(table: list[dict[str, Any]]) -> list[str]:
     errors = {row["name"]: row["opacity_error"] for row in table if "opacity_error" in row}
     absorbed = (
         f"The flux calibrator was seen at another elevation than {listing(list(errors))}. Their fluxes may "
-        f"be off by {max(errors.values(), default=0):.0%} at a typical opacity, which a solved flux's sigma "
-        "includes. Correct the data for opacity and gain curves first."
+        f"be off by {max(errors.values(), default=0):.0%} as the opacity is not known well enough, which "
+        "a solved flux's sigma includes. Give it, as in `opacity: {zenith: 0.05}`."
     )
     return [absorbed] * bool(errors) + [
         f"The flux of {row['name']} is not measured: it or the flux calibrator shows no fringes, or the "

@@ -13,6 +13,7 @@ from kalcal_cli.io.ms import frames, metadata
 from kalcal_cli.io.ms.tables import PathLike, chunks, open_table
 
 _SAME_PLACE = np.radians(0.1 / 3600)  # rad
+_MINUTE = 60.0  # s: over so long, all that follows the elevation changes linearly
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,15 @@ def observed_fields(paths: Sequence[PathLike]) -> list[ObservedField]:
         times, intents = np.union1d(old.times, field.times), old.intents | field.intents
         merged[index] = replace(old, ids=ids, times=times, intents=intents)
     return merged
+
+
+def timetable(fields: Sequence[ObservedField]) -> tuple[Array, Array]:
+    """MJD seconds and the index of the field: both ends of every visit, and a time in each minute between."""
+    times, first = np.unique(np.concatenate([one.times for one in fields]), return_index=True)
+    field = np.repeat(np.arange(len(fields)), [len(one.times) for one in fields])[first]
+    ends = (np.diff(field) != 0) | (np.diff(times) > _MINUTE)
+    kept = np.append(True, ends | (np.diff(times // _MINUTE) != 0)) | np.append(ends, True)
+    return times[kept], field[kept]
 
 
 def _fields_of(path: PathLike) -> list[ObservedField]:
