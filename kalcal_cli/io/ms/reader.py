@@ -26,7 +26,7 @@ from kalcal_cli.io.ms.subbands import (
     ordered_windows,
     step_indices,
 )
-from kalcal_cli.io.ms.tables import RowSet, Table, filled_column, open_table, patiently, reading, value_type
+from kalcal_cli.io.ms.tables import RowSet, Table, filled_column, open_table, reading, value_type
 from kalcal_cli.io.ms.weights import as_weights
 from kalcal_cli.observation import PLANE_COUNT, Observation, Planes, TimeStep
 
@@ -99,16 +99,8 @@ class _SubBand:
 
     def open(self) -> None:
         """Takes the table as it is now. If that fails, it keeps any that it has."""
-        scan = self.scan
-
-        def attempt() -> tuple[Table, ExitStack]:
-            with ExitStack() as stack:
-                main = stack.enter_context(open_table(scan.folder, scan.growing))
-                for name in ("TIME", "ANTENNA1", "UVW", scan.column) if scan.growing else ():
-                    main.getcell(name, int(scan.timeline.run_start[-1]))  # casacore now reads its indices
-                return main, stack.pop_all()
-
-        main, stack = patiently(scan.folder, attempt) if scan.growing else attempt()
+        stack = ExitStack()
+        main = stack.enter_context(open_table(self.scan.folder, self.scan.growing))
         self.close()
         self._main, self._stack = main, stack
         self.types = self.types or {name: value_type(main, name) for name in main.colnames()}

@@ -73,6 +73,12 @@ def open_table(path: PathLike, growing: bool = False) -> Iterator[Table]:
 
     One that is `growing` is opened as its writer last flushed it, even if this process has it open already.
     """
+    with ExitStack() as stack:
+        yield patiently(path, lambda: stack.enter_context(_opened(path, growing)))
+
+
+@contextmanager
+def _opened(path: PathLike, growing: bool) -> Iterator[Table]:
     with reading(path), ExitStack() as stack:
         folder = table_folder(path)
         if plain := storage.is_plain(folder):
@@ -89,6 +95,8 @@ def open_table(path: PathLike, growing: bool = False) -> Iterator[Table]:
                 folder = links
         opened = table(str(folder), ack=False, lockoptions="usernoread")
         stack.callback(close_table, opened)
+        if growing:
+            opened.getdminfo()  # this reads the indices, which the writer's next flush will move
         if not plain:
             opened.__dict__[PARTS] = [stack.enter_context(open_table(one)) for one in opened.partnames(True)]
         yield opened

@@ -15,6 +15,10 @@ STEP_SPAN = 0.45  # times closer than this part of a baseline's cadence are one 
 Choice = Collection[int] | None  # ids; None is all
 
 
+class NoRows(InputError):
+    """Nothing is selected."""
+
+
 @dataclass(frozen=True)
 class Timeline:
     """Where each step's rows lie, as runs of consecutive rows: a sorted file has about one a step."""
@@ -173,6 +177,7 @@ def _selected_rows(main: Table, fields: Choice, setups: Choice, rows: range | No
         main, names + ["FLAG_ROW"] * ("FLAG_ROW" in main.colnames()), rows
     ):
         keep = _among(values[4], setups) & _among(field, fields) & np.isfinite(values[0])
+        keep &= (values[0] != 0) | (values[2] != values[3])  # a row that was added and never filled is zeros
         columns = [np.arange(start, start + len(keep)), *values]
         if keep.any():
             yield columns if keep.all() else [column[keep] for column in columns]
@@ -225,7 +230,7 @@ def build_timeline(
         runs.append((row[exact[joined]], np.add.reduceat(length, joined), centre, interval[exact[joined]]))
 
     if not runs:
-        raise InputError(f"{path}: the chosen field and windows hold no rows. Check data.field and data.spw.")
+        raise NoRows(f"{path}: the chosen field and windows hold no rows. Check data.field and data.spw.")
     baselines = np.argwhere(np.triu(longest.reshape(antennas, antennas) >= 0, 1)).astype(np.int32)
     pairs = np.ravel_multi_index(tuple(baselines.T), (antennas, antennas))
     uneven = bool(pairs.size and shortest[pairs].max() > 1.9 * longest[pairs].min() > 0)
