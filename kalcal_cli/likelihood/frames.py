@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, with_length
 from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.io.ms.reader import StepReader
 from kalcal_cli.io.ms.records import Growth, Scan
@@ -32,7 +32,7 @@ class Source:
 def grow(setting: Setting, growth: Growth) -> None:
     """Gives a setting the further steps. All else in it follows the sky to any time by itself."""
     setting.observation.grow_to(growth.times, growth.intervals)
-    if isinstance(setting.response, StationBeam):
+    if isinstance(setting.response, StationBeam) and growth.pieces:
         setting.response.reach(np.concatenate([piece.timeline.times for piece in growth.pieces]))
 
 
@@ -82,12 +82,12 @@ class Frames:
         self._sky, self._ahead = sky, None
 
     def grow(self, growth: Growth) -> None:
-        """Takes further steps."""
+        """Takes another time axis."""
         if self._ahead:
             wait([self._ahead[2]])
         self._observation.grow_to(growth.times, growth.intervals)
         self.reader.grow(growth)
-        self.left_out = np.pad(self.left_out, ((0, len(growth.times) - len(self.left_out)), (0, 0)))
+        self.left_out = with_length(self.left_out, len(growth.times))
 
     def read(self, index: int) -> TimeStep:
         """Without the stations that are `left_out`."""

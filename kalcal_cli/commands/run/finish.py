@@ -31,7 +31,7 @@ from kalcal_cli.solve.systematics import systematic_covariance
 log = logging.getLogger(__name__)
 
 
-def _refined(session: Session) -> tuple[Sky | None, bool]:
+def refined_sky(session: Session) -> tuple[Sky | None, bool]:
     """The sky with the sky terms' last values folded in, and whether there are any."""
     sky, model, estimator = session.model.setting.sky, session.model, session.estimator
     terms = [term for term in model.terms if term.traits.sky]
@@ -72,7 +72,7 @@ def finish(
             *report.noise_warnings(model, variance),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]
-        sky, changed = _refined(session)
+        sky, changed = refined_sky(session)
         if schedule := model.observation.schedule:
             skies = fluxes.solved_skies(model, model.setting.field_skies, estimator.belief)
             summary["fields"] = fluxes.flux_table(model, skies, estimator.belief)

@@ -21,7 +21,7 @@ from kalcal_cli.io.ms.timeline import NoRows
 
 log = logging.getLogger(__name__)
 
-_POLL = 0.1  # s
+POLL = 0.1  # s
 _RETRY = 1.0  # s between looks at an MS that cannot be used, whose subtables may still be coming
 _PATIENCE = 0.1  # of the silence: so long do data wait for a sub-band or a chunk that is late
 _GATHER = 1.0  # s in which the other sub-bands of a folder's first chunk may still appear
@@ -97,7 +97,7 @@ class Arrivals:
                 self._tell_of_the_end()
                 break
             idle()
-            time.sleep(_POLL)
+            time.sleep(POLL)
         return []
 
     def poll(self) -> list[Scan]:

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, with_length
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.ms import storage
 from kalcal_cli.io.ms.frames import turn_uvw
@@ -204,7 +204,7 @@ class StepReader:
             elif new.windows:
                 self._bands.append(known.setdefault(piece.path, new))
         self._spans = np.array([band.span for band in self._bands])
-        self._lost = np.pad(self._lost, ((0, len(growth.times) - len(self._lost)), (0, 0)))
+        self._lost = with_length(self._lost, len(growth.times))
 
     def _holders(self, index: int) -> list[_SubBand]:
         """Those that may have rows of a step. Of a growing observation, no others stay open."""
