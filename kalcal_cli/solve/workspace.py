@@ -55,6 +55,8 @@ class Workspace:
         self._lock: int | None = None
         self._identity: dict[str, str] = {}
         self._worth_keeping = False
+        # Of a run that follows its data: what every checkpoint holds. Its folder outlasts its end.
+        self.lasting: dict[str, Any] = {}
 
     def journal_bytes(self) -> int:
         """What an earlier attempt has written of the journal, and a new one need not find room for."""
@@ -161,12 +163,13 @@ class Workspace:
             self._journal.sync()
         draft = self.folder / "draft.npz"
         with draft.open("wb") as file:
-            np.savez(file, format_version=CHECKPOINT_VERSION, identity=json.dumps(self._identity), **state)
+            identity = json.dumps(self._identity)
+            np.savez(file, format_version=CHECKPOINT_VERSION, identity=identity, **self.lasting, **state)
             file.flush()
             if state:
                 os.fsync(file.fileno())
         draft.replace(self._checkpoint)
-        self._worth_keeping = bool(state)
+        self._worth_keeping = bool(state or (self.lasting and self.output.exists()))
 
     def publish(self, refined_sky: str | None) -> None:
         """Puts the final file, and any refined sky model, in place."""
@@ -178,8 +181,9 @@ class Workspace:
         with self.final.open("r+b") as file:
             os.fsync(file.fileno())
         self.final.replace(self.output)
-        self._checkpoint.unlink()
-        self._worth_keeping = False
+        self._worth_keeping = bool(self.lasting)  # more data may come
+        if not self._worth_keeping:
+            self._checkpoint.unlink()
 
     def close(self) -> None:
         """Removes the folder, unless it holds steps that a resumed run can use."""
