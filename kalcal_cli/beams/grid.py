@@ -1,6 +1,6 @@
 """A smooth Jones matrix, known on a coarse grid of time and frequency."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,22 +38,24 @@ class BeamGrid:
     times: Array  # (knot,) from `time_knots`
     freq: Array  # (node,) Hz
     values: Array  # (knot, ant, dir, 2, 2, node)
+    kinds: Array | None = None  # (ant,) where identical stations share a row of the values
     stays_in_data = True
 
     def around(self, times: Array) -> "BeamGrid":
         """With only the knots that these times need."""
         needed = np.isin(self.times, time_knots(times))
-        return BeamGrid(self.times[needed], self.freq, self.values[needed])
+        return replace(self, times=self.times[needed], values=self.values[needed])
 
     def joined(self, later: "BeamGrid") -> "BeamGrid":
         """With the further knots of another."""
         new = later.times > self.times[-1]
         values = np.concatenate([self.values, later.values[new]])
-        return BeamGrid(np.append(self.times, later.times[new]), self.freq, values)
+        return replace(self, times=np.append(self.times, later.times[new]), values=values)
 
     def jones(self, time: float, freq: Array) -> Array:
         """(ant, dir, 2, 2, chan) complex64."""
         first = int(np.searchsorted(self.times, time, "right")) - _KNOTS // 2
         near = np.arange(_KNOTS) + np.clip(first, 0, len(self.times) - _KNOTS)
         now = np.tensordot(_lagrange(self.times[near], np.array([time]))[:, 0], self.values[near], 1)
-        return np.tensordot(now, _lagrange(self.freq, freq), 1).astype(np.complex64)
+        jones = np.tensordot(now, _lagrange(self.freq, freq), 1).astype(np.complex64)
+        return jones if self.kinds is None else jones[self.kinds]

@@ -11,12 +11,15 @@ from kalcal_cli.beams.cube import CubePattern
 from kalcal_cli.beams.dish import DishBeam, RoundPattern
 from kalcal_cli.beams.lofar import ArrayFactor
 from kalcal_cli.beams.meerkat import MeerkatPattern
+from kalcal_cli.beams.mwa import TileFactor
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.beam_cubes import BeamCube
 from kalcal_cli.io.ms.feeds import largest_beam_offset
 from kalcal_cli.io.ms.lofar import read_layout
+from kalcal_cli.io.ms.mwa import has_tiles, read_delays
 from kalcal_cli.observation import Observation
 
+FULL_BEAMS = ("everybeam", "mwa")  # those with the dipoles' response, which includes feed rotation
 _ON_AXIS = np.radians(1 / 3600)  # far less than any dish can point
 
 
@@ -32,6 +35,15 @@ class Beam(Protocol):
         `offset` (..., ant, 2) is the pointing error of the beam centre, in rad, in the dish's own frame:
         l and m on an equatorial mount, and turning with the parallactic angle on an alt-az one.
         """
+
+
+def _array_factor(ms_path: str | Path, observation: Observation, directions: Array) -> Beam | None:
+    """None for AARTFAAC, whose stations are single dipoles."""
+    if observation.telescope.upper() == "MWA" or has_tiles(ms_path):
+        return TileFactor(read_delays(ms_path), observation, directions)
+    if observation.telescope.upper() == "AARTFAAC":
+        return None
+    return ArrayFactor(read_layout(ms_path, observation), observation, directions)
 
 
 def load_beam(
@@ -52,10 +64,10 @@ def load_beam(
     """
     if not from_ms:
         observation = replace(observation, pointing=None, applied_beam=None, sub_bands=())
-    if kind in ("none", "everybeam"):  # a full beam is no gain, but a Response
+    if kind == "none" or kind in FULL_BEAMS:  # a full beam is no gain, but a Response
         return None
-    if kind == "lofar":
-        return ArrayFactor(read_layout(ms_path, observation), observation, directions)
+    if kind in ("lofar", "array_factor"):
+        return _array_factor(ms_path, observation, directions)
     if from_ms and ms_path and (offset := largest_beam_offset(ms_path)) > _ON_AXIS:
         raise InputError(
             f"{ms_path}: its feeds look up to {np.degrees(offset) * 60:.3g} arcmin off axis "

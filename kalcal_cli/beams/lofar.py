@@ -1,4 +1,4 @@
-"""The array factor of LOFAR's stations. The dipoles' own response is left out."""
+"""The array factor of the stations of LOFAR and SKA-Low. The dipoles' own response is left out."""
 
 import numpy as np
 
@@ -27,8 +27,8 @@ class ArrayFactor:
 
     def __init__(self, layout: StationLayout, observation: Observation, directions: Array) -> None:
         fields, positions = layout.fields, observation.antennas.positions
-        self._station = np.array([field.station for field in fields])
-        working = np.zeros((len(positions), 2))
+        self._station, self._kinds = np.array([field.station for field in fields]), layout.kinds
+        working = np.zeros((self._station[-1] + 1, 2))
         np.add.at(working, self._station, [field.working.sum(axis=0) for field in fields])
         self._elements = _summands(
             [field.elements for field in fields],
@@ -78,4 +78,4 @@ class ArrayFactor:
         if self._relative:  # a station without working elements has no gain, and no data
             there = factor[:, -1:]
             factor = factor[:, :-1] / np.where(there == 0, 1, there)
-        return np.ascontiguousarray(factor)
+        return np.ascontiguousarray(factor if self._kinds is None else factor[self._kinds])

@@ -119,7 +119,9 @@ class FieldSky(Section):
         return self
 
 
-Beams = Literal["none", "lofar", "wsrt", "gaussian", "airy", "meerkat", "fits", "everybeam"]
+Beams = Literal[
+    "none", "lofar", "array_factor", "everybeam", "mwa", "meerkat", "wsrt", "fits", "gaussian", "airy"
+]
 
 
 class SkyConfig(Section):
@@ -158,13 +160,16 @@ class SkyConfig(Section):
     beam: Annotated[Beams, AnyCase] = Field(
         default="none",
         description="The station beam, taken where `evaluate` says. "
-        "`lofar` is the array factor, and `everybeam` the full 2x2 beam. `fits` reads `beam_files`.",
+        "`lofar` is the same as `array_factor`, and `everybeam` and `mwa` add the dipoles' response.",
     )
     beam_files: File | None = Field(
         default=None, description="The FITS cubes of a measured beam, as in `beam_$(corr)_$(reim).fits`."
     )
     beam_l_axis: Literal["X", "~X", "L", "~L"] = Field(default="X", description="`~` mirrors the cubes in l.")
     beam_m_axis: Literal["Y", "~Y", "M", "~M"] = Field(default="Y", description="`~` mirrors the cubes in m.")
+    beam_element: Literal["oskar_dipole_cos", "oskar_dipole"] | None = Field(
+        default=None, description="SKA-Low: the dipoles' model in `everybeam`. Default: EveryBeam's own."
+    )
     beam_band: Annotated[Literal["uhf", "l"], AnyCase] | None = Field(
         default=None, description="The receiver of `meerkat`. Default: the one that holds the channels."
     )
@@ -190,8 +195,8 @@ class SkyConfig(Section):
             raise ValueError("every field has `flux: solve`, so nothing sets the flux scale; give one a flux")
         if self.fields and len(self.model_columns) > 1:
             raise ValueError("the fields name different model columns; put their models into one")
-        if self.fields and (self.beam == "everybeam" or self.patches):
-            raise ValueError("`beam: everybeam` and `patches` need one field; leave them out")
+        if self.fields and (self.beam in ("everybeam", "mwa") or self.patches):
+            raise ValueError("`beam: mwa`, `beam: everybeam` and `patches` need one field; leave them out")
         if (self.beam == "fits") != bool(self.beam_files):
             raise ValueError("`beam: fits` and `beam_files` go together; give both, or neither")
         if self.beam in ("meerkat", "fits") and (self.beam_fwhm or self.dish_diameter):

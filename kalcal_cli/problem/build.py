@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.beams.load import Beam, load_beam
+from kalcal_cli.beams.load import FULL_BEAMS, Beam, load_beam
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import lmn
@@ -220,6 +220,6 @@ def configured_beam(
 
 def _rough_beam(config: Config, observation: Observation, scans: Sequence[Scan], radec: Array) -> Beam | None:
     """The array factor stands for the full beam. Several fields are each grouped by themselves."""
-    if config.sky.beam == "everybeam":
-        config = config.model_copy(update={"sky": config.sky.model_copy(update={"beam": "lofar"})})
+    if config.sky.beam in FULL_BEAMS:
+        config = config.model_copy(update={"sky": config.sky.model_copy(update={"beam": "array_factor"})})
     return None if observation.schedule else configured_beam(config, observation, scans, radec)

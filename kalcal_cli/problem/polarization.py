@@ -11,6 +11,8 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.evidence import data_hold, read_sample
 from kalcal_cli.beams.feeds import FeedRotation, turning, unknown_mounts
+from kalcal_cli.beams.load import FULL_BEAMS
+from kalcal_cli.beams.mwa import check_one_pointing
 from kalcal_cli.beams.response import Response
 from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.config.schema import SkyConfig
@@ -40,8 +42,11 @@ class Polarization:
 
     def response(self, directions: Array) -> Response | None:
         """Toward (dir, 2) J2000 directions."""
-        if self.config.beam == "everybeam":
-            return StationBeam(self.scans[0].folder, self.observation, directions)
+        if self.config.beam == "mwa":
+            check_one_pointing(one.folder for one in self.scans)
+        if self.config.beam in FULL_BEAMS:
+            given = self.scans[0].folder, self.observation, directions
+            return StationBeam(self.config.beam, *given, self.config.beam_element)
         return self._feed_rotation
 
     def planes(self, split_beam: bool) -> Planes:
@@ -77,7 +82,7 @@ class Polarization:
     @property
     def _rotates_into_cross_hands(self) -> bool:
         faraday = any(term_type(one.type).traits.rotation for one in self.process.values())
-        return self.config.beam == "everybeam" or (faraday and self.observation.feeds == "linear")
+        return self.config.beam in FULL_BEAMS or (faraday and self.observation.feeds == "linear")
 
     @cached_property
     def _polarised(self) -> bool:
@@ -101,7 +106,7 @@ class Polarization:
     @cached_property
     def _feed_rotation(self) -> FeedRotation | None:
         asked, observation = self.config.feed_rotation, self.observation
-        if not asked or self.config.beam == "everybeam":
+        if not asked or self.config.beam in FULL_BEAMS:
             return None
         if asked == "auto" and not observation.dishes:
             return None

@@ -7,6 +7,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.beams.feeds import FeedRotation
 from kalcal_cli.beams.grid import BeamGrid
+from kalcal_cli.beams.load import FULL_BEAMS
 from kalcal_cli.beams.response import Response
 from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.geometry import separation
@@ -26,6 +27,8 @@ def store_response(file: SolutionWriter, response: Response | None, rotates: boo
         file.put("element_beam", grid.values)
         file.put("element_beam_time", grid.times)
         file.put("element_beam_frequency", grid.freq)
+        if grid.kinds is not None:
+            file.put("element_beam_kind", grid.kinds)
 
 
 def has_feed_rotation(run: StoredRun) -> bool:
@@ -38,8 +41,14 @@ def can_derotate(observation: Observation) -> bool:
     return observation.feeds == "circular" or all(observation.hands)
 
 
-def _has_full_beam(run: StoredRun) -> bool:
-    return run.solutions.attrs.get("beam") == "everybeam"
+def has_full_beam(run: StoredRun) -> bool:
+    """Whether the run modelled the response of an aperture array's dipoles."""
+    return run.solutions.attrs.get("beam") in FULL_BEAMS
+
+
+def _full_beam(run: StoredRun, ms_path: str, observation: Observation, radec: Array) -> StationBeam:
+    kind, element = run.solutions.attrs["beam"], run.setting("sky", "beam_element")
+    return StationBeam(kind, ms_path, observation, radec, element)
 
 
 def _rotates(run: StoredRun) -> bool:
@@ -48,8 +57,8 @@ def _rotates(run: StoredRun) -> bool:
 
 def whole_response(run: StoredRun, observation: Observation, radec: Array, ms_path: str) -> Response | None:
     """On the antennas of an MS, toward (dir, 2) directions: that through which a model is subtracted."""
-    if _has_full_beam(run):
-        return StationBeam(ms_path, run.as_modelled(observation), radec)
+    if has_full_beam(run):
+        return _full_beam(run, ms_path, run.as_modelled(observation), radec)
     return FeedRotation(run.as_modelled(observation)) if has_feed_rotation(run) else None
 
 
@@ -60,8 +69,8 @@ def correcting_response(
 
     A choice of soltabs undoes those and nothing else, so it leaves the feed rotation in the data.
     """
-    if _has_full_beam(run):
-        return StationBeam(ms_path, observation, radec).dipoles if _rotates(run) else None
+    if has_full_beam(run):
+        return _full_beam(run, ms_path, observation, radec).dipoles if _rotates(run) else None
     return whole_response(run, observation, radec, ms_path) if run.whole else None
 
 
@@ -73,7 +82,8 @@ def stored_response(run: StoredRun, radec: Array, times: Array) -> Response | No
         # Stations that were not observed have no solutions, so any other's row will do for them.
         rows = np.maximum(np.cumsum(file.dataset("observed")[:], dtype=int) - 1, 0)
         knots, freq = (file.dataset(f"element_beam_{axis}")[:] for axis in ("time", "frequency"))
-        return BeamGrid(knots, freq, file.dataset("element_beam")[:][:, rows][:, :, nearest])
+        kinds = file.dataset("element_beam_kind")[:][rows] if file.has("element_beam_kind") else rows
+        return BeamGrid(knots, freq, file.dataset("element_beam")[:][:, :, nearest], kinds)
     if has_feed_rotation(run) and run.whole:
         observation, observed = run.observation(), file.dataset("observed")[:] > 0
         # The others may lack even a position.

@@ -34,7 +34,7 @@ from kalcal_cli.observation import Planes
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.solutions.coverage import check_coverage
 from kalcal_cli.solutions.gains import mixes_hands
-from kalcal_cli.solutions.response import has_feed_rotation
+from kalcal_cli.solutions.response import has_feed_rotation, has_full_beam
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
@@ -165,7 +165,7 @@ def _source(
         [*merged_notes(scans), *check_coverage(run, run.soltabs, observation, paths[0])]
     ):
         log.warning("%s", note)
-    turns = has_feed_rotation(run) or run.solutions.attrs.get("beam") == "everybeam"
+    turns = has_feed_rotation(run) or has_full_beam(run)
     planes: Planes = (
         "full" if turns or any(mixes_hands(one, observation.feeds) for one in run.soltabs) else "diagonal"
     )

@@ -41,7 +41,7 @@ def wide_field_lines(
     seen = apparent_flux(sky, observation, _array_factor(observation, scans, sky))[0]
     flux = gathered(sky, seen, observation.channels.freq)
     peeled = outliers(sky, flux, np.abs(seen) / np.maximum(np.abs(intrinsic), 1e-300) + (intrinsic == 0))
-    near = in_beam(sky, observation.phase_centre)
+    near = in_beam(sky, observation)
     inside = np.isin(sky.names, near.names)
     calibrator = not is_target(near, flux[inside])
     beams = beam_lines(observation, scans, near, raw=calibrator)
@@ -73,8 +73,8 @@ def wide_field_lines(
 
 
 def _array_factor(observation: Observation, scans: Sequence[Scan], sky: Sky) -> Beam | None:
-    """Toward each source; None without LOFAR's station tables."""
+    """Toward each source; None without the stations' tables."""
     try:
-        return load_beam("lofar", observation, sky.radec, scans[0].folder)
+        return load_beam("array_factor", observation, sky.radec, scans[0].folder)
     except InputError:
         return None

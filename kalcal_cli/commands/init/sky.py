@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kalcal_cli.arrays import LIGHT_SPEED
 from kalcal_cli.beams.load import load_beam
 from kalcal_cli.beams.meerkat import meerkat_bands
 from kalcal_cli.commands.init.intrinsic import follows_beam
@@ -23,6 +24,7 @@ from kalcal_cli.sky.patches import check_near, patch_centres, select_patches
 from kalcal_cli.sky.standards import Standard
 
 _IN_BEAM = math.radians(10)
+_TILE = 6.0  # m: an antenna up to this size sees further
 ISOPLANATIC = math.radians(0.25)
 _SIGHT_LINES = 600  # stations x directions that a screen solves briskly
 _FLUXES = {
@@ -61,9 +63,16 @@ def point_lines(
     return [Line("flux: 1 Jy", "a point at the phase centre: give its flux, or  model: FILE")]
 
 
-def in_beam(model: Sky, centre: tuple[float, float]) -> Sky:
+def _reach(observation: Observation) -> float:
+    """Rad: beyond the main lobe. That of a tile or a dipole ends a wavelength over its size away."""
+    size = observation.antennas.diameters.max()
+    lobe = LIGHT_SPEED / observation.channels.freq.min() / size if 0 < size < _TILE else 0.0
+    return _IN_BEAM if observation.dishes else float(np.clip(lobe, _IN_BEAM, np.pi / 2))
+
+
+def in_beam(model: Sky, observation: Observation) -> Sky:
     """Without the patches that lie far outside any primary beam."""
-    near = separation(patch_centres(model), centre) < _IN_BEAM
+    near = separation(patch_centres(model), observation.phase_centre) < _reach(observation)
     if (model.patch < 0).any() or near.all() or not near.any():
         return model
     return select_patches(model, [model.patch_names[index] for index in np.flatnonzero(near)])
@@ -76,8 +85,9 @@ def model_lines(
     centre = observation.phase_centre
     check_near(model, centre, str(path))
     lines = [Line(f"model: {scalar(str(path))}", "")]
-    if (near := in_beam(model, centre)) is not model:
-        model, why = near, f"the others lie over {math.degrees(_IN_BEAM):.0f} degrees from the phase centre"
+    if (near := in_beam(model, observation)) is not model:
+        model, reach = near, math.degrees(_reach(observation))
+        why = f"the others lie over {reach:.0f} degrees from the phase centre"
         lines.append(Line(f"patches: [{', '.join(map(scalar, model.patch_names))}]", why))
     loose = model.radec[model.patch < 0]
     places = np.vstack([patch_centres(model), loose])
@@ -88,7 +98,8 @@ def model_lines(
         lines.append(Line(f"directions: {groups}", "sources without a patch are grouped into so many"))
     if beam := _beam(observation, traits):
         held = _holds_meerkats(observation, scans, model) if beam == "meerkat" else None
-        lines.append(Line(f"beam: {beam}", _FLUXES[held], bool(held)))
+        stand_in = ". A round stand-in: `fits` takes a measured beam" * (beam == "airy")
+        lines.append(Line(f"beam: {beam}", _FLUXES[held] + stand_in, bool(held)))
     lines.append(Line("smearing: true", "for distant sources in averaged data", False))
     return lines, len(model.patch_names) + min(len(loose), groups)
 

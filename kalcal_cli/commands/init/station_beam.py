@@ -1,4 +1,4 @@
-"""Which of LOFAR's beams the data call for."""
+"""Which of an aperture array's beams the data call for."""
 
 import logging
 from collections.abc import Sequence
@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from kalcal_cli.beams.evidence import data_hold, read_sample
+from kalcal_cli.beams.load import load_beam
 from kalcal_cli.beams.station import HOW_TO_INSTALL, element_beam, has_everybeam
-from kalcal_cli.commands.init.text import Line
+from kalcal_cli.commands.init.text import Line, scalar
 from kalcal_cli.errors import InputError
-from kalcal_cli.io.ms.lofar import read_layout
+from kalcal_cli.io.ms.mwa import has_tiles
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.model import Sky
@@ -17,6 +18,7 @@ from kalcal_cli.sky.model import Sky
 log = logging.getLogger(__name__)
 
 _STEPS = 4  # the dipoles show in a single step; a few more outlast flags
+_KNOWN = ("LOFAR", "MWA", "OSKAR", "SKA")  # for these, the MS or the installation lacks something
 
 
 def holds_element_beam(observation: Observation, scans: Sequence[Scan], sky: Sky | None) -> bool | None:
@@ -33,20 +35,29 @@ def holds_element_beam(observation: Observation, scans: Sequence[Scan], sky: Sky
 
 
 def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None, raw: bool) -> list[Line]:
-    """The `beam` of a LOFAR observation; none for other telescopes, or without the stations' tables.
+    """The `beam` of an aperture array; none for dishes, or where there is no beam, which it then says.
 
     `raw` is the guess where the data cannot tell: calibrators come raw, and target fields seldom do.
     """
-    if observation.telescope.upper() != "LOFAR":
+    if observation.dishes:
         return []
     try:
-        read_layout(scans[0].folder, observation)
-    except InputError:
+        load_beam("array_factor", observation, np.array([observation.phase_centre]), scans[0].folder)
+    except InputError as error:
+        known = observation.telescope.upper().startswith(_KNOWN)
+        log.log(
+            logging.INFO if raw else logging.WARNING,  # a calibrator's gains take up the beam toward it
+            "The config has no beam, so the model's fluxes must be apparent ones. %s",
+            error if known else f"kalcal has none for {scalar(observation.telescope)}.",
+        )
         return []
-    if observation.applied_beam and observation.applied_beam.mode != "array_factor":
-        return [Line("beam: lofar", "the array factor: the data were corrected for the dipoles")]
+    factor = "beam: lofar" if observation.telescope.upper() == "LOFAR" else "beam: array_factor"
     if observation.feeds != "linear" or not all(observation.hands):
-        return [Line("beam: lofar", "the array factor: the full beam needs XX, XY, YX and YY")]
+        return [Line(factor, "the array factor: the full beam needs XX, XY, YX and YY")]
+    if has_tiles(scans[0].folder):  # across so wide a field the dipoles' response changes, even if corrected
+        return [Line("beam: mwa", "hyperbeam's analytic beam, for the delays in the MS")]
+    if observation.applied_beam and observation.applied_beam.mode != "array_factor":
+        return [Line(factor, "the array factor: the data were corrected for the dipoles")]
     if not has_everybeam():
         log.warning(
             "Without EveryBeam, `init` cannot tell whether these data hold the dipoles' response, which "
@@ -54,15 +65,15 @@ def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None,
             "install EveryBeam with  %s  and run `kalcal init` again.",
             HOW_TO_INSTALL,
         )
-        return [Line("beam: lofar", f"the array factor; for `everybeam`, {HOW_TO_INSTALL}")]
+        return [Line(factor, f"the array factor; for `everybeam`, {HOW_TO_INSTALL}")]
     try:
         held = holds_element_beam(observation, scans, sky)
     except InputError as error:
         log.warning("%s", error)
-        return [Line("beam: lofar", "the array factor: EveryBeam cannot read this MS")]
+        return [Line(factor, "the array factor: EveryBeam cannot read this MS")]
     if held is None:
         unsure = "the data do not show whether they hold the dipoles' response"
-        return [Line("beam: everybeam", f"or `lofar`: {unsure}") if raw else Line("beam: lofar", unsure)]
+        return [Line("beam: everybeam", f"or `{factor[6:]}`: {unsure}") if raw else Line(factor, unsure)]
     if held:
         return [Line("beam: everybeam", "the full beam: the data hold the dipoles' response")]
-    return [Line("beam: lofar", "the array factor: the data do not hold the dipoles' response")]
+    return [Line(factor, "the array factor: the data do not hold the dipoles' response")]

@@ -42,7 +42,8 @@ class Choice:
     tolerance: float = 0.07
 
     def sky(self) -> dict[str, Any]:
-        return {"model": "given", "beam": self.beam, "smearing": self.smearing}
+        beam = "array_factor" if self.beam == "mwa" else self.beam  # a trial fits the mean of the hands
+        return {"model": "given", "beam": beam, "smearing": self.smearing}
 
     def process(self) -> dict[str, Any]:
         screen = {

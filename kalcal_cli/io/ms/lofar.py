@@ -1,4 +1,4 @@
-"""The layout of LOFAR's stations, from the tables that its Measurement Sets carry."""
+"""The layout of the stations of LOFAR and SKA-Low, from the tables that their Measurement Sets carry."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import separation
+from kalcal_cli.io.ms import phased_array
 from kalcal_cli.io.ms.metadata import read_antennas, read_fields
 from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable, open_table, subtable_path
 from kalcal_cli.observation import Observation
@@ -19,7 +20,7 @@ _REMEDY = "Use a Measurement Set with LOFAR's beam tables (makebeamtables adds t
 class AntennaField:
     """A field of LBA dipoles or HBA tiles. Offsets are along the ITRF axes, in m."""
 
-    station: int  # index into Observation.antennas
+    station: int  # index into Observation.antennas, or into the layout's kinds
     elements: Array  # (element, 3) from the station's phase reference
     working: Array  # (element, pol) bool
     dipoles: Array  # (dipole, 3) from the centre of a tile; a single zero in the LBA
@@ -32,14 +33,22 @@ class StationLayout:
     fields: tuple[AntennaField, ...]
     station_centre: Array  # (2,) J2000 RA and Dec, rad
     tile_centre: Array  # (2,)
+    kinds: Array | None = None  # (ant,) where identical stations share their fields
 
 
 def read_layout(path: PathLike, observation: Observation) -> StationLayout:
     """The layout of the observation's stations, which are matched by name."""
     with open_table(path) as main:
-        if subtable_path(path, main, _TABLE) is None:
-            raise InputError(f"{path}: the lofar beam needs the {_TABLE} table, which is absent. {_REMEDY}")
-        return StationLayout(_antenna_fields(path, main, observation), *_centres(path, main, observation))
+        if subtable_path(path, main, _TABLE) is not None:
+            return StationLayout(_antenna_fields(path, main, observation), *_centres(path, main, observation))
+        if subtable_path(path, main, phased_array.TABLE) is None:
+            raise InputError(
+                f"{path}: a station beam needs the {_TABLE} table, which is absent, as is SKA-Low's "
+                f"{phased_array.TABLE}. {_REMEDY}"
+            )
+        stations, kinds = phased_array.read_stations(path, main, observation)
+        fields = tuple(AntennaField(kind, *one, np.zeros((1, 3))) for kind, one in enumerate(stations))
+        return StationLayout(fields, *_centres(path, main, observation), kinds)
 
 
 def _has(table: Table, column: str, row: int) -> bool:
@@ -87,7 +96,7 @@ def _centres(path: PathLike, main: Table, observation: Observation) -> tuple[Arr
             frame = table.getcolkeywords(column).get("MEASINFO", {}).get("Ref", field.frame)
             if frame not in ("J2000", "ICRS"):
                 raise InputError(
-                    f"{path}: the lofar beam follows J2000 directions only, and {column} is given in "
+                    f"{path}: a station beam follows J2000 directions only, and {column} is given in "
                     f"{frame}. Choose another beam."
                 )
             centres.append(np.ravel(table.getcell(column, field.id))[:2])

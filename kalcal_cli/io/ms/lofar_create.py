@@ -1,4 +1,4 @@
-"""Adds to a new Measurement Set the tables from which LOFAR's beam is computed."""
+"""Adds to a new Measurement Set the tables that describe the stations of LOFAR, SKA-Low and the MWA."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from casacore.tables import makearrcoldesc, makecoldesc, makescacoldesc, maketabdesc, table
 
+from kalcal_cli.arrays import Array
 from kalcal_cli.geometry import local_frame
+from kalcal_cli.io.ms import mwa, phased_array
 from kalcal_cli.io.ms.lofar import StationLayout
 from kalcal_cli.io.ms.tables import PathLike, Table
 from kalcal_cli.observation import Antennas
@@ -30,12 +32,8 @@ def add_station_tables(path: PathLike, layout: StationLayout, antennas: Antennas
         },
         "LOFAR_STATION": {"NAME": antennas.names, "CLOCK_ID": rows, "FLAG_ROW": np.zeros(len(rows), bool)},
     }
-    with table(str(folder), readonly=False, ack=False) as main:
-        for name, columns in subtables.items():
-            description = maketabdesc([_description(*column) for column in columns.items()])
-            with table(str(folder / name), description, nrow=len(rows), ack=False) as subtable:
-                _fill(subtable, columns)
-                main.putkeyword(name, subtable)
+    for name, columns in subtables.items():
+        _add_subtable(folder, name, columns)
     additions: dict[str, dict[str, Any]] = {
         "ANTENNA": {"LOFAR_STATION_ID": rows, "LOFAR_PHASE_REFERENCE": antennas.positions},
         "OBSERVATION": {"LOFAR_ANTENNA_SET": ["HBA_DUAL_INNER"]},
@@ -47,6 +45,34 @@ def add_station_tables(path: PathLike, layout: StationLayout, antennas: Antennas
     with table(str(folder / "FIELD"), readonly=False, ack=False) as subtable:
         subtable.addcols(makecoldesc("LOFAR_TILE_BEAM_DIR", subtable.getcoldesc("DELAY_DIR")))
         subtable.putcell("LOFAR_TILE_BEAM_DIR", 0, layout.tile_centre[None])
+
+
+def add_phased_array(path: PathLike, antennas: Antennas, axes: Array, elements: Array) -> None:
+    """As OSKAR writes it, from each station's (ant, 3, 3) axes and (ant, element, 3) ITRF offsets in m."""
+    columns = {
+        "ANTENNA_ID": np.arange(len(axes), dtype=np.int32),
+        "POSITION": antennas.positions,
+        "COORDINATE_AXES": axes,
+        "ELEMENT_OFFSET": elements.swapaxes(1, 2).copy(),
+        "ELEMENT_FLAG": np.zeros((len(axes), 2, elements.shape[1]), bool),
+    }
+    _add_subtable(Path(path).absolute(), phased_array.TABLE, columns)
+
+
+def add_tile_pointing(path: PathLike, delays: Array) -> None:
+    """The (4, 4) delays of the MWA's tiles."""
+    _add_subtable(Path(path).absolute(), mwa.TABLE, {"DELAYS": delays.reshape(1, -1).astype(np.int32)})
+
+
+def _add_subtable(folder: Path, name: str, columns: dict[str, Any]) -> None:
+    description = maketabdesc([_description(*column) for column in columns.items()])
+    rows = len(next(iter(columns.values())))
+    with (
+        table(str(folder), readonly=False, ack=False) as main,
+        table(str(folder / name), description, nrow=rows, ack=False) as subtable,
+    ):
+        _fill(subtable, columns)
+        main.putkeyword(name, subtable)
 
 
 def _description(name: str, values: Any) -> dict[str, Any]:

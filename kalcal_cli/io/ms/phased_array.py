@@ -1,0 +1,55 @@
+"""The stations of SKA-Low, from the PHASED_ARRAY table that OSKAR and the SKA's pipelines write."""
+
+import numpy as np
+
+from kalcal_cli.arrays import Array
+from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.metadata import read_antennas
+from kalcal_cli.io.ms.tables import PathLike, Table, open_subtable
+from kalcal_cli.observation import Observation
+
+TABLE = "PHASED_ARRAY"
+# Rad. Stations that are tilted or turned by less have the same beam to 0.1% of its peak. The Earth's
+# curvature gives that over 3 km, so a dense core of equal stations is of one kind.
+_ALIKE = 5e-4
+
+
+def read_stations(
+    path: PathLike, main: Table, observation: Observation
+) -> tuple[list[tuple[Array, Array]], Array]:
+    """Each kind's (element, 3) offsets in m and (element, pol) bool working; and the (ant,) kinds."""
+    names = read_antennas(path, main)[0].names
+    found, kinds = list[tuple[Array, Array, Array]](), []
+    with open_subtable(path, main, TABLE) as table:
+        owners = table.getcol("ANTENNA_ID") if "ANTENNA_ID" in table.colnames() else np.arange(table.nrows())
+        for name in observation.antennas.names:
+            try:
+                own = _station(table, owners.tolist().index(names.index(name)))
+            except (RuntimeError, ValueError, IndexError):
+                raise InputError(
+                    f"{path}: its {TABLE} table does not describe the elements of station {name}. "
+                    "Mend the table, or use `beam: none` with a model of apparent fluxes."
+                ) from None
+            kinds.append(next((k for k, other in enumerate(found) if _alike(own, other)), len(found)))
+            found += [own] * (kinds[-1] == len(found))
+    return [one[1:] for one in found], np.array(kinds)
+
+
+def _station(table: Table, row: int) -> tuple[Array, Array, Array]:
+    """Its axes, offsets and working elements. OSKAR has the elements on the last axis, and others first."""
+    axes, offsets, flags = (
+        table.getcell(name, row) for name in ("COORDINATE_AXES", "ELEMENT_OFFSET", "ELEMENT_FLAG")
+    )
+    if len(offsets) == 3:
+        offsets, flags = offsets.T, flags.T
+    if offsets.shape[1] != 3 or not np.isfinite(offsets).all():
+        raise ValueError
+    return axes, offsets, np.broadcast_to(~flags, (len(offsets), 2))
+
+
+def _alike(one: tuple[Array, Array, Array], other: tuple[Array, Array, Array]) -> bool:
+    return bool(
+        np.abs(one[0] - other[0]).max() <= _ALIKE
+        and np.array_equal(one[2], other[2])
+        and np.abs(one[1] - other[1]).max() <= _ALIKE * np.abs(one[1]).max()
+    )
