@@ -116,6 +116,8 @@ class Band:
         self.operator = self._operator = make_operator(model, self.channels, self.threads, self._operator)
         self.chain, self.plan = self.operator.chain, self.operator.plan
         self.frames.predict_with(self.operator.sky)
+        if model.bandpass:
+            self.frames.unused = np.flatnonzero(model.bandpass.left_out[self.index])
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
         planes, width = len(ENDS[model.planes]), padded(self._count)
         shape, columns, tile = (planes, len(model.ends)), len(self.plan.slots), self.plan.tile

@@ -53,7 +53,8 @@ def check_coverage(
         notes.append(
             f"{run.path} has no solutions for {unsolved.size} channels between {unsolved.min() / 1e6:g} and "
             f"{unsolved.max() / 1e6:g} MHz. Delays and TEC follow their laws there, but other terms take the "
-            "nearest solved channel's values, which may not fit. Solve those channels too, or flag them."
+            "nearest solved channel's values, which may not fit. Solve those channels too, or flag them. For "
+            "a calibrator's line, use the bandpass's `bridge`."
         )
     return notes
 

@@ -10,11 +10,14 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from kalcal_cli.arrays import Array, wrap
-from kalcal_cli.options.base import shown
+from kalcal_cli.errors import InputError
+from kalcal_cli.options.base import Listed, shown
+from kalcal_cli.options.units import format_quantity, parse_quantity
 from kalcal_cli.terms.base import ALL, Effect, Setting, Table, Term
+from kalcal_cli.terms.gaps import bridged
 from kalcal_cli.terms.options import BaseOptions
 from kalcal_cli.terms.shrinkage import shrunk
 from kalcal_cli.terms.traits import Traits
@@ -31,6 +34,22 @@ def parse_block(given: Any) -> Any:
     return text if text == "auto" else int(text)
 
 
+def _parse_range(given: Any) -> tuple[float, float]:
+    """Hz. The first end may leave its unit to the second."""
+    if len(ends := str(given).split("~")) != 2:
+        raise ValueError(f"expected a range of frequencies such as `1420.2~1420.6 MHz`, not {shown(given)}")
+    unit = "" if ends[0].strip()[-1:].isalpha() else ends[1].lstrip(" +-.0123456789")
+    low, high = sorted(parse_quantity(end, "Hz") for end in (ends[0] + unit, ends[1]))
+    return low, high
+
+
+_Range = Annotated[
+    tuple[float, float],
+    BeforeValidator(_parse_range),
+    PlainSerializer(lambda ends: "~".join(format_quantity(end, "Hz") for end in ends)),
+]
+
+
 class BandpassOptions(BaseOptions):
     """What `bandpass` takes. Its `sigma` is a fraction of the gain."""
 
@@ -42,6 +61,11 @@ class BandpassOptions(BaseOptions):
         False,
         description="Start from a solve of each channel by itself. This is for windows whose phases are "
         "unrelated, where no term has `per: [window]`. It needs a bright source.",
+    )
+    bridge: Annotated[tuple[_Range, ...], Listed] = Field(
+        (),
+        description="Ranges such as `1420.2~1420.6 MHz`, where a calibrator has a line. The solve leaves "
+        "them out, and their gains lie on a straight line between the channels on either side.",
     )
 
     @model_validator(mode="after")
@@ -71,6 +95,24 @@ class Bandpass(Effect):
         self.start = np.zeros(
             (len(setting.observation.antennas.names), 2, len(self.freq)), complex
         )  # log gain
+        self.left_out = np.zeros(len(self.freq), bool)  # (chan,) the solve does without their data
+        for low, high in options.bridge:
+            self.left_out |= self._within(low, high)
+
+    def _within(self, low: float, high: float) -> Array:
+        """(chan,) bool: those that reach into a range of Hz."""
+        channels = self.setting.observation.channels
+        inside = (self.freq + channels.width / 2 > low) & (self.freq - channels.width / 2 < high)
+        where = f"process.{self.name}.bridge: {low / 1e6:g}~{high / 1e6:g} MHz"
+        if not inside.any():
+            raise InputError(
+                f"{where} holds no channel of the data, which reach from {self.freq.min() / 1e6:g} to "
+                f"{self.freq.max() / 1e6:g} MHz. Correct it, and do not leave it out with data.spw as well."
+            )
+        edges = np.diff(channels.window, prepend=-1, append=-1) != 0
+        if inside[edges[:-1] | edges[1:]].any():
+            raise InputError(f"{where} takes in an end of a window, where no bridge can rest. Narrow it.")
+        return inside
 
     def flat(self) -> Estimate:
         """Its starting values."""
@@ -229,6 +271,7 @@ class Bandpass(Effect):
 
     def table_values(self, gain: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         """For each soltab, val and sigma (1, freq, ant, pol)."""
+        gain, sigma = bridged(gain, sigma, self.left_out)
         gain = np.where(np.isfinite(sigma) | (self.start != 0), gain, np.nan)
         relative = np.hypot(sigma, np.nan_to_num(sigma[self.setting.reference]))
         relative[self.setting.reference, : 2 - self.setting.mixes_hands] = 0
