@@ -66,18 +66,23 @@ def observe(
     seed=1,
     stations=8,
     spoil=None,
+    pause=None,
+    feeds="linear",
 ):
     """Dishes with delays, rippled bandpasses with steep edges, and phases that drift.
 
-    `gains(step)` gives further (ant,) factors, and `flag(step)` the (baseline,) rows to flag.
+    `gains(step)` gives further (ant,) factors, and `flag(step)` the (baseline,) rows to flag, or the
+    (hand, baseline, chan) samples. A day passes before the scan `pause`.
     `spoil(step, sky)` gives the (hand, baseline, chan) signal that takes the sky's place.
     """
     rng = np.random.default_rng(seed)
     field, scan = np.repeat([(one, k) for k, (one, _) in enumerate(scans)], [n for _, n in scans], 0).T
     seen = ms_samples.layout(
-        windows, len(field), range(stations), telescope="VLA", hands=(True, False, False, True)
+        windows, len(field), range(stations), telescope="VLA", hands=(True, False, False, True), feeds=feeds
     )
-    times = seen.times[0] + INTERVAL * np.arange(len(field)) + SLEW * scan
+    times = (
+        seen.times[0] + INTERVAL * np.arange(len(field)) + SLEW * scan + 86164 * (scan >= (pause or np.inf))
+    )
     seen = replace(seen, times=times, intervals=np.full(len(times), INTERVAL))
     freq, window, p, q = seen.channels.freq, seen.channels.window, seen.ant1, seen.ant2
     across = np.concatenate([np.linspace(-1, 1, len(one)) for one in windows])
@@ -104,7 +109,9 @@ def observe(
             sky = sky if spoil is None else spoil(step, sky)
             white = rng.normal(size=vis[::3].shape) + 1j * rng.normal(size=vis[::3].shape)
             vis[::3] = (sky + noise * white) * gain[:, p] * gain[:, q].conj()
-            flags = np.zeros(vis.shape, bool) | (False if flag is None else flag(step)[:, None])
+            flags = np.zeros(vis.shape, bool)
+            if flag is not None:
+                flags[::3] = flag(step) if np.ndim(flag(step)) > 1 else flag(step)[:, None]
             writer.append(step, uvw, vis.astype(np.complex64), flag=flags)
     name_fields(path, sources, times, field, scan)
     return Observed(path, field, times, np.array(skies), seen.antennas.names)
