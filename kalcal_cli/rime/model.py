@@ -163,10 +163,28 @@ class Model:
         return rows
 
     def mean_phase_rows(self, time: float) -> Array:
-        """(ant, value) gradient of each station's phase, averaged over the band and the sky."""
+        """(ant, value) gradient of each station's phase, averaged over its own band and the sky."""
         if self._mean_rows[0] != time and not (self._fixed_rows and self._mean_rows[1].size):
-            self._mean_rows = time, self.phase_rows(self.phase_table.mean(axis=(1, 2)), time)
+            weights, own = self._mean_phases
+            self._mean_rows = time, self.phase_rows(weights, time)[np.arange(self.stations), own]
         return self._mean_rows[1]
+
+    @cached_property
+    def _mean_phases(self) -> tuple[Array, Array]:
+        """(set-up, quantity) mean rad per unit, and each station's set-up: the hands and windows it has."""
+        table = self.phase_table
+        setups, own = np.unique(self.paths, axis=0, return_inverse=True)
+        used = setups[..., self.observation.channels.window]
+        return np.einsum("qpc,spc->sq", table, used / used.sum(axis=(1, 2), keepdims=True)), own.ravel()
+
+    @cached_property
+    def paths(self) -> Array:
+        """(ant, hand, window) bool: False where a station lacks data that others have."""
+        shape = (self.stations, 1 if self.planes == "scalar" else 2, len(self.observation.windows))
+        has = self.setting.paths[:, : shape[1]] > 0 if self.setting.paths.size else np.ones(shape, bool)
+        return (
+            has | ~has.any(axis=0) | ~has.any(axis=(1, 2), keepdims=True)
+        )  # what nobody showed may yet come
 
     @cached_property
     def _phase_gram(self) -> Array:

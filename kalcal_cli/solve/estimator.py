@@ -5,6 +5,7 @@ as slowly as the uv coverage, so there the covariance is held for many steps, wh
 """
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from kalcal_cli.solve.journal import Journal, Record, information_of
 from kalcal_cli.solve.lock.state import FLOATING, LockState
 from kalcal_cli.solve.step.fit import Step
 from kalcal_cli.solve.step.held import Held, held_fit
-from kalcal_cli.solve.step.inflation import after_surprise, inflated
+from kalcal_cli.solve.step.inflation import RESET, after_surprise, inflated
 from kalcal_cli.solve.step.tracker import Outcome, Tracker
 from kalcal_cli.terms.turbulence import Turbulence
 
@@ -231,15 +232,21 @@ class Estimator:
         last values. The covariance is then the filtered one, given all that the run learned of those.
         """
         adjoint, latest = Adjoint(self.dynamics.size, self.refreshes == self.done and not self.holds), -1
-        constants = [part for term, part in self.model.parts.items() if term.constant]
-        constant = np.flatnonzero(self.model.values_where(lambda term: term.constant))
+        # The last step knows the constants best, and free of the pass's rounding; or the last before a jump.
+        constants, jumped = {term: self.belief for term in self.model.terms if term.constant}, False
+        constant = np.flatnonzero(self.model.values_where(lambda term: term.constant and not term.jumps))
         for index in reversed(range(first, self.done)):
             record = self.journal.read(index)
             belief = adjoint.absorb(record["mean"], record["rows"], information_of(record))
             if adjoint.curvature.size:
-                for part in constants:  # the last step knows them best, and free of the pass's rounding
-                    belief.mean[part] = self.belief.mean[part]
-                    belief.covariance[part, part] = self.belief.covariance[part, part]
+                constants |= {term: deepcopy(belief) for term in constants if jumped and term.jumps}
+                jumped = bool((record["inflation"] & RESET).any())
+                for term, known in constants.items():
+                    part = self.model.parts[term]
+                    belief.mean[part], belief.covariance[part, part] = (
+                        known.mean[part],
+                        known.covariance[part, part],
+                    )
             else:
                 if record["refresh"] != latest:
                     final = self.belief.covariance[np.ix_(constant, constant)] * self.lock.persistence.factor(

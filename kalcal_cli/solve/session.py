@@ -60,10 +60,10 @@ class Session:
         model, step = self.model, survey.best if premises.rehearsed else survey.first
         self.half_width = premises.problem.image_half_width()
         self.images: dict[int, Array] = {}  # by step
-        self._status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
+        self.status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
         windows = len(model.observation.windows) if model.observation.dishes else 1
         # As `failed_paths` gives it for each step. Where gains depend on the direction, islands are checked.
-        self.failed = np.zeros((*self._status.shape, 1 + (model.planes != "scalar"), windows), np.int8)
+        self.failed = np.zeros((*self.status.shape, 1 + (model.planes != "scalar"), windows), np.int8)
         self._judges = (
             len(model.flux) == 1 and self.config.acquisition and self.config.representation == "auto"
         )
@@ -95,7 +95,7 @@ class Session:
         estimator, steps = self.estimator, len(self.model.observation.times)
         index, first, unlocked = estimator.done, self.premises.survey.first, estimator.ever < FLOATING
         outcome = estimator.step()
-        self._status[index] = outcome.lock.status
+        self.status[index] = outcome.lock.status
         if self._judges and outcome.baselines.any():
             point = bool(self.config.sky.flux or self.config.sky.fields)
             judged = failed_paths(self.bands.sum(Band.by_hand, outcome.baselines), point)
@@ -112,7 +112,7 @@ class Session:
         """(time, ant) bool: the steps without data to which the smoother carries a station's gains."""
         if not self.config.smoother:
             return None
-        return bridged(self.model.observation, self._status) & ~self.premises.off_source
+        return bridged(self.model.observation, self.status) & ~self.premises.off_source
 
     def dropped(self) -> dict[str, int]:
         """Samples that were left out, by cause."""
@@ -137,7 +137,7 @@ class Session:
             "directions": setting.direction_radec,
             "summed": setting.islands.summed,
             "scale": self.scale,
-            "status": self._status,
+            "status": self.status,
             "failed": self.failed,
             "notes": np.array(self.premises.notes, str),
         }
@@ -156,7 +156,7 @@ class Session:
         bands.each(Band.restore, section(saved, "band"))
         session.images = {int(index): value for index, value in section(saved, "image").items()}
         session._resumed_at, session._dropped_earlier = estimator.done, section(saved, "dropped")
-        session._status[: estimator.done] = saved["status"][: estimator.done]
+        session.status[: estimator.done] = saved["status"][: estimator.done]
         session.failed = saved.get("failed", session.failed)
         if session.bandpass:
             session.bandpass.estimate = Estimate(saved["bandpass_gain"], saved["bandpass_sigma"])

@@ -158,6 +158,11 @@ class Term(Effect):
         """Whether it never changes."""
         return self.defaults.constant if self.options.constant is None else self.options.constant
 
+    @property
+    def jumps(self) -> bool:
+        """Whether it is `constant` only from one jump to the next."""
+        return self.constant and getattr(self.options, "jumps", False)
+
     def basis(self, time: float) -> Array | None:
         """(slot, parameter), or None if the slots are the parameters."""
         return None

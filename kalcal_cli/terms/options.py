@@ -74,6 +74,11 @@ class StationOptions(TermOptions):
     per: Annotated[tuple[Annotated[Literal["window", "polarization", "direction"], AnyCase], ...], Listed] = (
         Field((), description="Axes along which each station has separate values.")
     )
+    jumps: bool = Field(
+        False,
+        description="A `constant` phase or delay starts anew where the data show a jump, and after a pause "
+        "of 6 hours.",
+    )
     tie: Annotated[tuple[Names, ...], Listed] = Field(
         (), description="Groups of stations that share a value. Each is a pattern (`CS*`) or a list of them."
     )

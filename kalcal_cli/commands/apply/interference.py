@@ -1,15 +1,19 @@
 """Flags interference in any field, with no model of its sky.
 
 What lasts is known from the calibrators. What comes and goes stands out of the amplitudes that the same
-baseline and channel have at other steps. A spectral line or a bright source does neither.
+baseline and channel have at other steps, and what stays on one field flickers from step to step. A spectral
+line or a bright source does none of these.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.io.h5parm.reader import Solutions
+from kalcal_cli.io.h5parm.sampler import nearest
 from kalcal_cli.io.ms.rows import Rows
 from kalcal_cli.observation import scan_numbers
 from kalcal_cli.solutions.interference import persistent
@@ -17,6 +21,9 @@ from kalcal_cli.solutions.interference import persistent
 _BLOCK, _LOOKS = 32, 5  # steps that share their limits at most, and those that are read to set them
 _SCATTERS = 7.0  # times the distance from the lowest look to the middle one, which is 6 sigma of noise
 _SKY = 0.25  # of an amplitude: by so much the sky and the gains may change between looks unseen
+_TRIPLES = 7  # steps, from which a block holds three runs of three with different middles
+_FLICKER = 7.0  # times a baseline's usual second difference in time, which noise does not reach
+_UNSTEADY = 0.1  # of an amplitude: a sky with a larger second difference would be smeared
 _SPREAD = 0.3  # of a row or a channel: where more stand out, the rest hold fainter interference
 _PEERS = 64  # baselines or channels, which give a median well enough
 
@@ -36,17 +43,18 @@ class Flagger:
 
     def __init__(self, file: Solutions) -> None:
         self._file = file
-        self._lasting: dict[bytes, tuple[Array, Array]] = {}  # by window, as are the limits
+        self._lasting: dict[bytes, tuple[Array, Array, Array]] = {}  # by window, as are the limits
         self._limits: dict[int, _Limits] = {}
 
     def __call__(self, rows: Rows) -> Array:
         """(row, chan) bool."""
         if (window := rows.freq.tobytes()) not in self._lasting:
-            self._lasting[window] = persistent(self._file, rows.scan.antennas.names, rows.freq)
+            known = persistent(self._file, rows.scan.antennas.names, rows.freq)
+            self._lasting[window] = *known, _roll_off(self._file, rows.freq)
+        row, lasting, roll_off = self._lasting[window]
         limits = self._limits.get(rows.window.setup.id)
         if limits is None or limits.scan != id(rows.scan) or rows.step not in limits.steps:
-            limits = self._limits[rows.window.setup.id] = _limits(rows)
-        row, lasting = self._lasting[window]
+            limits = self._limits[rows.window.setup.id] = _limits(rows, roll_off)
         lasting = lasting[row[rows.ant1, rows.ant2]]
         peaks = rows.peaks()
         loud = peaks > limits.amplitude[limits.row[rows.ant1, rows.ant2]]
@@ -59,32 +67,73 @@ class Flagger:
         return loud | lasting
 
 
-def _limits(rows: Rows) -> _Limits:
+def _roll_off(file: Solutions, freq: Array) -> Array:
+    """(chan,) the share of its usual power that the bandpass passes at these Hz, up to 1."""
+    for soltab in file.soltabs.values():
+        if soltab.title == "amplitude" and "freq" in soltab.axes and len(soltab.axes["time"]) == 1:
+            power = _median(soltab.val[0].reshape(len(soltab.axes["freq"]), -1) ** 2)
+            power = power[nearest(soltab.axes["freq"], freq)]
+            return np.fmin(power / _median(power[None]), 1).astype(np.float32)
+    return np.ones(len(freq), np.float32)
+
+
+def _limits(rows: Rows, roll_off: Array) -> _Limits:
     timeline, antennas = rows.scan.timeline, len(rows.scan.antennas.names)
     scans = scan_numbers(timeline.times, timeline.intervals)
     scan = np.flatnonzero(scans == scans[rows.step])
     block = next(part for part in np.array_split(scan, -(-len(scan) // _BLOCK)) if rows.step <= part[-1])
     chosen = np.unique(block[((np.arange(_LOOKS) + 0.5) / _LOOKS * len(block)).astype(int)])
-    looks = [(one.ant1, one.ant2, one.peaks()) for step in chosen.tolist() for one in rows.at_step(step)]
+    looks = {step: list(map(_look, rows.at_step(step))) for step in chosen.tolist()}
     present = np.zeros((antennas, antennas), bool)
-    for ant1, ant2, _ in looks:
+    for ant1, ant2, _ in chain(*looks.values()):
         present[ant1, ant2] = ant1 != ant2
     row = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
-    lowest = np.full((3, present.sum() + 1, len(rows.freq)), np.inf, np.float32)
-    for ant1, ant2, peaks in looks:
-        new = np.full_like(lowest[0], np.inf)
-        new[row[ant1, ant2]] = np.where(peaks > 0, peaks, np.inf)
-        for rank in lowest:
-            rank[...], new = np.minimum(rank, new), np.maximum(rank, new)
-    lowest[:, -1] = np.inf
+
+    def amplitudes(step: int) -> Array:
+        """(row, chan), infinite without data."""
+        table = np.full((present.sum() + 1, len(rows.freq)), np.inf, np.float32)
+        for ant1, ant2, peaks in looks.get(step) or map(_look, rows.at_step(step)):
+            table[row[ant1, ant2]] = np.where(peaks > 0, peaks, np.inf)
+        table[-1] = np.inf
+        return table
+
+    lowest = _lowest(map(amplitudes, looks), 3)
     with np.errstate(invalid="ignore", divide="ignore"):
         scatter = lowest[2] - lowest[0]
         of_channel = _median(scatter[:: 1 + len(scatter) // _PEERS].T)
         some = slice(None, None, 1 + len(of_channel) // _PEERS)
         of_baseline = np.fmax(_median(scatter[:, some] / of_channel[some]), 1)
         scatter = np.fmax(scatter, of_baseline[:, None] * of_channel)
-    steps = range(block[0], block[-1] + 1)
-    return _Limits(id(rows.scan), steps, row, (1 + _SKY) * lowest[2] + _SCATTERS * scatter)
+        limit = (1 + _SKY) * lowest[2] + _SCATTERS * scatter
+        if len(block) >= _TRIPLES:
+            middles = np.clip(chosen[::2], block[1], block[-2]).tolist()
+            bends = (np.abs(amplitudes(k - 1) - 2 * amplitudes(k) + amplitudes(k + 1)) for k in middles)
+            limit[_flickering(_lowest(bends, 2)[1], lowest[2], roll_off, some)] = 0
+    return _Limits(id(rows.scan), range(block[0], block[-1] + 1), row, limit)
+
+
+def _look(rows: Rows) -> tuple[Array, Array, Array]:
+    return rows.ant1, rows.ant2, rows.peaks()
+
+
+def _lowest(tables: Iterator[Array], count: int) -> Array:
+    """(count, ...) the least values in each place, ascending; infinite where there are too few."""
+    first = next(tables)
+    lowest = np.full((count, *first.shape), np.inf, first.dtype)
+    for new in chain([first], tables):
+        for rank in lowest:
+            rank[...], new = np.fmin(rank, new), np.maximum(rank, new)
+    return lowest
+
+
+def _flickering(bend: Array, level: Array, roll_off: Array, some: slice) -> Array:
+    """(row, chan) bool, from the amplitudes' usual second difference in time and their usual size.
+
+    A bright line bends sharply at a null of its visibility, so its size on other baselines counts too.
+    """
+    level = np.fmax(level, _median(level[:: 1 + len(level) // _PEERS].T))
+    noise = _median(bend[:, some] / roll_off[some])[:, None] * roll_off
+    return np.isfinite(bend) & (bend > np.maximum(_FLICKER * noise, _UNSTEADY * level))
 
 
 def _median(values: Array) -> Array:

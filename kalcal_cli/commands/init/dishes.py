@@ -18,6 +18,7 @@ _BRIGHT = 7.0  # a station's S/N in one step and one hand, from which the hands 
 WINDOW_PARAMETERS = 400  # of one term for each window; more make every step slow
 _WIDEST_PRIOR = 3000.0  # rad: beyond it the smoother would lose precision on bright sources
 _BANDPASS_CHANNELS = 2  # in a window
+_HELD = "constant: true, jumps: true"  # a signal path stays as it is, until it is set up anew
 
 
 def process_lines(traits: Traits, directions: int, signal: Callable[[], float]) -> list[Line]:
@@ -51,7 +52,7 @@ def _calibrator_lines(traits: Traits, signal: float) -> list[Line]:
     axes = ["window"] * (by_window and in_state)
     axes += ["polarization"] * (traits.two_hands and (bool(axes) or not separate))
     axes = axes if set(axes) - set(apart) else []
-    fixed = f"{_held(traits)}, per: [{', '.join(axes)}]"
+    fixed = f"{_HELD}, per: [{', '.join(axes)}]"
     if axes:
         lines.append(Line(f"offsets: {{type: phase, {fixed}}}", "fixed phases of the signal paths"))
     if axes and not has_bandpass:
@@ -79,7 +80,7 @@ def _delay_lines(traits: Traits, windows_in_state: bool) -> list[Line]:
         return []
     apart = ["window"] * traits.alternating + ["polarization"] * traits.two_hands
     if traits.alternating or not (traits.separate_clocks or traits.wide):
-        moves = "order: 0" if traits.separate_clocks else _held(traits)
+        moves = "order: 0" if traits.separate_clocks else _HELD
         hands = [f"per: [{', '.join(apart)}]"] * bool(apart)
         return [Line(f"clock: {_options(moves, *hands)}", "the phase follows a delay's changes")]
     if traits.separate_clocks:
@@ -89,14 +90,9 @@ def _delay_lines(traits: Traits, windows_in_state: bool) -> list[Line]:
     # At a VLBI station each window has a sampler and a filter of its own.
     axes = ["window"] * (traits.separate_clocks and windows_in_state) + ["polarization"] * traits.two_hands
     if axes:
-        options = _options("type: clock", _held(traits), f"per: [{', '.join(axes)}]")
+        options = _options("type: clock", _HELD, f"per: [{', '.join(axes)}]")
         lines.append(Line(f"fixed_delay: {options}", "fixed delays of the signal paths"))
     return lines
-
-
-def _held(traits: Traits) -> str:
-    """A signal path is constant for one night, and is found anew after a pause."""
-    return "order: 0" if traits.nights else "constant: true"
 
 
 def _options(*settings: str) -> str:

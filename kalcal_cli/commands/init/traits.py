@@ -10,7 +10,6 @@ _DELAY_SPAN = 1e6  # Hz: over less, even 100 ns turn the phase by well under a r
 _WIDE = 0.1  # the fractional bandwidth from which a delay is more than a phase
 _IONOSPHERE = 500e6  # Hz: it matters below this frequency
 _SHARED_IONOSPHERE, SHARED_CLOCK = 1e3, 500e3  # m: the baselines up to which stations share them
-_NIGHT = 6 * 3600.0  # s: over a longer pause the signal paths are set up anew
 BANDPASS_CHANNELS = 8
 MAX_PARAMETERS = 1500  # of one term; more make every step slow
 
@@ -31,7 +30,6 @@ class Traits:
     wide: bool
     sees_tec: bool
     narrowness: float  # the mean frequency over the widest span that shows a delay
-    nights: bool  # it holds several
     alternating: bool = False  # its receivers take turns
 
 
@@ -56,6 +54,5 @@ def traits_of(observation: Observation) -> Traits:
         sees_delay=sees_delay,
         narrowness=freq.mean() / max(*map(np.ptp, pieces), _DELAY_SPAN),
         wide=wide,
-        nights=bool((np.diff(observation.times) > _NIGHT).any()),
         sees_tec=wide and freq.min() < _IONOSPHERE and longest > _SHARED_IONOSPHERE,
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.commands.run.changes import HARMFUL, changes
 from kalcal_cli.commands.run.output import Output
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.likelihood.band import Band
@@ -13,20 +14,34 @@ from kalcal_cli.solve.lock.paths import unsupported
 from kalcal_cli.solve.session import Session
 from kalcal_cli.terms.base import Table
 
+_RESTLESS = 2 * HARMFUL  # half way between two scans, a random walk is off by half its change
 _STEPS = 64  # that are written at once
 _NOTABLE = 5e-3  # of the samples: a bandpass that is still settling leaves fewer outliers
 
 
 def write_flags(session: Session, output: Output) -> list[str]:
     """Returns the warnings."""
-    return [*_paths(session, output), *_off_source(session), *_interference(session, output)]
+    failed, changed = unsupported(session.model.observation, session.failed), changes(session)
+    jumped = changed.jumped[..., None] & ~failed
+    bad = failed | (jumped & session.config.data.flag)
+    name = write_paths(session, output, bad)
+    warnings = [
+        f"The data do not support the gains of {_paths(session, failed)}: they show no signal, or not the "
+        f"model's. The soltab {name} flags them, and other tools must apply it too."
+    ] * bool(failed.any())
+    warnings += _changed(session, jumped, changed.usual, name)
+    return [*warnings, *_off_source(session), *_interference(session, output)]
 
 
-def _paths(session: Session, output: Output) -> list[str]:
-    """A soltab of ones with no value where a path failed, so that any tool that applies it flags those."""
+def write_paths(session: Session, output: Output, bad: Array | None = None) -> str:
+    """A soltab of ones with no value on the `bad` paths, so that any tool that applies it flags those.
+
+    They are (time, ant, hand, window) bool, by default those that failed. Returns its name, if it is needed.
+    """
     observation, name = session.model.observation, "flags"
-    if not (bad := unsupported(observation, session.failed)).any():
-        return []
+    bad = (unsupported(observation, session.failed) if bad is None else bad)[output.span]
+    if not bad.any():
+        return ""
     while name in session.model.setting.process:
         name += "_"
     freq, first = np.unique(observation.channels.freq, return_index=True)
@@ -34,21 +49,43 @@ def _paths(session: Session, output: Output) -> list[str]:
     axes: dict[str, Any] = {"freq": freq} if by_window else {}
     axes |= {"ant": observation.antennas.names} | ({"pol": observation.polarizations} if by_hand else {})
     table = Table(f"{name}000", "amplitude", "", axes, {"direction_dependent": False, "flags": True})
-    output.add(table, observation.times)
+    output.add(table, output.times)
     for start in range(0, len(bad), _STEPS):
         part = np.moveaxis(bad[start : start + _STEPS], -1, 1)
         part = part[:, observation.channels.window[first] if by_window else 0]
         val = np.where(part, np.nan, 1.0).reshape(len(part), *map(len, axes.values()))
         output.write_table(table, start, val, 0 * val)
-    share, labels = bad.mean(axis=(0, 3)), observation.antennas.labels
-    paths = [
-        labels[ant] + f" {observation.polarizations[hand]}" * by_hand + f" ({_percent(share[ant, hand])})"
-        for ant, hand in sorted(np.argwhere(share).tolist(), key=lambda path: -share[tuple(path)])
-    ]
-    return [
-        f"The data do not support the gains of {listing(paths)}: they show no signal, or not the model's. "
-        f"The soltab {table.name} flags them, and other tools must apply it too."
-    ]
+    return table.name
+
+
+def _paths(session: Session, marked: Array) -> str:
+    """The hands of the (time, ant, hand, window) bool, each with the share of its steps."""
+    observation, share = session.model.observation, marked.mean(axis=(0, 3))
+    hands = [f" {hand}" for hand in observation.polarizations] if share.shape[1] > 1 else [""]
+    return listing(
+        [
+            f"{observation.antennas.labels[ant]}{hands[hand]} ({_percent(share[ant, hand])})"
+            for ant, hand in sorted(np.argwhere(share).tolist(), key=lambda path: -share[tuple(path)])
+        ]
+    )
+
+
+def _changed(session: Session, jumped: Array, usual: Array, soltab: str) -> list[str]:
+    labels, warnings = session.model.observation.antennas.labels, []
+    if jumped.any():
+        done = f"They are flagged on the targets, by the soltab {soltab}."
+        warnings.append(
+            f"The gains of {_paths(session, jumped)} jumped between two calibrator scans, and nothing tells "
+            "when. "
+            + (done if session.config.data.flag else "The targets between may be wrong: set data.flag.")
+        )
+    if (restless := np.flatnonzero(usual > _RESTLESS)).size:
+        warnings.append(
+            f"The gains of {listing([labels[ant] for ant in restless])} change by up to "
+            f"{usual.max():.1f} rad from one calibrator scan to the next, so those of the targets are rough. "
+            "Self-calibrate them."
+        )
+    return warnings
 
 
 def _percent(share: Array | float) -> str:

@@ -107,11 +107,18 @@ class Tally:
         self.counts[record["lock"], np.arange(self.model.stations)] += 1
         self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
         self.levels[index] = record["chi2_total"], record["residual_rms"] / record["noise_rms"]
-        self.misfit += (record["lock"] >= FLOATING) & (
-            record["chi2"] > _POOR_FIT * record["chi2_total"].clip(1)
-        )
+        if (tracked := record["lock"] >= FLOATING).any():
+            allowed = _POOR_FIT * record["chi2_total"].clip(1) * self._louder(record["mean"], tracked)
+            self.misfit += tracked & (record["chi2"] > allowed)
         if (told := np.trace(record["matrix"])) > _FULLER * self._told:
             self.covariance, self._told, self.seen = covariance, told, np.diag(record["matrix"]) > 0
+
+    def _louder(self, values: Array, tracked: Array) -> Array | float:
+        """(ant,) its gain's power over the usual one, if above. Raw data's noise may grow with the gain."""
+        if (term := self.model.amplitude) is None:
+            return 1.0
+        level = term.quantities(values[self.model.parts[term]], self.model.observation.times[0]).max(axis=1)
+        return np.exp(2 * term.traits.amplitude * np.clip(level - np.median(level[tracked]), 0, None))
 
     def _names(self, stations: Array) -> list[str]:
         return [self.model.observation.antennas.names[a] for a in np.flatnonzero(stations)]

@@ -14,6 +14,7 @@ from kalcal_cli.geometry import separation
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.patches import patch_centres
+from kalcal_cli.solve.lock.jumps import night_starts
 from kalcal_cli.solve.lock.state import UNLOCKED
 from kalcal_cli.solve.opening.cross_hand import cross_hand_prior
 from kalcal_cli.solve.opening.rehearsal import (
@@ -56,9 +57,8 @@ def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | N
         outcome = trial.outcome
         # Searches that are this hard may not succeed again, and a long run goes on learning its noise.
         whole = not (outcome.lock.status == UNLOCKED).any()
-        hard_won = (
-            missed and whole and len(session.estimator.times) >= _LONG_RUN and not session.premises.rehearsed
-        )
+        long = session.model.observation.lasts(_LONG_RUN)
+        hard_won = missed and whole and long and not session.premises.rehearsed
         missed |= not whole
         better = (
             _other_reference(session, outcome, named)
@@ -174,7 +174,8 @@ def _weight_factor(session: Session, trial: Trial) -> float | None:
     common = float(np.median(change))
     common *= abs(common) < _RESCALE and not (rehearsed or estimator.tracker.tikhonov[1].any())
     # A long run goes on learning; a short one has only these trials.
-    tolerance = (_NEAR_NOISE if rehearsed else _SAME_NOISE) * min(1, len(estimator.times) / _LONG_RUN)
+    length = 1 if session.model.observation.lasts(_LONG_RUN) else len(estimator.times) / _LONG_RUN
+    tolerance = (_NEAR_NOISE if rehearsed else _SAME_NOISE) * length
     return None if np.percentile(np.abs(change - common), _MOST) > tolerance else float(np.exp(-common))
 
 
@@ -183,9 +184,9 @@ def _start_from(session: Session, rehearsal: Outcome) -> None:
     model, belief = session.model, rehearsal.posterior.belief
     if rehearsal.baselines.any():
         session.bands.each(Band.refine_thermal, rehearsal.baselines)
-    known = (
-        None if session.premises.survey.opens_well else carried_constants(session.estimator.dynamics, belief)
-    )
+    survey = session.premises.survey
+    carries = not (survey.opens_well or night_starts(model)[survey.first + 1 : survey.best + 1].any())
+    known = carried_constants(session.estimator.dynamics, belief) if carries else None
     session.start = at_rehearsed_amplitudes(model, session.start, belief)
     if term := model.field_spectra:
         fluxes = rough_log_fluxes(model, session.bands, rehearsal.fit.point)

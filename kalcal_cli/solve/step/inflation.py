@@ -37,9 +37,9 @@ def inflated(belief: Belief, model: Model, kinds: Array) -> Belief:
     for term, part in model.parts.items():
         if term.traits.screen and not term.constant and (kinds & STRAY).any():
             covariance[part, part] += (term.sigma / 2) ** 2 * term.spread() @ term.spread().T
-        if not term.traits.per_station or term.constant:
+        if not term.traits.per_station or (term.constant and not term.jumps):
             continue
-        for station in np.flatnonzero(kinds).tolist():
+        for station in np.flatnonzero(kinds & RESET if term.constant else kinds).tolist():
             variance = _size(term, int(kinds[station])) ** 2
             for slots in term.slots.T:
                 # What happens at the reference shows at all the others.

@@ -15,6 +15,7 @@ from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.lock import effort
 from kalcal_cli.solve.lock.ambiguity import fix_wraps, phase_variance, released, well_known
 from kalcal_cli.solve.lock.growth import acquire, visible_anywhere
+from kalcal_cli.solve.lock.jumps import after_pause, refound
 from kalcal_cli.solve.lock.mapping import acquire_by_maps
 from kalcal_cli.solve.lock.mending import mended
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, LockState
@@ -86,7 +87,8 @@ class Tracker:
 
     def update(self, step: Step, belief: Belief, adaptable: list[list[slice]]) -> Outcome:
         """`adaptable` lists, as `Process.parts` does, the parts of the state whose noise is only a guess."""
-        fit, surprised = Fit.blank(step, Prior(belief, self.model.size)), np.zeros(self.model.size, bool)
+        fit = after_pause(Fit.blank(step, Prior(belief, self.model.size)))
+        surprised = np.zeros(self.model.size, bool)
         if not step.heard.any():
             lock = step.lock
         elif self.guided:
@@ -123,7 +125,7 @@ class Tracker:
             if missing.any():
                 fit = acquire(fit.inflated(missing, RESET), missing, sweep)
         searching = step.effort.passes - tracking
-        fit = mended(fit) if sweep else fit
+        fit = refound(mended(fit), afresh) if sweep else fit
         debt = effort.debt_after(self.model, lock.debt, 0 if afresh else searching)
         return fit, replace(lock, failures=np.where(fit.active, 0, lock.failures + step.heard), debt=debt)
 
