@@ -33,7 +33,7 @@ def test_the_target_keeps_its_spectrum_across_the_line(tmp_path):
     assert np.abs(spectrum[LINE] - 1).max() < 0.04 and np.abs(spectrum[~LINE] - 1).max() < 0.02
     assert summary["fields"][1]["flux_jy"] == pytest.approx(2.0, rel=0.005) and not summary["warnings"]
     with open_solutions(seen.path.with_suffix(".h5")) as file:
-        assert 0.03 < np.median(file.soltabs["bandpass_phase000"].sigma[0][LINE]) < 0.09
+        assert np.median(file.soltabs["bandpass_phase000"].sigma[0][LINE]) > 0.03
     for wrong, cause in (("2~3 GHz", "holds no channel"), ("1~1.1GHz", "an end"), ("1 GHz", "a range")):
         with pytest.raises(InputError, match=cause):
             calibrated(seen, f"process.bandpass.bridge={wrong}")
@@ -47,3 +47,11 @@ def test_a_bridge_crosses_a_phase_wrap_and_needs_both_ends():
     gain, error = bridged(np.where(gap, 1, true), sigma, gap)
     np.testing.assert_allclose(gain[0], true[0])
     assert (error[0, gap] < 0.01).all() and np.isnan(error[1, gap]).all()
+
+
+def test_a_bridge_admits_the_ripple_that_it_misses():
+    rng, channel = np.random.default_rng(2), np.arange(200)
+    turns = rng.uniform(0.02, 0.06, (2, 300, 1)) * channel + rng.random((2, 300, 1))
+    true, gap = np.exp(0.03 * np.exp(2j * np.pi * turns).sum(axis=0)), np.abs(channel - 100) < 5
+    gain, error = bridged(np.where(gap, 1, true), np.where(gap, np.nan, 1e-4 + 0 * turns[0]), gap)
+    assert 0.5 < (np.log(gain / true).real / error)[:, gap].std() < 1.2
