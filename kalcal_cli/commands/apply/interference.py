@@ -17,6 +17,7 @@ from kalcal_cli.io.h5parm.sampler import nearest
 from kalcal_cli.io.ms.rows import Rows
 from kalcal_cli.observation import scan_numbers
 from kalcal_cli.solutions.interference import persistent
+from kalcal_cli.terms.registry import soltab_traits
 
 _BLOCK, _LOOKS = 32, 5  # steps that share their limits at most, and those that are read to set them
 _SCATTERS = 7.0  # times the distance from the lowest look to the middle one, which is 6 sigma of noise
@@ -70,7 +71,7 @@ class Flagger:
 def _roll_off(file: Solutions, freq: Array) -> Array:
     """(chan,) the share of its usual power that the bandpass passes at these Hz, up to 1."""
     for soltab in file.soltabs.values():
-        if soltab.title == "amplitude" and "freq" in soltab.axes and len(soltab.axes["time"]) == 1:
+        if "freq" in soltab.axes and len(soltab.axes["time"]) == 1 and soltab_traits(soltab.title).amplitude:
             power = _median(soltab.val[0].reshape(len(soltab.axes["freq"]), -1) ** 2)
             power = power[nearest(soltab.axes["freq"], freq)]
             return np.fmin(power / _median(power[None]), 1).astype(np.float32)
