@@ -1,8 +1,7 @@
 """The windows of the new MS, and the way into them from each window of the inputs."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,19 +9,10 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.commands.apply.output.bins import Amount, Spectrum, spectrum
 from kalcal_cli.commands.apply.output.sums import Route
 from kalcal_cli.io.ms.records import Scan, Window
+from kalcal_cli.io.ms.subbands import WindowKey, keyed_windows
 from kalcal_cli.io.ms.subtables import Subtables
 
 log = logging.getLogger(__name__)
-
-_Key = tuple[bytes, tuple[str, ...], int]  # the same for a window in all of its time chunks
-
-
-def _keyed(scan: Scan) -> Iterator[tuple[_Key, Window]]:
-    seen: Counter[tuple[bytes, tuple[str, ...]]] = Counter()
-    for window in scan.windows:
-        content = window.freq.tobytes(), tuple(sorted(window.setup.correlations))
-        yield (*content, seen[content]), window
-        seen[content] += 1
 
 
 class Windows:
@@ -32,15 +22,17 @@ class Windows:
         self._subtables, self._amount = subtables, amount
         self.spectra: list[Spectrum] = []  # by new id, as are the next
         self.correlations: list[tuple[str, ...]] = []
-        self._places: dict[_Key, tuple[int, Array]] = {}  # the new id, and the new channel of each old one
+        self._places: dict[
+            WindowKey, tuple[int, Array]
+        ] = {}  # the new id, and the new channel of each old one
 
     def admit(self, scans: Sequence[Scan]) -> None:
         """Makes a place for those of their windows that have none."""
-        new: dict[_Key, tuple[Scan, Window]] = {}
+        new: dict[WindowKey, tuple[Scan, Window]] = {}
         for scan in sorted(scans, key=lambda one: one.windows[0].freq.min()):
-            new |= {
-                key: (scan, one) for key, one in _keyed(scan) if key not in new and key not in self._places
-            }
+            for key, window in keyed_windows(scan).items():
+                if key not in self._places:
+                    new.setdefault(key, (scan, window))
         if len(new) > 1 and len({scan.folder for scan, _ in new.values()}) == len(new):
             if self._add(new):
                 return
@@ -51,7 +43,7 @@ class Windows:
         for key, holder in new.items():
             self._add({key: holder})
 
-    def _add(self, holders: dict[_Key, tuple[Scan, Window]]) -> bool:
+    def _add(self, holders: dict[WindowKey, tuple[Scan, Window]]) -> bool:
         if (made := spectrum([window for _, window in holders.values()], self._amount)) is None:
             return False
         scan, window = next(iter(holders.values()))
@@ -69,7 +61,7 @@ class Windows:
     def routes(self, scan: Scan) -> dict[int, tuple[Window, int, Route]]:
         """By its DATA_DESC_ID: each window of an admitted scan, with its new id."""
         routes = {}
-        for key, window in _keyed(scan):
+        for key, window in keyed_windows(scan).items():
             number, known = self._places[key]
             channel = np.full(len(window.setup.freq), -1)
             channel[window.channels] = known
