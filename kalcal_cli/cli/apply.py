@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from kalcal_cli.cli import resumable
 from kalcal_cli.cli.startup import loading_library
 
 
@@ -36,6 +37,8 @@ from kalcal_cli.cli.startup import loading_library
 @click.option("--shift", metavar="PLACE", help="The new MS's phase centre.")
 @click.option("--average-time", metavar="AMOUNT", help="A duration, as in 2min, or a number of steps.")
 @click.option("--average-freq", metavar="AMOUNT", help="A width, as in 195kHz, or a number of channels.")
+@resumable.follow
+@resumable.silence
 @click.option("--overwrite", is_flag=True, help="Replace the column, or the new MS, if it exists.")
 @click.option(
     "--update-weights/--no-update-weights",
@@ -45,7 +48,7 @@ from kalcal_cli.cli.startup import loading_library
 @click.option("--again", is_flag=True, help="Apply although the input column has had these solutions.")
 @click.option("--workers", type=click.IntRange(1), help="Share the MSs among local Dask workers.")
 @click.option("--scheduler", metavar="ADDRESS", help="Share the MSs among a Dask cluster's workers.")
-def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) -> None:
+def command(solutions: Path, ms: tuple[Path, ...], column: str, follow: bool, silence: str | None, **options: Any) -> None:
     """Write corrected data, or residuals, into a column or a new MS.
 
     The Measurement Sets need not be those that were solved: antennas match by name. A PLACE is a patch,
@@ -55,8 +58,8 @@ def command(solutions: Path, ms: tuple[Path, ...], column: str, **options: Any) 
         from kalcal_cli.cli.bar import progress_bar
         from kalcal_cli.commands.apply import apply
 
-    with progress_bar("Applying") as progress:
-        written = apply(solutions, ms, column=column, progress=progress, **options)
+    with progress_bar("Applying") as progress, resumable.following(follow, silence) as following:
+        written = apply(solutions, ms, column=column, follow=following, progress=progress, **options)
     if options["output"]:
         click.echo(f"Wrote {options['output']}.", err=True)
         return

@@ -7,15 +7,17 @@ from pathlib import Path
 from kalcal_cli.cluster import Resources
 from kalcal_cli.commands.apply.column import write_columns
 from kalcal_cli.commands.apply.output.bins import Amount
+from kalcal_cli.commands.apply.output.follow import follow_output
 from kalcal_cli.commands.apply.output.run import Destination, write_output
 from kalcal_cli.commands.apply.request import Request
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.h5parm.sampler import Interpolation
+from kalcal_cli.io.ms.arrivals import Following
 from kalcal_cli.io.ms.columns import Rewritten
 from kalcal_cli.io.ms.selection import SpwSelection
 
-_OF_OUTPUT = ("extract", "shift", "average_time", "average_freq")  # the options that need one
+_OF_OUTPUT = ("extract", "shift", "average_time", "average_freq", "follow")  # the options that need one
 
 
 def apply(
@@ -37,6 +39,7 @@ def apply(
     shift: str | None = None,
     average_time: int | str | None = None,
     average_freq: int | str | None = None,
+    follow: Following | None = None,
     overwrite: bool = False,
     update_weights: bool | None = None,
     again: bool = False,
@@ -58,12 +61,15 @@ def apply(
 
     With `output` the inputs stay as they are, and all go into that one new MS. Its phase centre is the place
     `shift`, and it is averaged by a number of samples or by a quantity such as "2 min". To `extract` a place
-    is to subtract all else, and to correct toward it and shift there.
+    is to subtract all else, and to correct toward it and shift there. With `follow` the data may still
+    be arriving, and `solutions` may be the output of a run that follows them.
     """
     options = dict(locals())
     paths, resources = [ms] if isinstance(ms, str | Path) else ms, Resources(None, workers, scheduler)
     wanted = {one.name: options[one.name] for one in fields(Request)}
     if output is not None:
+        if not paths:
+            raise InputError("No Measurement Set was given. Name at least one.")
         if resources.distributed:
             raise InputError(
                 "One process writes the new MS. Leave out --workers and --scheduler, or --output."
@@ -79,6 +85,8 @@ def apply(
             Amount.parse("--average-time", average_time, "s"),
             Amount.parse("--average-freq", average_freq, "Hz"),
         )
+        if follow is not None and not dry_run:
+            return follow_output(solutions, paths, Request(**wanted), destination, follow, progress)
         return write_output(
             solutions, paths, Request(**wanted), destination, dry_run=dry_run, progress=progress
         )

@@ -1,6 +1,7 @@
 """Which fields and channels of a Measurement Set the solutions are for. A split renumbers both."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from kalcal_cli.io.ms.metadata import Field, Setup, check_main_table, read_field
 from kalcal_cli.io.ms.scan import Scan, scan
 from kalcal_cli.io.ms.selection import SpwSelection, choose_channels, fields_with_rows, listing
 from kalcal_cli.io.ms.tables import open_table
+from kalcal_cli.io.ms.timeline import NoRows
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
@@ -29,17 +31,18 @@ def target_scans(
     column: str | None,
     field: str | int | None,
     spw: SpwSelection,
+    rows: Mapping[str, range] | None = None,
 ) -> list[Scan]:
-    """One scan for each field to correct. What is not given is the run's."""
+    """One scan for each field to correct. What is not given is the run's. `rows` is as for `scan`."""
     complete(path)
-    with open_table(path) as main:
+    with open_table(path, rows is not None) as main:
         check_main_table(path, main)
         fields = fields_with_rows(main, read_fields(path, main)) if field is None else []
         spw = _solved_windows(run, path, read_setups(path, main)) if spw is None else spw
 
     def of_field(wanted: str | int | None) -> Scan:
         own, models = column or run.setting("data", "column", "DATA"), run.model_columns if subtract else ()
-        one = scan(path, column=own, model_columns=models, field=wanted, spw=spw)
+        one = scan(path, column=own, model_columns=models, field=wanted, spw=spw, rows=rows)
         names = tuple(map(partial(_solved_name, run), one.antennas.names, one.antennas.stations))
         return replace(one, antennas=replace(one.antennas, names=names))
 
@@ -56,7 +59,8 @@ def target_scans(
     if not scans:
         raise next(iter(failures.values()))
     for name, failure in failures.items():
-        log.warning("The field %s is left as it is. %s", name, failure)
+        if rows is None or not isinstance(failure, NoRows):  # new rows are seldom of every field
+            log.warning("The field %s is left as it is. %s", name, failure)
     return scans
 
 

@@ -1,5 +1,6 @@
 """A new Measurement Set grows in a folder beside its name, and takes that name in one rename."""
 
+import logging
 import os
 import shutil
 from collections.abc import Iterable, Iterator
@@ -9,8 +10,10 @@ from pathlib import Path
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.lock import lock_folder
 from kalcal_cli.io.ms.editing import sync
-from kalcal_cli.io.ms.storage import check_path
+from kalcal_cli.io.ms.storage import check_path, is_plain
 from kalcal_cli.io.ms.tables import PathLike, open_table
+
+log = logging.getLogger(__name__)
 
 _NEW, _OLD, _KEPT = "new.ms", "old.ms", "kept"
 _OURS = {_NEW, _OLD, _KEPT, "lock"}
@@ -30,8 +33,7 @@ def check_output(output: PathLike, inputs: Iterable[PathLike], *, overwrite: boo
         raise InputError(f"{output}: the folder {folder.parent} does not exist. Make it first.")
     for given in inputs:
         for held in _folders_of(given):
-            inside = (held / "table.dat").is_file() and folder.is_relative_to(held)
-            if inside or held.is_relative_to(folder) or held.is_relative_to(workshop):
+            if folder.is_relative_to(held) or held.is_relative_to(folder) or held.is_relative_to(workshop):
                 raise InputError(f"{output}: writing it would change the input {given}. Choose another name.")
     if folder.exists() and not (folder / "table.dat").is_file():
         raise InputError(f"{output} exists, and is no Measurement Set. Choose another name.")
@@ -44,7 +46,7 @@ def check_output(output: PathLike, inputs: Iterable[PathLike], *, overwrite: boo
 def _folders_of(path: PathLike) -> list[Path]:
     """A path, and the tables whose rows it shows."""
     folder = Path(path).expanduser().resolve()
-    if not (folder / "table.dat").is_file():
+    if not (folder / "table.dat").is_file() or is_plain(folder):
         return [folder]
     with open_table(path) as main:
         return [folder, *(Path(name).resolve() for name in main.partnames(True))]
@@ -75,7 +77,9 @@ def staged(output: PathLike, *, overwrite: bool, keep: bool = False) -> Iterator
             cause = " ".join(str(error).split())
             raise InputError(f"{output}: writing failed ({cause}). Check the free space.") from error
         finally:
-            if not (keep and new.exists()):
+            if keep and new.exists():
+                log.warning("What was written so far stays in %s.", new)
+            else:
                 shutil.rmtree(workshop, ignore_errors=True)
     finally:
         os.close(lock)

@@ -120,7 +120,7 @@ class Subtables:
 
     def add_field(self, scan: Scan, centre: Array | None) -> int:
         """The FIELD_ID of a copy. A new J2000 phase centre leaves the beam's directions where they are."""
-        with open_table(scan.folder) as main:
+        with open_table(scan.folder, scan.growing) as main:
             field = main.getcell("FIELD_ID", int(scan.timeline.run_start[0]))
         with self._pair(scan, "FIELD") as (source, ours):
             row = _appended(source, field, ours)

@@ -59,7 +59,7 @@ class _Input:
     @property
     def main(self) -> Table:
         if self._main is None:
-            self._main = self._stack.enter_context(open_table(self.scan.folder))
+            self._main = self._stack.enter_context(open_table(self.scan.folder, self.scan.growing))
         return self._main
 
     def close(self) -> None:

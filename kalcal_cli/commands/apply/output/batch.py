@@ -25,15 +25,23 @@ class Batch:
     notes: Sequence[str]
 
 
-def make_batch(run: StoredRun, plan: Plan, scans: Sequence[Scan], *, again: bool) -> Batch:
-    """Refuses scans that do not make one observation. One that is wholly flagged just stays so."""
-    notes, file = merged_notes(scans), run.solutions
-    scans = [replace(one, weighting=replace(one.weighting, unusable="")) for one in scans]
-    others = list(scans)
+def check_together(scans: Sequence[Scan]) -> None:
+    """Refuses scans of a field that are not its sub-bands and time chunks."""
+    others = [_as_usable(one) for one in scans]
     while others:
         first = others[0]
         combine([one for one in others if same_field(one, first)])
         others = [one for one in others if not same_field(one, first)]
+
+
+def _as_usable(scan: Scan) -> Scan:
+    """A sub-band or a chunk that is wholly flagged keeps its place, and stays flagged."""
+    return replace(scan, weighting=replace(scan.weighting, unusable=""))
+
+
+def make_batch(run: StoredRun, plan: Plan, scans: Sequence[Scan], *, again: bool) -> Batch:
+    """Refuses what cannot be applied."""
+    notes, file, scans = merged_notes(scans), run.solutions, [_as_usable(one) for one in scans]
     digest, steps, record, transforms = digest_of(file), list[Applied](), list[Applied](), []
     for one in scans:
         check_correlations(one)

@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 
 from kalcal_cli.commands.apply.output.averager import Averager, Reduction
-from kalcal_cli.commands.apply.output.batch import Batch, make_batch
+from kalcal_cli.commands.apply.output.batch import Batch, check_together, make_batch
 from kalcal_cli.commands.apply.output.bins import Amount
 from kalcal_cli.commands.apply.plan import centre_of
 from kalcal_cli.commands.apply.record import Applied, as_keyword, carried, history_lines
@@ -50,8 +50,6 @@ def write_output(
     progress: Callable[[int, int], None],
 ) -> dict[str, Rewritten]:
     """All the Measurement Sets are one batch."""
-    if not paths:
-        raise InputError("No Measurement Set was given. Name at least one.")
     check_output(destination.path, [solutions, *paths], overwrite=destination.overwrite)
     with open_solutions(solutions) as file:
         run, plan = request.planned(file)
@@ -60,6 +58,7 @@ def write_output(
             raise InputError(f"{scans[0].path}: {scans[0].weighting.unusable}.")
         if request.spw is None and run.setting("data", "spw", "*") != "*":
             log.warning("Only the run's windows and channels are written; --spw '*' chooses all.")
+        check_together(scans)
         batch = make_batch(run, plan, scans, again=request.again)
         if dry_run:
             return {}
