@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
+from kalcal_cli.arrays import LIGHT_SPEED
 from kalcal_cli.commands.apply.output.averager import Averager, Reduction
 from kalcal_cli.commands.apply.output.batch import Batch, check_together, make_batch
 from kalcal_cli.commands.apply.output.bins import Amount
@@ -13,6 +16,7 @@ from kalcal_cli.commands.apply.plan import centre_of
 from kalcal_cli.commands.apply.record import Applied, as_keyword, carried, history_lines
 from kalcal_cli.commands.apply.request import Request
 from kalcal_cli.errors import InputError
+from kalcal_cli.geometry import EARTH_ROTATION
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.ms.columns import Rewritten
 from kalcal_cli.io.ms.derived import derived_ms
@@ -23,6 +27,8 @@ from kalcal_cli.io.skymodel.angles import format_dec, format_ra
 from kalcal_cli.solutions.stored import StoredRun
 
 log = logging.getLogger(__name__)
+
+_TENTH_LOST = 0.25  # turns, over which the mean of a phasor is 0.9
 
 
 @dataclass(frozen=True)
@@ -106,6 +112,14 @@ def _settings(first: Batch, averager: Averager, reduction: Reduction) -> list[st
     ]
 
 
+def _unsmeared(averager: Averager) -> float:
+    """The radius in rad at which a fringe turns by `_TENTH_LOST` within a bin, at worst. Infinite if none does."""
+    clock, longest = averager.clock, max(one.uv_extent[1] for one in averager.fields)
+    angle = EARTH_ROTATION * clock.size * clock.cadence * (clock.size > 1)
+    hertz = max(np.hypot(angle * one.band[1], one.width[0] * (one.size > 1)) for one in averager.windows.spectra)
+    return _TENTH_LOST * LIGHT_SPEED / (longest * hertz) if longest * hertz else np.inf
+
+
 def _tell(averager: Averager) -> None:
     """An extent is rounded to whole samples, so the user hears what became of it."""
     clock, spectra = averager.clock, averager.windows.spectra
@@ -114,6 +128,8 @@ def _tell(averager: Averager) -> None:
     for size, width in dict.fromkeys((one.size, f"{one.width[0] / 1e3:.5g}") for one in spectra):
         if size > 1:
             log.info("Averaged %d channels into one of %s kHz.", size, width)
+    if np.isfinite(radius := _unsmeared(averager)):
+        log.info("The longest baseline keeps 90%% of a source within %.3g arcmin of the centre.", 60 * np.degrees(radius))
     if uneven := [one for one in spectra if one.rest]:
         log.warning(
             "The channels do not divide by %d, so a window's last holds only %d.",
