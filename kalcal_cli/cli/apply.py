@@ -48,7 +48,9 @@ from kalcal_cli.cli.startup import loading_library
 @click.option("--again", is_flag=True, help="Apply although the input column has had these solutions.")
 @click.option("--workers", type=click.IntRange(1), help="Share the MSs among local Dask workers.")
 @click.option("--scheduler", metavar="ADDRESS", help="Share the MSs among a Dask cluster's workers.")
-def command(solutions: Path, ms: tuple[Path, ...], column: str, follow: bool, silence: str | None, **options: Any) -> None:
+def command(
+    solutions: Path, ms: tuple[Path, ...], column: str, follow: bool, silence: str | None, **options: Any
+) -> None:
     """Write corrected data, or residuals, into a column or a new MS.
 
     The Measurement Sets need not be those that were solved: antennas match by name. A PLACE is a patch,

@@ -40,9 +40,12 @@ class Request:
             log.warning("The sky of %s has no source in %s, so all of it goes.", run.path, self.extract)
         return run, make_plan(run, self.direction, self.subtract, keep, self.correct, self.interpolation)
 
-    def scans(self, run: StoredRun, paths: Sequence[str | Path], rows: Mapping[str, range] | None = None) -> list[list[Scan]]:
+    def scans(
+        self, run: StoredRun, paths: Sequence[str | Path], rows: Mapping[str, range] | None = None
+    ) -> list[list[Scan]]:
         """Those of each MS, which counts once however often it is named."""
         found = (
-            target_scans(run, path, self.subtract, self.input_column, self.field, self.spw, rows) for path in paths
+            target_scans(run, path, self.subtract, self.input_column, self.field, self.spw, rows)
+            for path in paths
         )
         return list({scans[0].folder: scans for scans in found}.values())

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from kalcal_cli.solutions.stored import StoredRun
 from kalcal_cli.threads import Threads
 
 _MOST_THREADS = 8
+_shared_threads = cache(Threads)  # hundreds of sub-bands may be subtracted side by side
 
 
 def subtraction(run: StoredRun, plan: Plan, observation: Observation, path: str) -> "Subtraction":
@@ -169,10 +171,8 @@ class _Summed(Subtraction):
         apart = any(map(is_directional, others))
         group = np.searchsorted(self._chosen, islands.direction) * apart
         self._islands, self._group = islands, np.where(np.isin(islands.direction, self._chosen), group, -1)
-        self._threads, self._sums = (
-            Threads(min(own_cores(), _MOST_THREADS)),
-            dict[bytes, IslandSum](),
-        )  # by window
+        self._threads = _shared_threads(min(own_cores(), _MOST_THREADS))
+        self._sums: dict[bytes, IslandSum] = {}  # by window
 
     def model(self, rows: Rows, ant1: Array, ant2: Array) -> Array:
         assert self._sky is not None

@@ -116,7 +116,9 @@ def _unsmeared(averager: Averager) -> float:
     """The radius in rad at which a fringe turns by `_TENTH_LOST` within a bin, at worst. Infinite if none does."""
     clock, longest = averager.clock, max(one.uv_extent[1] for one in averager.fields)
     angle = EARTH_ROTATION * clock.size * clock.cadence * (clock.size > 1)
-    hertz = max(np.hypot(angle * one.band[1], one.width[0] * (one.size > 1)) for one in averager.windows.spectra)
+    hertz = max(
+        np.hypot(angle * one.band[1], one.width[0] * (one.size > 1)) for one in averager.windows.spectra
+    )
     return _TENTH_LOST * LIGHT_SPEED / (longest * hertz) if longest * hertz else np.inf
 
 
@@ -129,7 +131,10 @@ def _tell(averager: Averager) -> None:
         if size > 1:
             log.info("Averaged %d channels into one of %s kHz.", size, width)
     if np.isfinite(radius := _unsmeared(averager)):
-        log.info("The longest baseline keeps 90%% of a source within %.3g arcmin of the centre.", 60 * np.degrees(radius))
+        log.info(
+            "The longest baseline keeps 90%% of a source within %.3g arcmin of the centre.",
+            60 * np.degrees(radius),
+        )
     if uneven := [one for one in spectra if one.rest]:
         log.warning(
             "The channels do not divide by %d, so a window's last holds only %d.",
