@@ -1,5 +1,6 @@
 """`apply --output`: its averages against plain sums, on the data that users have."""
 
+import re
 import shutil
 
 import numpy as np
@@ -31,7 +32,7 @@ def test_the_mean_has_the_weights_of_the_corrected_samples(tmp_path, caplog):
         flag[:] = np.random.default_rng(0).random(flag.shape) < 0.6
         data[0, 0, 0], flag[0, 0, 0], whole[11] = np.nan, False, True
     new = averaged(ms, amplitude=gain, average_time="17 s", average_freq="2 MHz")
-    assert "last holds only 1" in caplog.text
+    assert "last holds only 1" in caplog.text and "samples without a solution" in caplog.text
     both = (gain[column(ms, "ANTENNA1")] * gain[column(ms, "ANTENNA2")])[:, None, None]
     good = ~flag & ~whole[:, None, None] & np.isfinite(data * both)
 
@@ -231,6 +232,17 @@ def test_a_shift_from_b1950_ends_in_j2000(tmp_path):
     assert scan(again).north_angle == 0 != old.north_angle and miss(again, name="DATA") < 0.02
     turn = [column(one, "UVW") @ [1j, 1, 0] for one in (again, ms)]
     np.testing.assert_allclose(np.angle(turn[0] / turn[1]), old.north_angle, atol=1e-9)
+
+
+def test_a_source_at_the_stated_radius_keeps_nine_tenths(tmp_path):
+    ms = observe(tmp_path / "a.ms", noise=0)
+    words = "apply", unit_gains(ms, tmp_path / "unit.h5"), ms, "-o", tmp_path / "new.ms", "--average-freq", 8
+    radius = float(re.search(r"within (\S+) arcmin", kalcal(*words).stderr)[1]) / 60
+    uv = column(ms, "UVW") @ [1, 1j, 0]
+    offset = radius * np.exp(1j * np.angle(uv[np.abs(uv).argmax()]))
+    ms = observe(tmp_path / "b.ms", sky=point_at((offset.real, offset.imag), (1.0, 0.9))[1], noise=0)
+    found = column(averaged(ms, name="smeared.ms", average_freq=8), "DATA")[..., 0]
+    assert np.abs(found).min() == pytest.approx(0.9, abs=0.005)
 
 
 @pytest.fixture

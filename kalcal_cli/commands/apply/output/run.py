@@ -113,7 +113,7 @@ def _settings(first: Batch, averager: Averager, reduction: Reduction) -> list[st
 
 
 def _unsmeared(averager: Averager) -> float:
-    """The radius in rad at which a fringe turns by `_TENTH_LOST` within a bin, at worst. Infinite if none does."""
+    """The least radius, in rad, at which a fringe turns by `_TENTH_LOST` within a bin."""
     clock, longest = averager.clock, max(one.uv_extent[1] for one in averager.fields)
     angle = EARTH_ROTATION * clock.size * clock.cadence * (clock.size > 1)
     hertz = max(
@@ -135,6 +135,8 @@ def _tell(averager: Averager) -> None:
             "The longest baseline keeps 90%% of a source within %.3g arcmin of the centre.",
             60 * np.degrees(radius),
         )
+    if averager.flagged:
+        log.warning("%d samples without a solution, or with interference, are left out.", averager.flagged)
     if uneven := [one for one in spectra if one.rest]:
         log.warning(
             "The channels do not divide by %d, so a window's last holds only %d.",
