@@ -4,7 +4,7 @@
 
 sky:
   model: field.skymodel         # intrinsic fluxes; paths are relative to this file
-  beam: gaussian                # or airy, or wsrt. The width follows from the MS's dish diameter
+  beam: gaussian                # as wide as the MS's dishes make it. Real data need meerkat, wsrt or fits
   # beam_fwhm: 66 arcmin        # or give it, at the centre of the band
 
 process:

@@ -11,6 +11,8 @@ import click
 from kalcal_cli.commands.simulate.options import Options, flag
 from kalcal_cli.commands.simulate.scenes import SCENES
 
+_SCENE_NAMES = "; ".join(f"{name}: {', '.join(own)}" for name, own in SCENES.items() if len(own) > 1)
+
 
 def _scene_options(function: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(fields(Options)):
@@ -23,7 +25,7 @@ def _scene_options(function: Callable[..., None]) -> Callable[..., None]:
 @click.command("simulate")
 @click.argument("telescope", type=click.Choice(list(SCENES), case_sensitive=False))
 @click.option("-o", "--output", type=Path, default=".", metavar="DIR", help="Folder for the files.")
-@click.option("--scene", help=f"For lofar: {', '.join(SCENES['lofar'])}. The first is the default.")
+@click.option("--scene", help=f"The first is the default. {_SCENE_NAMES}.")
 @click.option("--name", help="What the files' names start with. Default: the telescope.")
 @click.option("--overwrite", is_flag=True, help="Replace the files of an earlier simulation.")
 @_scene_options

@@ -19,7 +19,7 @@ from bench.report import Table, percent
 from bench.residuals import LABELS, Residuals, after_dp3, after_kalcal, writable_copy
 from bench.target import simulate_target
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.commands.simulate.field import GOLDEN_ANGLE
+from kalcal_cli.commands.simulate.layouts import GOLDEN_ANGLE
 from kalcal_cli.geometry import lmn, radec_from_lm
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.skymodel.write import format_sky

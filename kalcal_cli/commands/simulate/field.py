@@ -5,13 +5,13 @@ from importlib.resources import files
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.commands.simulate.layouts import LAYOUTS, layout, on_ground, sunflower
 from kalcal_cli.commands.simulate.scenes import Scene
 from kalcal_cli.geometry import EARTH_ROTATION, local_frame
 from kalcal_cli.observation import Antennas, Channels, Observation
 
 RIGHT_ASCENSION = np.radians(120.0)
 GREENWICH_TRANSIT = 56672 * 86400.0 + 1430.0  # MJD seconds at which that RA culminates at longitude 0
-GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def random_stream(scene: Scene, effect: str) -> np.random.Generator:
@@ -54,12 +54,19 @@ def make_observation(scene: Scene) -> Observation:
     )
 
 
-def _stations(scene: Scene) -> Antennas:
+def _array(scene: Scene) -> tuple[list[str], Array, Array]:
+    """Names, (ant, 3) ITRF positions and (ant,) diameters."""
+    if scene.arrays[0] in LAYOUTS:
+        return layout(scene.arrays[0])
     folder = files("kalcal_cli.commands.simulate") / "arrays"
     text = "".join((folder / f"{array}.txt").read_text() for array in scene.arrays)
     rows = [line.split() for line in text.splitlines() if not line.startswith("#")]
-    names, numbers = [row[0] for row in rows], np.array([row[1:] for row in rows], float)
-    positions, diameters = numbers[:, :3], numbers[:, 3]
+    numbers = np.array([row[1:] for row in rows], float)
+    return [row[0] for row in rows], numbers[:, :3], numbers[:, 3]
+
+
+def _stations(scene: Scene) -> Antennas:
+    names, positions, diameters = _array(scene)
     count = scene.stations or len(names)
     if count < len(names):
         # The first station stays first; the others are spread evenly by rank, from the farthest inward.
@@ -75,8 +82,5 @@ def _stations(scene: Scene) -> Antennas:
 
 def _spiral(positions: Array, count: int) -> Array:
     """(count, 3) made-up positions on a spiral, with the array's own distribution of distances."""
-    origin, axes = local_frame(positions)
     radius = np.quantile(distance_from_centre(positions), (np.arange(count) + 0.5) / count)
-    angle = GOLDEN_ANGLE * np.arange(count)
-    flat = origin + (radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]) @ axes[:2]
-    return flat * np.linalg.norm(origin) / np.linalg.norm(flat, axis=1, keepdims=True)
+    return on_ground(local_frame(positions)[0], sunflower(radius))

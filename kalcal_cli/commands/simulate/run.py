@@ -66,7 +66,7 @@ def simulate(
     progress: Callable[[int, int], None] = lambda done, total: None,
     **options: Any,
 ) -> Simulation:
-    """Simulates a scene of `lofar`, `wsrt` or `meerkat` into files whose names start with `name`.
+    """Simulates a scene of a telescope, such as `lofar` or `mwa`, into files whose names start with `name`.
 
     `options` are the fields of `Options`, such as `seed`, `steps` and `noise`. The files appear only once
     all of them are whole.
@@ -126,7 +126,7 @@ def _check_space(directory: Path, observation: Observation) -> None:
 def _write(files: Simulation, scene: Scene, observation: Observation, advance: Callable[[], None]) -> None:
     if scene.is_target:
         sky, model = target_skies(scene, observation.phase_centre)
-        centres = power_centres(model, observation.phase_centre)
+        centres = power_centres(model, observation.phase_centre, scene.beam_width)
         write_night(files.subbands, scene, observation, sky, advance)
         if files.catalogue:
             files.catalogue.write_text(catalogue_text(scene, sky), "utf-8")

@@ -14,7 +14,7 @@ class Scene:
     """A simulation before anything is drawn. Fields that `Options` also has mean the same there."""
 
     telescope: str = "LOFAR"
-    arrays: tuple[str, ...] = ("lofar-hba",)  # the tables of stations
+    arrays: tuple[str, ...] = ("lofar-hba",)  # the tables of stations, or one of the made-up layouts
     mount: str = "x-y"
     declination: float = 52.0  # degrees
     band: tuple[float, float] = (100e6, 150e6)  # Hz, centres of the end channels
@@ -33,6 +33,7 @@ class Scene:
     tec_amplitude: float = 0.3
     low_band: bool = False  # adds third order, Faraday rotation, and gains per polarization and channel
     beam: str = "none"
+    beam_width: float = 3.8  # degrees, the FWHM of a target field's
     directions: int | None = None  # with `sources`, makes it a target field
     sources: int | None = None
     seed: int = 0
@@ -62,7 +63,7 @@ class Scene:
     @property
     def has_pointing(self) -> bool:
         """Whether the beam is that of a dish, which brings pointing errors."""
-        return self.beam not in ("none", "lofar")
+        return self.beam in ("wsrt", "gaussian", "meerkat")
 
     @property
     def has_phase(self) -> bool:

@@ -46,9 +46,15 @@ def read_layout(path: PathLike, observation: Observation) -> StationLayout:
                 f"{path}: a station beam needs the {_TABLE} table, which is absent, as is SKA-Low's "
                 f"{phased_array.TABLE}. {_REMEDY}"
             )
-        stations, kinds = phased_array.read_stations(path, main, observation)
-        fields = tuple(AntennaField(kind, *one, np.zeros((1, 3))) for kind, one in enumerate(stations))
-        return StationLayout(fields, *_centres(path, main, observation), kinds)
+        stations = phased_array.read_stations(path, main, observation)
+        return phased_layout(stations, _centres(path, main, observation)[0])
+
+
+def phased_layout(stations: list[phased_array.Station], centre: Array) -> StationLayout:
+    """Of stations without tiles that point toward a (2,) centre. Identical ones share a field."""
+    firsts, kinds = phased_array.distinct(stations)
+    fields = (AntennaField(k, one.elements, one.working, np.zeros((1, 3))) for k, one in enumerate(firsts))
+    return StationLayout(tuple(fields), centre, centre, kinds)
 
 
 def _has(table: Table, column: str, row: int) -> bool:

@@ -1,5 +1,7 @@
 """The stations of SKA-Low, from the PHASED_ARRAY table that OSKAR and the SKA's pipelines write."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kalcal_cli.arrays import Array
@@ -14,29 +16,42 @@ TABLE = "PHASED_ARRAY"
 _ALIKE = 5e-4
 
 
-def read_stations(
-    path: PathLike, main: Table, observation: Observation
-) -> tuple[list[tuple[Array, Array]], Array]:
-    """Each kind's (element, 3) offsets in m and (element, pol) bool working; and the (ant,) kinds."""
+class Station(NamedTuple):
+    """One row of the table. Vectors are along the ITRF axes."""
+
+    axes: Array  # (3, 3) the two dipoles, and the normal
+    elements: Array  # (element, 3) m from its centre
+    working: Array  # (element, pol) bool
+
+
+def read_stations(path: PathLike, main: Table, observation: Observation) -> list[Station]:
+    """Those of the observation, which are matched by name."""
     names = read_antennas(path, main)[0].names
-    found, kinds = list[tuple[Array, Array, Array]](), []
+    stations = []
     with open_subtable(path, main, TABLE) as table:
         owners = table.getcol("ANTENNA_ID") if "ANTENNA_ID" in table.colnames() else np.arange(table.nrows())
         for name in observation.antennas.names:
             try:
-                own = _station(table, owners.tolist().index(names.index(name)))
+                stations.append(_station(table, owners.tolist().index(names.index(name))))
             except (RuntimeError, ValueError, IndexError):
                 raise InputError(
                     f"{path}: its {TABLE} table does not describe the elements of station {name}. "
                     "Mend the table, or use `beam: none` with a model of apparent fluxes."
                 ) from None
-            kinds.append(next((k for k, other in enumerate(found) if _alike(own, other)), len(found)))
-            found += [own] * (kinds[-1] == len(found))
-    return [one[1:] for one in found], np.array(kinds)
+    return stations
 
 
-def _station(table: Table, row: int) -> tuple[Array, Array, Array]:
-    """Its axes, offsets and working elements. OSKAR has the elements on the last axis, and others first."""
+def distinct(stations: list[Station]) -> tuple[list[Station], Array]:
+    """The first of each kind, and the (ant,) kinds."""
+    found, kinds = list[Station](), []
+    for own in stations:
+        kinds.append(next((k for k, other in enumerate(found) if _alike(own, other)), len(found)))
+        found += [own] * (kinds[-1] == len(found))
+    return found, np.array(kinds)
+
+
+def _station(table: Table, row: int) -> Station:
+    """OSKAR has the elements on the last axis, and others first."""
     axes, offsets, flags = (
         table.getcell(name, row) for name in ("COORDINATE_AXES", "ELEMENT_OFFSET", "ELEMENT_FLAG")
     )
@@ -44,12 +59,12 @@ def _station(table: Table, row: int) -> tuple[Array, Array, Array]:
         offsets, flags = offsets.T, flags.T
     if offsets.shape[1] != 3 or not np.isfinite(offsets).all():
         raise ValueError
-    return axes, offsets, np.broadcast_to(~flags, (len(offsets), 2))
+    return Station(axes, offsets, np.broadcast_to(~flags, (len(offsets), 2)))
 
 
-def _alike(one: tuple[Array, Array, Array], other: tuple[Array, Array, Array]) -> bool:
+def _alike(one: Station, other: Station) -> bool:
     return bool(
-        np.abs(one[0] - other[0]).max() <= _ALIKE
-        and np.array_equal(one[2], other[2])
-        and np.abs(one[1] - other[1]).max() <= _ALIKE * np.abs(one[1]).max()
+        np.abs(one.axes - other.axes).max() <= _ALIKE
+        and np.array_equal(one.working, other.working)
+        and np.abs(one.elements - other.elements).max() <= _ALIKE * np.abs(one.elements).max()
     )

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, TEC_PHASE, Array
+from kalcal_cli.beams.mwa import dipole_beam
 from kalcal_cli.commands.simulate.field import complex_noise, random_stream
 from kalcal_cli.commands.simulate.ionosphere import draw_ionosphere
 from kalcal_cli.commands.simulate.scenes import Scene
 from kalcal_cli.commands.simulate.target.lobes import components
-from kalcal_cli.commands.simulate.target.stations import TrueBeams, station_layout
+from kalcal_cli.commands.simulate.target.stations import TrueBeams, describe_stations
 from kalcal_cli.commands.simulate.truth import true_clock, true_phase
 from kalcal_cli.geometry import lmn
 from kalcal_cli.io.ms.create import create_ms
 from kalcal_cli.io.ms.ephemeris import antenna_uvw, track
-from kalcal_cli.io.ms.lofar_create import add_station_tables
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.catalogue import assemble
 from kalcal_cli.sky.model import Sky
@@ -41,20 +41,33 @@ class Signal:
         self._track = track(sky.radec, observation.times, positions)
         self._tec = draw_ionosphere(scene, positions)
         self._clock, self._phase = true_clock(scene, positions), true_phase(scene, len(positions))
-        self._beams = TrueBeams(observation, sky.radec, random_stream(scene, "beams"))
+        self._beams = TrueBeams(scene, observation, sky.radec)
+        self._dipoles = dipole_beam(observation, sky.radec) if scene.beam == "mwa" else None
         resolved = range(len(sky.names) if scene.is_survey else 0)
         self._shapes = shapes or [assemble(components(scene, sky, index), []) for index in resolved]
         self._predictors = lru_cache(1)(self._new_predictors)
 
-    def at(self, step: int, channels: Array) -> tuple[Array, Array]:
-        """(baseline, 3) UVW in m, and (baseline, chan) Jy in each parallel hand, for indices of channels."""
+    def correlations(self, step: int, channels: Array) -> tuple[Array, Array]:
+        """(baseline, 3) UVW in m, and (4, baseline, chan) Jy through the dipoles, if the scene has any."""
+        if self._dipoles is None:
+            uvw, vis = self.at(step, channels)
+            return uvw, np.array([vis, 0 * vis, 0 * vis, vis])
+        # All stations' dipoles are alike and real, so XY follows from the power of X + Y.
+        x, y = self._dipoles.jones(self._observation.times[step], np.ones(1))[0, ..., 0].real.swapaxes(0, 1)
+        (uvw, xx), (_, yy), (_, both) = (
+            self.at(step, channels, np.linalg.norm(dipole, axis=1)) for dipole in (x, y, x + y)
+        )
+        return uvw, np.array([xx, *[(both - xx - yy) / 2] * 2, yy])
+
+    def at(self, step: int, channels: Array, response: Array | float = 1.0) -> tuple[Array, Array]:
+        """The UVW, and (baseline, chan) Jy of a hand with a (source,) response, for indices of channels."""
         seen = self._observation
         time, freq, ant1, ant2 = seen.times[step], seen.channels.freq[channels], seen.ant1, seen.ant2
         elapsed = time - seen.times[0]
         stations = antenna_uvw(seen.antennas.positions, seen.phase_centre, time)
         uvw, clock = stations[ant2] - stations[ant1], self._clock.at(elapsed)[:, None]
         dispersion = self._tec(self._track.at(time), elapsed) * (TEC_PHASE / (2 * np.pi))
-        knots = self._beams.knots(time)
+        knots = self._beams.knots(time) * response
         beams = (self._beams.at_frequency(knots, nu) for nu in freq)
         if self._shapes:
             turns = (clock * nu - dispersion / nu for nu in freq)
@@ -99,8 +112,7 @@ def write_night(
     paths: Sequence[Path], scene: Scene, observation: Observation, sky: Sky, advance: Callable[[], None]
 ) -> None:
     """Writes the band in equal parts, one to each path. `advance` is called after each step of each part."""
-    signal, layout = Signal(scene, observation, sky), station_layout(observation)
-    rng = random_stream(scene, "noise")
+    signal, rng = Signal(scene, observation, sky), random_stream(scene, "noise")
     parts = list(zip(paths, np.array_split(np.arange(scene.channels), len(paths)), strict=True))
     for start in range(0, len(parts), OPEN_AT_ONCE):
         group = parts[start : start + OPEN_AT_ONCE]
@@ -113,11 +125,11 @@ def write_night(
                 for path, part in group
             ]
             for step in range(scene.steps):
-                uvw, vis = signal.at(step, channels)
+                uvw, vis = signal.correlations(step, channels)
                 for writer, (_, part) in zip(writers, group, strict=True):
                     data = complex_noise(rng, (4, len(uvw), len(part)), scene.noise)
-                    data[::3] += vis[:, part - channels[0]]
+                    data += vis[..., part - channels[0]]
                     writer.append(step, uvw, data)
                     advance()
     for path in paths:
-        add_station_tables(path, layout, observation.antennas)
+        describe_stations(path, scene, observation)

@@ -18,7 +18,6 @@ from kalcal_cli.sky.patches import cluster, patch_centres, subset
 COUNTS = 0.8  # Jy per square degree: about COUNTS / S sources are brighter than S near 150 MHz
 SKIPPED_RANKS = 2  # the field has no source so bright that it would serve as a calibrator
 FAINT_PER_MODELLED = 2
-BEAM_WIDTH = 3.8  # degrees, FWHM: a catalogue is complete to an apparent flux, not to an intrinsic one
 SPECTRAL_INDEX = (-0.75, 0.15)  # mean and sigma
 FLUX_ERROR = 0.05  # the model's rms errors: a share,
 INDEX_ERROR = 0.1  # of the spectral index,
@@ -33,7 +32,8 @@ def target_skies(scene: Scene, phase_centre: tuple[float, float]) -> tuple[Sky, 
     spot = scene.radius * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
     flux = COUNTS * np.pi * scene.radius**2 / (SKIPPED_RANKS + np.arange(count) + rng.random(count))
     index = rng.normal(*SPECTRAL_INDEX, count)
-    order = np.argsort(-flux * 0.5 ** np.abs(2 * spot / BEAM_WIDTH) ** 2)
+    # A catalogue is complete to an apparent flux, not to an intrinsic one.
+    order = np.argsort(-flux * 0.5 ** np.abs(2 * spot / scene.beam_width) ** 2)
     spot, flux, index = spot[order], flux[order], index[order]
     if scene.unmodelled is not None:
         spot = np.append(spot, scene.radius * UNMODELLED_SPOT)
@@ -52,14 +52,14 @@ def target_skies(scene: Scene, phase_centre: tuple[float, float]) -> tuple[Sky, 
     return true, _perturbed(subset(true, modelled), scene)
 
 
-def apparent_flux(sky: Sky, phase_centre: ArrayLike) -> Array:
-    """(source,) Jy, through a typical station's beam."""
-    return sky.stokes[:, 0] * 0.5 ** (2 * np.degrees(separation(sky.radec, phase_centre)) / BEAM_WIDTH) ** 2
+def apparent_flux(sky: Sky, phase_centre: ArrayLike, width: float = Scene.beam_width) -> Array:
+    """(source,) Jy, through a typical station's beam, whose FWHM is so many degrees."""
+    return sky.stokes[:, 0] * 0.5 ** (2 * np.degrees(separation(sky.radec, phase_centre)) / width) ** 2
 
 
-def power_centres(model: Sky, phase_centre: ArrayLike) -> Array:
+def power_centres(model: Sky, phase_centre: ArrayLike, width: float) -> Array:
     """(dir, 2) the centre of each patch's apparent power, toward which any solver's one gain for it holds."""
-    return patch_centres(replace(model, stokes=apparent_flux(model, phase_centre)[:, None] ** 2))
+    return patch_centres(replace(model, stokes=apparent_flux(model, phase_centre, width)[:, None] ** 2))
 
 
 def _perturbed(sky: Sky, scene: Scene) -> Sky:

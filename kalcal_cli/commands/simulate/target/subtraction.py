@@ -50,10 +50,10 @@ def subtraction_error(
             for step in range(scene.steps)[start:stop:every]:
                 data, left, flag = (main.getcol(c, step * count, count) for c in ("DATA", column, "FLAG"))
                 wrong = np.where(flag, 0, np.nan_to_num(data - left))
-                _, wanted = signal.at(step, channels)
-                wrong[..., ::3] -= wanted[..., None]
+                _, wanted = signal.correlations(step, channels)
+                wrong -= np.moveaxis(wanted, 0, -1)
                 error += float(np.sum(np.abs(wrong) ** 2))
-                power += 2 * float(np.sum(np.abs(wanted) ** 2))
+                power += float(np.sum(np.abs(wanted) ** 2))
     return math.sqrt(error / power)
 
 
