@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from kalcal_cli.observation import Observation
 from kalcal_cli.sky.catalogue import distinct
 from kalcal_cli.sky.islands import Islands, centroids, island_radius, islands_of, neighbours
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.patches import patch_centres, subset
+from kalcal_cli.sky.patches import patch_centres, subset, with_patches
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.terms.base import Effect
+from kalcal_cli.terms.registry import term_class
 from kalcal_cli.terms.station import matching
 
 log = logging.getLogger(__name__)
@@ -26,15 +28,36 @@ log = logging.getLogger(__name__)
 _COMPACT = np.radians(2 / 60)  # across so small a patch, a quiet ionosphere differs by under 0.05 rad
 _FEW = 32  # islands: the exact information costs the square of their number, so more are summed
 _APART = 400  # sources: with more, neighbours share the values of sky terms
+_MOST_PATCHES = 1000  # each is an island at least, and a run's set-up grows as the cube of their number
 _ALIKE = 0.01  # the rms difference of the beam's two hands, below which their mean serves for both
 
 Kinds = Mapping[str, type[Effect]]  # each term's class, by its name in the config
 
 
+def _regrouped(sky: Sky, config: Config, named: list[str]) -> Sky:
+    """With few patches in place of very many, if gains can be taken at each source. Those `named` stay."""
+    kinds = {name: term_class(options) for name, options in config.process.items()}
+    if len(sky.patch_names) <= _MOST_PATCHES or config.sky.evaluate == "patches" or _obstacle(config, kinds):
+        return sky
+    log.info("The model's %d patches are too many to keep.", len(sky.patch_names))
+    kept = np.isin(
+        sky.patch,
+        [
+            k
+            for k, name in enumerate(sky.patch_names)
+            if any(fnmatchcase(name, word) or name == word for word in named)
+        ],
+    )
+    loose = subset(replace(sky, patch=np.where(kept, sky.patch, -1)), np.arange(len(kept)))
+    return with_patches(loose, config.sky.directions)
+
+
 def with_peeled(sky: Sky, config: Config, freq: Array) -> Sky:
     """With a patch of its own for each source that a term's `directions` names, and for its neighbours."""
+    words = [word for one in config.process.values() for word in getattr(one, "directions", None) or ()]
+    sky = _regrouped(sky, config, words)
     patch, names = sky.patch.copy(), list(sky.patch_names)
-    for word in (word for one in config.process.values() for word in getattr(one, "directions", None) or ()):
+    for word in words:
         if word in sky.names and word not in names:
             patch[separation(sky.radec, sky.radec[sky.names.index(word)]) < island_radius(freq)] = len(names)
             names.append(word)
@@ -69,8 +92,8 @@ def _obstacle(config: Config, kinds: Kinds) -> str:
     return f"process.{unfit[0]} does not allow it" if unfit else ""
 
 
-def _by_sources(config: Config, sky: Sky, kinds: Kinds) -> bool:
-    """What `sky.evaluate` comes to."""
+def _by_sources(config: Config, sky: Sky, kinds: Kinds, solved: Array) -> bool:
+    """What `sky.evaluate` comes to, if sky terms solve for the (source,) bool `solved`."""
     asked, obstacle = config.sky.evaluate, _obstacle(config, kinds)
     if asked == "sources" and obstacle:
         raise InputError(f"sky.evaluate: gains cannot be taken at each source, since {obstacle}. Use `auto`.")
@@ -82,7 +105,8 @@ def _by_sources(config: Config, sky: Sky, kinds: Kinds) -> bool:
     wide = varies and separation(sky.radec, patch_centres(sky)[sky.patch]).max() > _COMPACT
     if wide and obstacle:
         log.info("Gains are taken at the centre of each patch and not at each source, since %s.", obstacle)
-    return wide and not obstacle
+    # Where all sources are islands of their own anyway, each of many patches would only add an empty one.
+    return (wide or (varies and solved.all() and len(sky.patch_names) > _FEW)) and not obstacle
 
 
 def _kinds_of_source(config: Config, sky: Sky, kinds: Kinds) -> tuple[Array, Array]:
@@ -111,7 +135,7 @@ def group_sky(
     """
     (kind, solved), freq = _kinds_of_source(config, sky, kinds), observation.channels.freq
     samples = len(observation.ant1) * len(freq)
-    if _by_sources(config, sky, kinds):
+    if _by_sources(config, sky, kinds, solved):
         flux, hands = apparent_flux(sky, observation, beam_to(sky.radec))
         islands = replace(islands_of(sky, flux, kind, island_radius(freq), samples), hands=hands)
         return islands, centroids(islands.radec, islands.flux**2, islands.direction)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -56,7 +57,8 @@ class Separable:
 
 def variogram(first: Array, second: Array) -> Array:
     """(n, m) distance^SLOPE between (n, axis) and (m, axis) points."""
-    return ((first[:, None] - second) ** 2).sum(axis=-1) ** (SLOPE / 2)
+    squares = (np.subtract.outer(one, other) ** 2 for one, other in zip(first.T, second.T, strict=True))
+    return reduce(np.add, squares) ** (SLOPE / 2)
 
 
 def kriging_weights(known: Array, wanted: Array) -> Array:

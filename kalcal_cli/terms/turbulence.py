@@ -25,6 +25,8 @@ _WAVES, _WAVELENGTHS = 2048, (300.0, 3000e3)  # m: from under the Fresnel scale 
 _DEPTH = 1.6  # the layer reaches from height / this to height x this
 _WIND, _HORIZON = 150.0, 30.0  # m/s and s: a mode forgets as fast as such a drift changes it in such a time
 _EPOCH = 1200.0  # s for which one geometry serves: the sky turns by 2.5 degrees either way
+_UNSEEN = 1e-4  # of `sigma`: so weak a mode of the stations turns no phase by 0.01 rad, even in a storm
+_FLOOR = 1e-16  # of sigma^2: the least variance of a mode, which single precision would round to zero
 _SHARED = 0.9  # of the modes' correlations: a real ionosphere is not the one that is assumed
 _SKY_MODES = 160  # no station is worth more within the limit on all modes
 _MAX_MODES = 1200  # the cost of a refresh grows as their cube
@@ -36,8 +38,9 @@ def _eigenmodes(points: Array, weight: Array) -> Array:
 
     The first is a constant.
     """
-    centring = np.eye(len(points)) - weight
-    covariance = -0.5 * centring @ variogram(points, points) @ centring.T
+    covariance = -0.5 * variogram(points, points)
+    covariance -= weight @ covariance
+    covariance -= (covariance @ weight)[:, None]
     root = np.sqrt(weight)
     power, vectors = np.linalg.eigh(root[:, None] * covariance * root)
     kept = np.flatnonzero(power > 1e-12 * max(power[-1], 1e-300))[::-1][:_SKY_MODES]
@@ -62,6 +65,19 @@ def _waves() -> tuple[Array, Array, Array]:
     return vectors, power / (power @ (2 - 2 * np.cos(vectors[:, 0] * SCALE))), height
 
 
+def _station_modes(seen: Array, mean: Array) -> Array:
+    """(ant, mode) from the stations' (ant, wave) responses, and the (wave,) one of the sky's mean.
+
+    They are the modes of what differs between directions, which is most of the state. Stations that are
+    closer together than the shortest waves cannot all differ, so a dense core has fewer modes than stations.
+    """
+    varying = seen * np.sqrt(np.maximum(1 - np.abs(mean) ** 2, 1e-6))
+    modes = np.linalg.eigh((varying @ varying.conj().T).real)[1][:, ::-1]
+    kept = np.linalg.norm(modes.T @ seen.view(float), axis=1) > _UNSEEN
+    kept[0] = True
+    return modes[:, kept]
+
+
 class Turbulence(FieldTerm):
     """Slant TEC less the reference's. `sigma` is the first guess of its rms difference over 10 km."""
 
@@ -71,7 +87,8 @@ class Turbulence(FieldTerm):
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
         super().__init__(name, options, setting)
-        if len(np.unique(setting.direction_radec, axis=0)) < len(setting.direction_radec):
+        radec = setting.direction_radec
+        if ((radec[len(radec) - setting.islands.columns :, None] == radec).all(axis=2).sum(axis=1) > 1).any():
             raise InputError(UNPLACED.format(name))
         times = setting.observation.times
         self._middle, self._epoch = float(times[len(times) // 2]), 0  # the modes are those of this time
@@ -83,11 +100,7 @@ class Turbulence(FieldTerm):
         seen = np.exp(1j * (self.ground @ vectors.T))
         seen = (seen - seen[setting.reference]) * np.sqrt(power)
         across = self._across()
-        # The stations' modes are those of what differs between directions, which is most of the state.
-        varying = seen * np.sqrt(np.maximum(1 - np.abs(across[0]) ** 2, 1e-6))
-        stations = (
-            given.stations if given else np.linalg.eigh((varying @ varying.conj().T).real)[1][:, :0:-1].copy()
-        )
+        stations = given.stations if given else _station_modes(seen, across[0])
         stations[setting.reference] = 0
         along = (stations.T @ seen).astype(np.complex64)
         self._powers = np.abs(along) ** 2, np.abs(across.T) ** 2
@@ -109,7 +122,7 @@ class Turbulence(FieldTerm):
         variance = (self._powers[0] @ np.abs(across.T) ** 2).astype(float)
         stations, pairs = self.modes.stations, self.modes.pairs
         self._dropped = stations**2 @ (variance.sum(axis=1) - np.bincount(pairs[:, 0], variance[*pairs.T]))
-        self._variance, self._responses = variance[*pairs.T], (along, across)
+        self._variance, self._responses = variance[*pairs.T] + _FLOOR, (along, across)
 
     def _turn(self, time: float) -> None:
         """Moves the pierce points to a time. The modes stay, so that the state keeps its meaning."""
@@ -140,11 +153,11 @@ class Turbulence(FieldTerm):
         return (positions - origin) @ axes[:2].T, (points - points.mean(axis=0)) @ axes[:2].T
 
     def _chosen(self, variance: Array) -> Array:
-        """(mode, 2) the pairs of largest (station mode, sky mode) variance. Every station keeps its mean."""
+        """(mode, 2) the pairs of largest (station mode, sky mode) variance, and all with sky mode 0."""
         merit = variance.copy()
         merit[:, 0] = np.inf
         order = np.argsort(merit, axis=None)
-        dropped = np.sqrt(np.cumsum(merit.ravel()[order]) / len(variance))
+        dropped = np.sqrt(np.cumsum(merit.ravel()[order]) / max(len(self.ground) - 1, 1))
         asked, worth = (int(np.sum(dropped >= share)) for share in (self.options.tolerance, _NEGLIGIBLE))
         count = self.options.modes or min(max(asked, min(worth, _CHEAP_MODES)), _MAX_MODES)
         return np.column_stack(
