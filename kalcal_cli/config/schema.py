@@ -260,6 +260,11 @@ class EvolutionConfig(Section):
         description="Process noise: `learned` per station or mode, one factor `kappa`, or fixed. "
         "`auto` is `kappa` for `polynomial`, else `learned`.",
     )
+    covariance: Annotated[Literal["auto", "dense", "blocks"], AnyCase] = Field(
+        default="auto",
+        description="`blocks` keeps one for each station, where no term links them. `auto` does so from 96 "
+        "stations on.",
+    )
     refresh_every: int = Field(
         default=64,
         ge=1,
@@ -342,6 +347,11 @@ class Config(Section):
         if self.sky.fields and (taken := [name for name in self.process if name.startswith("field_")]):
             raise ValueError(f"process.{taken[0]}: sky.fields keeps the names `field_...`; choose another")
         return self
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether the covariance may be in blocks."""
+        return self.factored and self.representation == "auto" and self.evolution.operator != "polynomial"
 
     @property
     def factored(self) -> bool:

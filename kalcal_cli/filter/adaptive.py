@@ -29,22 +29,22 @@ class NoiseStatistics:
 
     def __init__(self, process: Process) -> None:
         self.process = process
-        self.seen = np.zeros(len(process.levels))
+        self.seen = np.zeros(process.levels.shape)
         self.expected = np.zeros_like(process.density)
 
     def add(self, adjoint: Adjoint, dt: float) -> None:
         """Counts the noise that entered in the dt seconds before the update just absorbed."""
-        parts, profile = self.process.parts, self.process.profile(dt)
-        slopes = np.array([adjoint.slope[part] for part in parts]) @ self.process.drivers
-        self.seen += np.einsum("ad,ad->d", profile @ slopes, slopes)
+        parts, profile = self.process.slots, self.process.profile(dt)
+        slopes = linalg.times(self.process.drivers.mT, np.array([adjoint.slope[..., part] for part in parts]))
+        self.seen += (np.tensordot(profile, slopes, 1) * slopes).sum(axis=0)
         for (row, column), weight in np.ndenumerate(profile):
-            self.expected += weight * adjoint.curvature[parts[row], parts[column]]
+            self.expected += weight * adjoint.curvature[..., parts[row], parts[column]]
 
     def levels(self) -> Array:
         """Better noise levels. A driver that the data say little of follows the others."""
         levels, drivers = self.process.levels, self.process.drivers
         seen = levels * self.seen
-        count = np.maximum(levels * np.einsum("vd,vd->d", linalg.product(self.expected, drivers), drivers), 0)
+        count = np.maximum(levels * (linalg.product(self.expected, drivers) * drivers).sum(axis=-2), 0)
         own = (seen + 1) / (count + 1)
         calm = np.minimum(seen, _WILD * np.median(own) * (count + 1e-3))  # one wild driver must not sway all
         shared = (calm.sum() + 1) / (count.sum() + 1)
@@ -65,18 +65,19 @@ def prior_strengths(
     `smoothed` is the posterior under that prior. Data that hardly improve on the `first` strength leave it:
     they then mostly reflect the priors of other parameters.
     """
-    stacked = np.array(shapes)
+    # Any first axis of blocks becomes the second here.
+    stacked, size = np.array(shapes).reshape(len(shapes), -1, *shapes[0].shape[-2:]), shapes[0].shape[-1]
     before = np.linalg.inv(np.tensordot(strengths, stacked, 1))
-    precision = np.linalg.inv(smoothed.covariance)
-    matrix, vector = precision - before, precision @ smoothed.mean  # the likelihood alone
-    if first * np.einsum("sij,ji->", stacked, matrix) < _TELLING * len(vector):
+    precision = np.linalg.inv(smoothed.covariance).reshape(before.shape)
+    matrix, vector = precision - before, precision @ smoothed.mean[..., None]  # the likelihood alone
+    if first * np.einsum("sbij,bji->", stacked, matrix) < _TELLING * vector.size:
         return np.full(len(shapes), first)
     strengths = np.append(strengths[0], np.full(len(shapes) - 1, first))
     for _ in range(rounds if len(shapes) > 1 else 2):
-        mixing = np.eye(len(vector)) + matrix @ np.tensordot(strengths, stacked, 1)
-        solved = np.linalg.solve(mixing, np.column_stack([matrix, vector]))
-        seen = strengths * (stacked @ solved[:, -1] @ solved[:, -1])
-        count = np.maximum(strengths * np.einsum("sij,ji->s", stacked, solved[:, :-1]), 0)
+        mixing = np.eye(size) + matrix @ np.tensordot(strengths, stacked, 1)
+        solved = np.linalg.solve(mixing, np.concatenate([matrix, vector], axis=-1))
+        seen = strengths * (solved[..., -1:].mT @ stacked @ solved[..., -1:]).sum(axis=(1, 2, 3))
+        count = np.maximum(strengths * np.einsum("sbij,bji->s", stacked, solved[..., :-1]), 0)
         ratio = np.append((seen[0] + 1) / (count[0] + 1), seen[1:] / (count[1:] + _SCEPTICISM))
         strengths = np.maximum(strengths * np.clip(ratio, 1 / _MAX_CHANGE, _MAX_CHANGE), _LEAST * first)
     return strengths

@@ -8,6 +8,7 @@ from math import factorial
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import held, held_as
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.update import Belief
 
@@ -40,14 +41,21 @@ class Process:
     # (value,) 1/s. If given, the values relax towards zero, and the density is their lasting covariance.
     # With a rate they do so as a critically damped oscillator, whose course is smooth.
     decay: Array | None = None
+    # Where each block of a covariance holds the `parts`. Drivers and levels then have a first axis of blocks.
+    in_blocks: list[slice] | None = None
 
     def __post_init__(self) -> None:
         self.set_levels(self.levels)
 
+    @property
+    def slots(self) -> list[slice]:
+        """The `parts`, in the array that holds the covariance."""
+        return self.in_blocks or self.parts
+
     def set_levels(self, levels: Array) -> None:
         """Changes the noise."""
         self.levels = levels
-        self.density = linalg.square(self.drivers * np.sqrt(levels))
+        self.density = linalg.square(self.drivers * np.sqrt(levels)[..., None, :])
 
     def rescale(self, factor: float) -> None:
         """Multiplies all levels."""
@@ -83,10 +91,12 @@ def _renewal(decay: Array, parts: int, dt: float) -> Array:
     return np.array([[value, 0 * x], [mutual, np.sqrt(np.maximum(rate - mutual**2, 0))]])
 
 
-def _advance(array: Array, processes: list[Process], dt: float, back: bool = False) -> None:
-    """F array, or with `back` F' array, in place."""
+def _advance(
+    array: Array, processes: list[Process], dt: float, back: bool = False, mean: bool = False
+) -> None:
+    """F array, or with `back` F' array, in place. The first axis is the `mean`'s, or a covariance's."""
     for process in processes:
-        parts, count = process.parts, len(process.parts)
+        parts, count = process.parts if mean else process.slots, len(process.parts)
         if process.decay is not None:
             transition, before = _relaxation(process.decay, count, dt), [array[part].T for part in parts]
             moved = [
@@ -106,15 +116,15 @@ def _advance(array: Array, processes: list[Process], dt: float, back: bool = Fal
 def predict_mean(mean: Array, processes: list[Process], dt: float) -> Array:
     """F x."""
     mean = mean.copy()
-    _advance(mean, processes, dt)
+    _advance(mean, processes, dt, mean=True)
     return mean
 
 
 def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 1.0) -> Belief:
     """The belief dt seconds later: F x, and F P F' + kappa Q."""
-    covariance = belief.covariance.copy()
-    for array in (covariance, covariance.T):
-        _advance(array, processes, dt)
+    covariance = held(belief.covariance).copy()
+    for axis in (-2, -1):
+        _advance(np.moveaxis(covariance, axis, 0), processes, dt)
     for process in processes:
         if process.decay is not None:
             root = _renewal(process.decay, len(process.parts), dt)
@@ -122,14 +132,14 @@ def predict(belief: Belief, processes: list[Process], dt: float, kappa: float = 
                 covariance[first, second] += (kappa * one.T @ other) * process.density
             continue
         for (row, column), weight in np.ndenumerate(kappa * process.profile(dt)):
-            covariance[process.parts[row], process.parts[column]] += weight * process.density
-    return Belief(predict_mean(belief.mean, processes, dt), covariance)
+            covariance[..., process.slots[row], process.slots[column]] += weight * process.density
+    return Belief(predict_mean(belief.mean, processes, dt), held_as(belief.covariance, covariance))
 
 
-def step_back(array: Array, processes: list[Process], dt: float) -> None:
-    """F' vector, or F' matrix F, in place."""
-    for view in (array, array.T)[: array.ndim]:
-        _advance(view, processes, dt, back=True)
+def step_back(array: Array, axes: tuple[int, ...], processes: list[Process], dt: float) -> None:
+    """F' along each of the axes, in place."""
+    for axis in axes:
+        _advance(np.moveaxis(array, axis, 0), processes, dt, back=True)
 
 
 @dataclass(frozen=True)

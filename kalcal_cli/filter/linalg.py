@@ -1,8 +1,8 @@
-"""Dense algebra on C-ordered arrays, without copies."""
+"""Dense algebra on C-ordered arrays, without copies. A stack of small matrices may stand for one."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.jit import kernel
 
 T = TypeVar("T")
 
@@ -60,15 +61,22 @@ def by_rows(work: Callable[[slice], T], rows: int, cost: int) -> list[T]:
 
 def product(a: Array, b: Array) -> Array:
     """a @ b."""
+    if a.ndim > 2:
+        return a @ b
     out = np.empty((len(a), b.shape[1]))
     by_rows(lambda rows: np.matmul(a[rows], b, out=out[rows]), len(a), a.size * b.shape[1])
     return out
 
 
+def times(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, of which either may be a stack."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
 def diagonal_blocks(*matrices: Array) -> list[slice]:
     """The parts that no symmetric matrix among these links, such as amplitudes and phases."""
     size, edges = len(matrices[0]), [0]
-    if size >= 3 * _WORTH_A_BLOCK:
+    if size >= 3 * _WORTH_A_BLOCK and matrices[0].ndim == 2:
         linked = np.logical_or.reduce([matrix != 0 for matrix in matrices])
         last = np.where(linked.any(axis=1), size - 1 - linked[:, ::-1].argmax(axis=1), 0)
         for edge in np.flatnonzero(np.maximum.accumulate(last) <= np.arange(size)) + 1:
@@ -90,7 +98,11 @@ def by_blocks(work: Callable[..., Array], blocks: list[slice], *matrices: Array)
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix. Rounding may make one indefinite: it is then lifted."""
     for lift in _LIFTS:
-        lifted = matrix + np.diag(lift * np.abs(np.diag(matrix))) if lift else matrix
+        lifted = matrix + lift * np.abs(matrix) * np.eye(matrix.shape[-1]) if lift else matrix
+        if matrix.ndim > 2:
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.cholesky(lifted)
+            continue
         with _threads_for(matrix):
             factor, failed = lapack.dpotrf(lifted.T, lower=False)
         if not failed:
@@ -100,29 +112,55 @@ def cholesky(matrix: Array) -> Array:
 
 def congruence(matrix: Array, lower: Array) -> Array:
     """lower' @ matrix @ lower."""
+    if lower.ndim > 2:
+        return lower.mT @ matrix @ lower
     with _threads_for(matrix):
         return blas.dtrmm(
             1.0, lower.T, blas.dtrmm(1.0, lower.T, matrix.T), side=1, trans_a=1, overwrite_b=1
         ).T
 
 
+@kernel
+def _substitute(rows: Array, lower: Array, backward: bool) -> None:
+    """Solves each of a stack's (block, row, n) in place, with its triangle or else with the transpose."""
+    size = rows.shape[2]
+    for block in range(len(rows)):
+        for row in range(rows.shape[1]):
+            for step in range(size):
+                i = size - 1 - step if backward else step
+                value = rows[block, row, i]
+                for j in range(i + 1 if backward else 0, size if backward else i):
+                    value -= (lower[block, j, i] if backward else lower[block, i, j]) * rows[block, row, j]
+                rows[block, row, i] = value / lower[block, i, i]
+
+
+def _substituted(a: Array, lower: Array, backward: bool) -> Array:
+    rows = np.array(a, float, order="C")
+    _substitute(rows, np.ascontiguousarray(lower), backward)
+    return rows
+
+
 def over_upper(a: Array, lower: Array) -> Array:
     """a @ inverse(lower')."""
+    if lower.ndim > 2:
+        return _substituted(a, lower, False)
     with _threads_for(a):
         return blas.dtrsm(1.0, lower.T, a.T, trans_a=1).T if a.size else a
 
 
 def over_lower(a: Array, lower: Array) -> Array:
     """a @ inverse(lower)."""
-    return blas.dtrsm(1.0, lower.T, a.T).T
+    return _substituted(a, lower, True) if lower.ndim > 2 else blas.dtrsm(1.0, lower.T, a.T).T
 
 
 def cholesky_solve(lower: Array, vector: Array) -> Array:
     """inverse(lower @ lower') @ vector."""
+    if lower.ndim > 2:
+        return over_lower(over_upper(vector[:, None], lower), lower)[:, 0]
     return lapack.dpotrs(lower.T, vector, lower=False)[0]
 
 
 def square(a: Array) -> Array:
     """a @ a', which NumPy computes as one triangle."""
     with _threads_for(a):
-        return a @ a.T
+        return a @ a.mT

@@ -7,6 +7,7 @@ noise, which may therefore change from step to step.
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Blocks, Matrix, diagonals, held, held_as, to_state
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import Process, step_back
 from kalcal_cli.filter.update import Belief, Information
@@ -18,50 +19,78 @@ _NOTICEABLE = 0.1  # of a variance: a smaller rounding error changes sigma by un
 class Adjoint:
     """What later data say of the state: minus the curvature, and the slope, of their log evidence."""
 
-    def __init__(self, size: int, curved: bool = True) -> None:
-        """Unless it is `curved`, only the means are smoothed, which takes no product of matrices."""
-        self.slope = np.zeros(size)
-        self.curvature = np.zeros((size * curved,) * 2)
-        self._steepest = np.zeros(size)  # the largest terms that went into the curvature
+    def __init__(self, shape: int | tuple[int, int], curved: bool = True) -> None:
+        """For a state of this size, or (block, slot) causes.
 
-    def absorb(self, mean: Array, rows: Array, information: Information) -> Belief:
+        Unless it is `curved`, only the means are smoothed, which takes no product of matrices.
+        """
+        self.slope = np.zeros(shape)
+        self.curvature = np.zeros((*self.slope.shape, self.slope.shape[-1] * curved))
+        self._steepest = np.zeros(shape)  # the largest terms that went into the curvature
+
+    def absorb(self, mean: Array, filtered: Matrix, information: Information) -> Belief:
         """Moves to before a step's update, and returns that step's smoothed values.
 
-        `mean` (value,) and `rows` (value, state) are the values' part of that step's filtered belief.
+        `mean` (value,) and the rows (value, state) of the `filtered` covariance are that step's belief.
         """
-        size, matrix = len(mean), information.matrix
-        mean = mean + rows @ self.slope
-        self.slope[:size] += information.gradient_at(mean)
+        matrix = held(information.matrix)
+        size = matrix.shape[-1]
+        rows = held(filtered)[..., :size, :]
+        move, gradient = linalg.times(rows, self.slope), information.gradient_at(mean)
+        if isinstance(filtered, Blocks):
+            gradient = information.matrix.layout.to_causes(gradient)
+        mean = mean + to_state(filtered, move)
+        self.slope[..., :size] += gradient - linalg.times(matrix, move)
         if not self.curvature.size:
             return Belief(mean, rows[:, :size])
-        covariance = np.empty((size, size))
+        covariance = np.empty(matrix.shape)
 
         def share(own: slice) -> Array:
-            reach = rows[own] @ self.curvature
-            covariance[own] = rows[own, :size] - reach @ rows.T
-            reach[:, :size] += 0.5 * (covariance[own] @ matrix)
-            return matrix[own].T @ reach
+            reach = rows[..., own, :] @ self.curvature
+            covariance[..., own, :] = rows[..., own, :size] - reach @ rows.mT
+            reach[..., :size] += 0.5 * (covariance[..., own, :] @ matrix)
+            return matrix[..., own, :].mT @ reach
 
         half, *others = linalg.by_rows(share, size, 4 * size * rows.size)
         half = sum(others, half)
-        half[:, :size] -= 0.5 * matrix
-        smoothed = Belief(mean, 0.5 * (covariance + covariance.T))
-        self.curvature[:size] -= half
-        self.curvature[:, :size] -= half.T
+        half[..., :size] -= 0.5 * matrix
+        covariance = 0.5 * (covariance + covariance.mT)
+        self.curvature[..., :size, :] -= half
+        self.curvature[..., :size] -= half.mT
         # A value that only later data pin down is a small difference of large terms: sigma admits as much.
-        doubt = _ROUNDING * (np.abs(rows) @ np.sqrt(self._steepest)) ** 2
-        self._steepest[:size] = np.maximum(self._steepest[:size], np.diag(matrix))
-        variance = np.diag(smoothed.covariance)
-        np.fill_diagonal(
-            smoothed.covariance, np.where(doubt > _NOTICEABLE * variance, abs(variance) + doubt, variance)
-        )
-        return smoothed
+        doubt = _ROUNDING * linalg.times(np.abs(rows), np.sqrt(self._steepest)) ** 2
+        self._steepest[..., :size] = np.maximum(self._steepest[..., :size], diagonals(matrix))
+        variance = diagonals(covariance)
+        variance[...] = np.where(doubt > _NOTICEABLE * variance, abs(variance) + doubt, variance)
+        return Belief(mean, held_as(filtered, covariance))
 
     def step_back(self, processes: list[Process], dt: float) -> None:
         """Moves back dt seconds, to after the previous update."""
-        step_back(self.slope, processes, dt)
+        step_back(self.slope, (-1,), processes, dt)
         if self.curvature.size:
-            step_back(self.curvature, processes, dt)
+            step_back(self.curvature, (-2, -1), processes, dt)
+
+
+def with_constants(smoothed: Belief, filtered: Matrix, known: list[tuple[slice, Belief]]) -> Belief:
+    """With some parts taken from other beliefs, which are free of the pass's rounding.
+
+    Where that rounding matters, it lies along a sum that only later data part. The other values then follow,
+    as the step's `filtered` covariance has them, so that the sum stays right.
+    """
+    size = len(smoothed.mean)
+    mean, variance = smoothed.mean.copy(), np.full(size, np.inf)
+    for part, belief in known:
+        smoothed.covariance[part, part] = own = belief.covariance[part, part]
+        mean[part], variance[part] = belief.mean[part], own.diagonal()
+    move, fixed = mean - smoothed.mean, np.isfinite(variance)
+    if (move**2 > variance).any():
+        rows, chosen = held(filtered[:size, :size]), np.flatnonzero(fixed)
+        if isinstance(filtered, Blocks):
+            layout = smoothed.covariance.layout
+            move, chosen = np.pad(layout.lifted(move), ((0, 1), (0, 0))), layout.slots_of(chosen)
+        pull = linalg.cholesky_solve(linalg.cholesky(rows[..., chosen[:, None], chosen]), move[..., chosen])
+        mean += to_state(filtered, linalg.times(rows[..., chosen], pull)) * ~fixed
+    return Belief(mean, smoothed.covariance)
 
 
 def given_constants(covariance: Array, constant: Array, final: Array) -> tuple[Array, Array]:

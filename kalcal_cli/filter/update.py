@@ -1,6 +1,7 @@
 """The measurement update, with nothing of the size of the data.
 
-A state holds the parameters' values first, then any rates. Measurements touch only the values.
+A state holds the parameters' values first, then any rates. Measurements touch only the values. Where a
+covariance is in `blocks`, the same algebra acts on each block, and `coupling` sees to what they share.
 """
 
 from copy import copy
@@ -10,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Blocks, Matrix, diagonals, held, held_as, to_state
 from kalcal_cli.filter import linalg
 
 
@@ -18,7 +20,7 @@ class Belief:
     """A Gaussian over the state."""
 
     mean: Array  # (state,)
-    covariance: Array  # (state, state)
+    covariance: Matrix  # (state, state)
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Information:
 
     point: Array  # (value,)
     gradient: Array  # (value,)
-    matrix: Array  # (value, value)
+    matrix: Matrix  # (value, value)
 
     def gradient_at(self, values: Array) -> Array:
         """The gradient of the log likelihood at other values."""
@@ -47,7 +49,7 @@ class Prior:
     def __init__(self, belief: Belief, size: int) -> None:
         self.belief = belief
         self.values = belief.mean[:size]
-        covariance = belief.covariance[:size, :size]
+        covariance = held(belief.covariance[:size, :size])
         self.root = linalg.by_blocks(linalg.cholesky, linalg.diagonal_blocks(covariance), covariance)
 
     def shifted(self, mean: Array) -> "Prior":
@@ -68,11 +70,12 @@ class Gain:
     when first asked for, since an iterated update needs only the first.
     """
 
-    def __init__(self, prior: Prior, matrix: Array) -> None:
-        self._before, self._root, self._matrix = prior.belief.covariance, prior.root, matrix
-        self._blocks = linalg.diagonal_blocks(matrix, self._before[: len(matrix), : len(matrix)])
-        inverse = linalg.by_blocks(linalg.congruence, self._blocks, matrix, prior.root)
-        inverse.flat[:: len(inverse) + 1] += 1
+    def __init__(self, prior: Prior, matrix: Matrix) -> None:
+        self._before, self._root, self._matrix = held(prior.belief.covariance), prior.root, held(matrix)
+        self._size = size = prior.root.shape[-1]
+        self._blocks = linalg.diagonal_blocks(self._matrix, self._before[..., :size, :size])
+        inverse = linalg.by_blocks(linalg.congruence, self._blocks, self._matrix, prior.root)
+        diagonals(inverse)[...] += 1
         self.factor = linalg.by_blocks(linalg.cholesky, self._blocks, inverse)
 
     @cached_property
@@ -81,30 +84,33 @@ class Gain:
         return linalg.by_blocks(linalg.over_upper, self._blocks, self._root, self.factor)
 
     @cached_property
+    def kept(self) -> Array:
+        """(value, value) the share of a gradient at the prior's mean that is left at the posterior's."""
+        return linalg.over_lower(linalg.over_lower(self.root, self.factor), self._root).mT
+
+    @cached_property
     def rates(self) -> Array:
         """(rate, value): how the rates follow a step of the values, in units of the prior's root."""
-        size = len(self._root)
-        return linalg.over_upper(self._before[size:, :size], self._root)
+        return linalg.over_upper(self._before[..., self._size :, : self._size], self._root)
 
     @cached_property
     def covariance(self) -> Array:
         """(state, state)."""
-        size = len(self._root)
-        rates = linalg.over_upper(self.rates, self.factor)
+        size, rates = self._size, linalg.over_upper(self.rates, self.factor)
         if len(self._blocks) == 1:
-            covariance = linalg.square(np.vstack([self.root, rates]))
+            covariance = linalg.square(np.concatenate([self.root, rates], axis=-2))
         else:
             cross = linalg.product(rates, self.root.T)
             values = linalg.by_blocks(linalg.square, self._blocks, self.root)
             covariance = np.block([[values, cross.T], [cross, linalg.square(rates)]])
         # What the values never told of the rates stays as it was.
-        covariance[size:, size:] += self._before[size:, size:] - linalg.square(self.rates)
+        covariance[..., size:, size:] += self._before[..., size:, size:] - linalg.square(self.rates)
         return covariance
 
     @cached_property
     def freedom(self) -> float:
-        size = len(self._root)
-        return float(np.einsum("ij,ij->", self._matrix, self.covariance[:size, :size]))
+        values = self.covariance[..., : self._size, : self._size]
+        return float(np.einsum("...ij,...ij->...", self._matrix, values).sum())
 
 
 class Posterior:
@@ -112,24 +118,37 @@ class Posterior:
 
     def __init__(self, prior: Prior, information: Information, gain: Gain) -> None:
         self.prior, self.information, self.gain = prior, information, gain
-        self._step = linalg.cholesky_solve(gain.factor, information.gradient_at(prior.values) @ prior.root)
-        self.values = prior.values + prior.root @ self._step
+        gradient, self._form = information.gradient_at(prior.values), prior.belief.covariance
+        if isinstance(self._form, Blocks):
+            gradient = information.matrix.apart(gradient, gain.kept, linalg.square(prior.root[-1]))
+        self._step = linalg.cholesky_solve(gain.factor, linalg.times(prior.root.mT, gradient))
+        self._move = linalg.times(prior.root, self._step)
+        self.values = prior.values + to_state(self._form, self._move)
 
     @property
     def root(self) -> Array:
-        """(value, value) a square root of `covariance`."""
+        """A square root of what holds `covariance`."""
         return self.gain.root
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> Matrix:
         """(value, value)."""
-        return self.gain.covariance[: len(self.values), : len(self.values)]
+        size = self._move.shape[-1]
+        return held_as(self._form, self.gain.covariance[..., :size, :size])
 
     @cached_property
     def belief(self) -> Belief:
         """The whole state, rates included."""
-        rates = self.prior.belief.mean[len(self.values) :] + self.gain.rates @ self._step
-        return Belief(np.concatenate([self.values, rates]), self.gain.covariance)
+        move = np.concatenate([self._move, linalg.times(self.gain.rates, self._step)], axis=-1)
+        mean = self.prior.belief.mean + to_state(self._form, move)
+        return Belief(mean, held_as(self._form, self.gain.covariance))
+
+    def gradient_for(self, move: Array) -> Array:
+        """(value,) what the gradient must gain for the values to move so."""
+        layout = self.covariance.layout if isinstance(self._form, Blocks) else None
+        root, move = (self.root[:-1], layout.lifted(move)) if layout else (self.root, move)
+        gradient = np.linalg.solve(root.mT, np.linalg.solve(root, move[..., None]))[..., 0]
+        return layout.gathered(gradient) if layout else gradient
 
     @property
     def freedom(self) -> float:
@@ -139,4 +158,4 @@ class Posterior:
     @property
     def surprise(self) -> float:
         """The squared innovation, in the space that the state can move, over its expectation."""
-        return float(self._step @ self._step) / max(self.freedom, 1e-9)
+        return float(np.vdot(self._step, self._step)) / max(self.freedom, 1e-9)

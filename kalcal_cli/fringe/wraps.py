@@ -11,14 +11,14 @@ import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.filter import linalg
-from kalcal_cli.filter.update import Belief, Information
+from kalcal_cli.filter.update import Belief, Information, Posterior
 
 _ODDS = 12.0  # log of the odds against the next best wrap
 _FIRST_SIGMA, _KEPT_SIGMA = 0.6, 1.2  # rad: the most with which a wrap is chosen, and kept
 _BEAM = 100  # candidates that the search for turns keeps; it bounds the time
 _SLIP = 1.0  # rad beyond its noise, by which a locked phase may stray before it has slipped
-_RIDGE = 1e-12  # of a phase's own information: just above rounding
-_WEAK_PRIOR = 1e-9  # 1 / rad^2, for a phase without any
+RIDGE = 1e-12  # of a phase's own information: just above rounding
+WEAK_PRIOR = 1e-9  # 1 / rad^2, for a phase without any
 _FITS = 4  # sigma, within which a phase agrees with a whole number of turns
 _MODEL_ERROR = 0.05  # rad that even a sound model may leave, at any S/N
 _MANY = 0.3  # of the well measured phases: more misfits than this are no accident
@@ -33,18 +33,26 @@ class FreePhases:
         size = len(whole.point) - len(free)
         self.whole, self.free, self._phase = whole, free, phase
         self._about = np.concatenate([whole.point[:size], np.where(free, whole.point[size:], phase)])
-        gradient, rows = whole.gradient_at(self._about), size + np.flatnonzero(free)
-        self.information = Information(self._about[:size], gradient[:size], whole.matrix[:size, :size])
-        if rows.size:
-            own = whole.matrix[np.ix_(rows, rows)]
-            # A part of the array with no link to the rest has no zero of phase.
-            self._root = linalg.cholesky(own + np.diag(_RIDGE * np.diag(own) + _WEAK_PRIOR))
-            self._link = linalg.over_upper(whole.matrix[:size, rows], self._root)
-            self._whitened_gradient = linalg.over_upper(gradient[None, rows], self._root)[0]
-            matrix = self.information.matrix - linalg.square(self._link)
-            self.information = Information(
-                self._about[:size], gradient[:size] - self._link @ self._whitened_gradient, matrix
-            )
+        gradient = whole.gradient_at(self._about)
+        self.information = (
+            self._eliminated(gradient)
+            if free.any()
+            else Information(self._about[:size], gradient[:size], whole.matrix[:size, :size])
+        )
+
+    def _eliminated(self, gradient: Array) -> Information:
+        size, matrix = len(gradient) - len(self.free), self.whole.matrix
+        rows = size + np.flatnonzero(self.free)
+        own = matrix[np.ix_(rows, rows)]
+        # A part of the array with no link to the rest has no zero of phase.
+        self._root = linalg.cholesky(own + np.diag(RIDGE * np.diag(own) + WEAK_PRIOR))
+        self._link = linalg.over_upper(matrix[:size, rows], self._root)
+        self._whitened_gradient = linalg.over_upper(gradient[None, rows], self._root)[0]
+        return Information(
+            self._about[:size],
+            gradient[:size] - self._link @ self._whitened_gradient,
+            matrix[:size, :size] - linalg.square(self._link),
+        )
 
     def regraded(self, point: Array, gradient: Array) -> "FreePhases":
         """The same matrix, with the gradient at another point, whose fixed phases stay as they are."""
@@ -71,9 +79,9 @@ class FreePhases:
             )
         return phase
 
-    def covariance(self, root: Array) -> Array:
-        """That of the free phases, if the values' is root @ root'."""
-        causes = np.vstack([np.eye(len(self._root)), linalg.product(root.T, self._link)])
+    def covariance(self, posterior: Posterior) -> Array:
+        """That of the free phases."""
+        causes = np.vstack([np.eye(len(self._root)), linalg.product(posterior.root.T, self._link)])
         return linalg.square(linalg.over_lower(causes, self._root).T)
 
 

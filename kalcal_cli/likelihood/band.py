@@ -17,10 +17,11 @@ from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
 from kalcal_cli.rime.jones import ENDS, products
 from kalcal_cli.rime.kernels import baselines as kernels
-from kalcal_cli.rime.kernels import margins, outliers
+from kalcal_cli.rime.kernels import margins, outliers, stations
 from kalcal_cli.rime.kernels.packing import aligned_zeros, pack, padded, unpack
 from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.rime.operator import Operator, Samples
+from kalcal_cli.rime.stationwise import Slopes, StationSums
 from kalcal_cli.rime.summed import make_operator
 from kalcal_cli.threads import Threads
 
@@ -123,7 +124,8 @@ class Band:
         shape, columns, tile = (planes, len(model.ends)), len(self.plan.slots), self.plan.tile
         self._model = aligned_zeros((*shape, 2, width), np.float32)
         self._used, self._power = aligned_zeros((2, *shape, width), np.float32)
-        self._gram = np.zeros((shape[1], columns + 1, columns + 1))
+        self._slopes = Slopes(self.chain) if model.layout else None  # blocks need no Gram matrices
+        self._gram = np.zeros((0, 0, 0) if model.layout else (shape[1], columns + 1, columns + 1))
         self._scratch = [
             (
                 aligned_zeros((len(self.chain.lead) + 1, planes, 2, width), np.float32),
@@ -147,10 +149,30 @@ class Band:
         return self.threads.map(lambda thread: work(thread, *spans[thread]), threads)
 
     def measure(
-        self, point: Point, baselines: Array, slopes: bool = False, turn: Array | None = None
+        self,
+        point: Point,
+        baselines: Array,
+        slopes: bool = False,
+        turn: Array | None = None,
+        left: Array | None = None,
     ) -> Array:
-        """(baseline, 5) totals, as `reduce_baselines` gives them. `turn` multiplies each one's model."""
-        return self._reduce(self.frame, point, baselines, slopes, turn)
+        """(baseline, 5) totals, as `reduce_baselines` gives them.
+
+        `turn` multiplies each one's model, and (ant, 2, 2, chan) `left` each station's Jones matrices.
+        """
+        self._point = point
+        return self._reduce(self.frame, point, baselines, slopes and not self._slopes, turn, left=left)
+
+    def station_sums(self, baseline_weight: Array) -> StationSums:
+        """Of the latest measure."""
+        shape = (self.model.stations, self.chain.pols, stations.SUMS, self._used.shape[-1])
+
+        def work(thread: int, first: int, last: int) -> Array:
+            sums, samples = aligned_zeros(shape, np.float32), (self.frame.vis, self._model, self._used)
+            stations.station_sums(samples, self.model.ends, baseline_weight, first, last, sums)
+            return sums[..., : self._count]
+
+        return StationSums(np.sum(self._split(work, 4), axis=0, dtype=float))
 
     def _residuals(self) -> Samples:
         return Samples(self.frame.vis - self._model, self._used)
@@ -186,10 +208,11 @@ class Band:
         slopes: bool = False,
         turn: Array | None = None,
         quarter_turn: Array | None = None,
+        left: Array | None = None,
     ) -> Array:
         if frame is self.frame:
             self.frames.read_ahead()
-        coherency, jones = self.operator.predict(frame.sky, point, frame.time, slopes, quarter_turn)
+        coherency, jones = self.operator.predict(frame.sky, point, frame.time, slopes, quarter_turn, left)
         plan, totals = self.plan, np.zeros((len(baselines), 5))
         tables = products(self.model.planes, coherency.shape[1])
         turn = np.ones(len(baselines), complex) if turn is None else turn
@@ -225,7 +248,10 @@ class Band:
         """The gradient and the matrix over the values and the free phases, from the latest slopes.
 
         With `free_rows`, of the whole band or a share of it, each baseline's own phase is projected out.
+        In blocks, they are as `Slopes.information` gives them.
         """
+        if self._slopes:
+            return self._slopes.information(self.station_sums(baseline_weight), self._point, self.frame.time)
         gram = self._gram
         if free_rows is None:
             baseline_weight = baseline_weight * self._counted

@@ -72,6 +72,17 @@ def far_off(model: Model, totals: Totals) -> bool:
     return bool((np.abs(cross - energy) > _NONLINEAR * energy + _CLEARLY * np.sqrt(energy)).any())
 
 
+def coupling(model: Model, energy: Array) -> float:
+    """The rms share of a move that reaches other stations, beyond the common one, from (baseline,) energies.
+
+    It is the error of a covariance in blocks: 1 / stations where all baselines weigh alike.
+    """
+    own = model.of_stations(energy)
+    scaled, used = np.divide(1, own, out=np.zeros_like(own), where=own > 0), int(np.count_nonzero(own))
+    squared = 2 * (energy**2 * scaled[model.ends[:, 0]]) @ scaled[model.ends[:, 1]]
+    return float(np.sqrt(max(squared - 1, 0) / max(used, 1)))
+
+
 def direct_gains(model: Model, totals: Totals) -> tuple[Array, Array]:
     """(ant,) phases and log amplitudes that take the model to the data, from anywhere."""
     first, second = model.ends.T

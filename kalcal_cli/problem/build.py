@@ -45,6 +45,7 @@ log = logging.getLogger(__name__)
 _DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
 _MARGIN = 1.25  # an image's half-width over that of the sources
 _BEAMS = 8  # synthesised beams: an image's least half-width
+_MANY = 96  # stations, from which blocks err by about 1% and a dense covariance costs far more than the data
 _DIPOLES_END = 3e8  # Hz: above this, a small antenna is a dish
 
 
@@ -56,6 +57,7 @@ class Problem:
     setting: Setting
     polarization: Polarization
     earlier: Kinds  # the classes that a run keeps from the release that began it
+    in_blocks: bool = False  # the covariance, if the terms allow that
 
     def model(self, reference: int, best_window: int, paths: Array | None = None) -> Model:
         setting = replace(self.setting, reference=reference, best_window=best_window)
@@ -65,7 +67,7 @@ class Problem:
             terms.append(FieldSpectra(setting))
         if schedule and schedule.polarised:
             terms.append(FieldPolarization(setting))
-        return Model(setting, terms, bandpass, self.source.planes)
+        return Model(setting, terms, bandpass, self.source.planes, self.in_blocks)
 
     @property
     def by_patches(self) -> bool:
@@ -96,6 +98,12 @@ class Problem:
         length = np.median(np.linalg.norm(positions[observation.ant1] - positions[observation.ant2], axis=1))
         beam = 3e8 / observation.channels.freq.max() / max(length, 1.0)
         return float(min(max(_MARGIN * reach, _BEAMS * beam), 1.0))
+
+
+def wants_blocks(config: Config, observation: Observation) -> bool:
+    """Whether the covariance is to be in blocks. The paper's transforms and operator need a dense one."""
+    form, many = config.evolution.covariance, len(observation.antennas.names) >= _MANY
+    return config.takes_blocks and (form == "blocks" or (form == "auto" and many))
 
 
 def read_model(config: Config, observation: Observation | None = None) -> Sky | None:
@@ -168,7 +176,13 @@ def make_problem(
         setting, mixes_hands=polarization.mixes_hands, sees_common_leakage=polarization.sees_common_leakage
     )
     source = Source(observation, scans, planes, config.data.flip_uvw, config.data.noise, config.data.flag)
-    return Problem(source, _with_optics(config, setting, polarization), polarization, earlier or {})
+    return Problem(
+        source,
+        _with_optics(config, setting, polarization),
+        polarization,
+        earlier or {},
+        wants_blocks(config, observation),
+    )
 
 
 def _with_columns(

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Blocks, Layout, Matrix
 from kalcal_cli.jit import kernel
 from kalcal_cli.observation import Channels, Planes
+from kalcal_cli.rime.layout import links_stations, station_layout
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Setting, Term
 from kalcal_cli.terms.field_spectra import field_spectra_among
@@ -63,8 +65,14 @@ class Model:
     """The terms, in the order in which the state holds their values."""
 
     def __init__(
-        self, setting: Setting, terms: list[Term], bandpass: Bandpass | None, planes: Planes
+        self,
+        setting: Setting,
+        terms: list[Term],
+        bandpass: Bandpass | None,
+        planes: Planes,
+        in_blocks: bool = False,
     ) -> None:
+        """The covariance is `in_blocks` if that is asked for, and if no term links stations."""
         self.setting, self.terms, self.bandpass, self.planes = setting, terms, bandpass, planes
         self.flux = (
             setting.islands.flux**2 / (setting.islands.flux**2).sum()
@@ -84,6 +92,18 @@ class Model:
         self._fixed_rows = not any(term.mapped for term in self.phase_terms)
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
+        blocks = in_blocks and self.size and not any(map(links_stations, terms))
+        self.layout = station_layout(self.parts, setting.reference) if blocks else None
+
+    @cached_property
+    def with_free_phases(self) -> Layout | None:
+        """The `layout`, with each station's free phase after the values."""
+        phases = self.size + np.arange(self.stations)[:, None]
+        return self.layout and self.layout.extended(phases, np.array([-1]))
+
+    def zeros(self) -> Matrix:
+        """A (value, value) covariance."""
+        return Blocks.zeros(self.layout) if self.layout else np.zeros((self.size, self.size))
 
     @cached_property
     def keeps_matrix(self) -> bool:
@@ -161,6 +181,14 @@ class Model:
             rows[..., self.parts[term]] = term.rows(weights[..., first:last], time)
             first = last
         return rows
+
+    def quantity_rows(self, station: int, time: float) -> Array:
+        """(quantity, value) the gradient of one station's quantities in the phase terms."""
+        rows = [np.zeros((0, self.size))]
+        for term in self.phase_terms:
+            rows.append(np.zeros((len(term.supports), self.size)))
+            rows[-1][:, self.parts[term]] = term.rows(np.eye(len(term.supports)), time)[station]
+        return np.vstack(rows)
 
     def mean_phase_rows(self, time: float) -> Array:
         """(ant, value) gradient of each station's phase, averaged over its own band and the sky."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.matrices import multiply
 from kalcal_cli.observation import Channels, TimeStep
 from kalcal_cli.rime.chain import Chain, Factors
 from kalcal_cli.rime.island_sum import IslandSum, Optics
@@ -98,15 +99,29 @@ class Operator:
         return np.concatenate([predict(step), pack(step.model)]) if predict else pack(step.model)
 
     def predict(
-        self, sky: Any, point: Point, time: float, slopes: bool = False, quarter_turn: Array | None = None
+        self,
+        sky: Any,
+        point: Point,
+        time: float,
+        slopes: bool = False,
+        quarter_turn: Array | None = None,
+        left: Array | None = None,
     ) -> tuple[Array, Array]:
-        """Packed (group, plane, baseline, chan) coherencies, and (..., ant, group, element, chan) Jones."""
+        """Packed (group, plane, baseline, chan) coherencies, and (..., ant, group, element, chan) Jones.
+
+        `left` (ant, 2, 2, chan) is a further factor, on the correlator's side of all others.
+        """
         factors = self.chain.factors(point, time, quarter_turn)
         if slopes:
             self.plan.move(point, factors, time)
         self._point, self._time = point, time
         self._coherency, outer = self._grouped(sky, factors)
-        self._jones = pack(compose(outer.values()).elements(self.model.planes))
+        jones = compose(outer.values()).elements(self.model.planes)
+        if left is not None and self.model.planes == "full":
+            jones = multiply(left[:, None], jones.reshape(*jones.shape[:2], 2, 2, -1)).reshape(jones.shape)
+        elif left is not None:
+            jones = jones * left[:, None, [0, 1], [0, 1]][:, :, : jones.shape[2]]
+        self._jones = pack(jones)
         return self._coherency, self._jones
 
     def _grouped(self, sky: Any, factors: Factors) -> tuple[Array, Factors]:

@@ -6,6 +6,7 @@ from copy import deepcopy
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import widened
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.observation import Observation
 from kalcal_cli.rime.model import Model
@@ -65,8 +66,8 @@ def with_jumps_spread(model: Model, steps: Iterable[Smoothed]) -> Iterator[Smoot
             moved = np.where(rows[anew].any(axis=0), 0, jump)
             for own, own_record, smoothed in empty:
                 share = (times[own] - times[index]) / (times[after[0]] - times[index])
-                widened = smoothed.covariance + np.diag(share * (1 - share) * jump**2)
-                yield own, own_record, Belief(smoothed.mean + share * moved, widened)
+                wider = widened(smoothed.covariance, share * (1 - share) * jump**2)
+                yield own, own_record, Belief(smoothed.mean + share * moved, wider)
             empty = []
         after = (index, belief.mean.copy(), record["inflation"].copy()) if has_data else None
         yield index, record, belief

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Matrix, widened
 from kalcal_cli.config.schema import EvolutionConfig
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import Process, Trend, noise_profile
@@ -40,51 +41,86 @@ class Dynamics:
         self.model, self.start, self.known = model, start, known
         self.processes: dict[Term, Process] = {}
         self.trends: list[Trend] = []
-        self.size = model.size
+        self.size, self.layout = model.size, model.layout
         for term, part in model.parts.items():
             if term.constant or not term.size:
                 continue
-            parts = [part]
-            for _ in range(derivatives(term, evolution)):
-                parts.append(slice(self.size, self.size + term.size))
-                self.size += term.size
+            parts = [part, *(self._add_derivative(part) for _ in range(derivatives(term, evolution)))]
             if (decay := term.stationary(len(parts) - 1)) is not None:
                 term.strengths = np.array([term.sigma**2])
                 self.processes[term] = Process(
                     parts, term.spread(), np.full(term.size, term.sigma**2), decay=decay
                 )
                 continue
-            drivers = term.drivers(model.observation.times[0])
+            drivers = self.drivers(term, model.observation.times[0])
             departure = term.options.process_noise or term.defaults.process_noise
-            levels = np.full(drivers.shape[1], departure**2 / noise_profile(len(parts) - 1, _MINUTE)[0, 0])
+            level = departure**2 / noise_profile(len(parts) - 1, _MINUTE)[0, 0]
+            levels = np.full((*drivers.shape[:-2], drivers.shape[-1]), level)
             learns = evolution.adaptation == "learned" and term.options.process_noise is None
-            self.processes[term] = Process(parts, drivers, levels, learns)
+            self.processes[term] = Process(parts, drivers, levels, learns, in_blocks=self._in_blocks(parts))
             if evolution.operator == "polynomial" and _order(term):
                 self.trends.append(Trend(part, _order(term), term.options.memory))
-        self.shapes = {term: shapes for term in model.terms if (shapes := term.prior_shapes())}
+        self.shapes = {term: shapes for term in model.terms if (shapes := self._prior_shapes(term))}
         for term, shapes in self.shapes.items():
             term.strengths = np.full(len(shapes), term.sigma**2 / len(shapes))
 
+    def _add_derivative(self, part: slice) -> slice:
+        first, self.size = self.size, self.size + part.stop - part.start
+        return slice(first, self.size)
+
+    def _in_blocks(self, parts: list[slice]) -> list[slice] | None:
+        return None
+
+    def _blank(self) -> Matrix:
+        return np.zeros((self.size, self.size))
+
+    def _formed(self, term: Term, array: Array) -> Matrix:
+        """A term's covariance, from the array that holds it."""
+        return array
+
+    def _prior_shapes(self, term: Term) -> list[Array]:
+        return term.prior_shapes()
+
+    def spread(self, term: Term) -> Array:
+        """(parameter, cause)."""
+        return term.spread()
+
+    def drivers(self, term: Term, time: float) -> Array:
+        """(parameter, driver)."""
+        return term.drivers(time)
+
+    def shown(self, term: Term, belief: Belief) -> tuple[list[Array], Belief]:
+        """A term's prior shapes, and the belief about its values in the same form."""
+        return self.shapes[term], belief
+
+    def blamed(self, process: Process, values: Array) -> Array:
+        """(driver,) up to 1: the part that each has in the noise of some (parameter,) bool values."""
+        share = process.drivers[values] ** 2 * process.levels
+        return (share / share.max(axis=1, keepdims=True)).max(axis=0)
+
     def first_belief(self) -> Belief:
         """What is known before any data."""
-        mean, covariance = np.zeros(self.size), np.zeros((self.size, self.size))
+        mean, covariance = np.zeros(self.size), self._blank()
         mean[: self.model.size] = np.nan_to_num(self.start)
         for term, part in self.model.parts.items():
+            if not term.size:
+                continue
             process = self.processes.get(term)
             decay = process.decay if process else None
             pattern = (
-                linalg.square(term.spread())
+                linalg.square(self.spread(term))
                 if process is None or decay is None
                 else process.density / term.sigma**2
             )
-            covariance[part, part] = term.sigma**2 * pattern + np.diag(
-                np.isnan(self.start[part]) * term.defaults.sigma**2
+            unknown = np.isnan(self.start[part]) * term.defaults.sigma**2
+            covariance[part, part] = (
+                self._formed(term, np.tensordot(term.strengths, self.shapes[term], 1))
+                if term in self.shapes
+                else widened(self._formed(term, term.sigma**2 * pattern), unknown)
             )
-            if term in self.shapes:
-                covariance[part, part] = np.tensordot(term.strengths, self.shapes[term], 1)
             for order, own in enumerate(process.parts[1:] if process else []):
                 rate = term.defaults.rate / _MINUTE**order if decay is None else term.sigma * decay
-                covariance[own, own] = np.outer(rate, rate) * pattern
+                covariance[own, own] = self._formed(term, np.outer(rate, rate) * pattern)
         if self.known:
             index, belief = self.known
             mean[index], covariance[np.ix_(index, index)] = belief.mean, belief.covariance

@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import held, held_as
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.adaptive import NoiseStatistics, next_kappa, prior_strengths
 from kalcal_cli.filter.evolution import extrapolate, history_length, predict, predict_mean
-from kalcal_cli.filter.smoother import Adjoint, given_constants
+from kalcal_cli.filter.smoother import Adjoint, given_constants, with_constants
 from kalcal_cli.filter.update import Belief, Prior
 from kalcal_cli.rime.model import DEAR, Model
 from kalcal_cli.solve.dynamics import Dynamics
@@ -128,21 +129,19 @@ class Estimator:
         )
 
     def _hold(self, outcome: Outcome) -> None:
-        fit, held = outcome.fit, self._held
+        fit = outcome.fit
         if not (self.holds and outcome.baselines.any() and self.done < self._due):
             self._held = None
-        elif held:
-            self._held = held.after(fit)
+        elif self._held:
+            self._held = self._held.after(fit)
         else:
             self._held = Held(
                 fit, fit.weight, self.model.of_stations(outcome.totals.energy * fit.weight), 0.0
             )
 
     def _write(self, index: int, record: Record, belief: Belief, refreshed: bool = True) -> None:
-        size = self.model.size
-        self.journal.write(
-            index, record | {"mean": belief.mean[:size], "rows": belief.covariance[:size]}, refreshed
-        )
+        own = {"mean": belief.mean[: self.model.size], "rows": belief.covariance}
+        self.journal.write(index, record | own, refreshed)
 
     def step(self) -> Outcome:
         """Filters the next step."""
@@ -162,7 +161,7 @@ class Estimator:
             | {"kappa": self.kappa, "refresh": self.refreshes - 1}
         )
         self._write(index, record, self.belief, refreshed)
-        self.seen |= np.diag(posterior.information.matrix) > self.tracker.tikhonov[1]
+        self.seen |= posterior.information.matrix.diagonal() > self.tracker.tikhonov[1]
         self.ever = np.maximum(self.ever, self.lock.status)
         if self.dynamics.trends:
             latest = [[posterior.values, np.diag(self.belief.covariance)[:size]]]
@@ -199,10 +198,7 @@ class Estimator:
         again, self.surprised = surprised & self.surprised, surprised
         for process in self._learners:
             if (own := again[process.parts[0]]).any():
-                share = process.drivers[own] ** 2 * process.levels
-                process.set_levels(
-                    process.levels * _RAISE ** (share / share.max(axis=1, keepdims=True)).max(axis=0)
-                )
+                process.set_levels(process.levels * _RAISE ** self.dynamics.blamed(process, own))
         if not self._adapt_after:
             return
         lasts = self.model.observation.lasts
@@ -214,7 +210,7 @@ class Estimator:
         if self.done % _PERIOD == 0 and self._learners and lasts(self.done + _WINDOW // 2 + 1):
             self._learn(self.done - _WINDOW)
             for term, process in self.dynamics.processes.items():
-                process.drivers = term.drivers(self.times[min(self.done, len(self.times) - 1)])
+                process.drivers = self.dynamics.drivers(term, self.times[min(self.done, len(self.times) - 1)])
                 process.set_levels(process.levels)
 
     def conclude(self) -> None:
@@ -231,7 +227,8 @@ class Estimator:
         If covariances were held, only the mean is smoothed, and then moved along with the constants to their
         last values. The covariance is then the filtered one, given all that the run learned of those.
         """
-        adjoint, latest = Adjoint(self.dynamics.size, self.refreshes == self.done and not self.holds), -1
+        shape = self.dynamics.layout.shape if self.dynamics.layout else self.dynamics.size
+        adjoint, latest = Adjoint(shape, self.refreshes == self.done and not self.holds), -1
         # The last step knows the constants best, and free of the pass's rounding; or the last before a jump.
         constants, jumped = {term: self.belief for term in self.model.terms if term.constant}, False
         constant = np.flatnonzero(self.model.values_where(lambda term: term.constant and not term.jumps))
@@ -241,12 +238,8 @@ class Estimator:
             if adjoint.curvature.size:
                 constants |= {term: deepcopy(belief) for term in constants if jumped and term.jumps}
                 jumped = bool((record["inflation"] & RESET).any())
-                for term, known in constants.items():
-                    part = self.model.parts[term]
-                    belief.mean[part], belief.covariance[part, part] = (
-                        known.mean[part],
-                        known.covariance[part, part],
-                    )
+                known = [(self.model.parts[term], one) for term, one in constants.items() if term.size]
+                belief = with_constants(belief, record["rows"], known)
             else:
                 if record["refresh"] != latest:
                     final = self.belief.covariance[np.ix_(constant, constant)] * self.lock.persistence.factor(
@@ -267,18 +260,21 @@ class Estimator:
 
     def filtered(self, first: int = 0) -> Iterator[tuple[int, Record, Belief]]:
         """The same with the filtered values."""
+        size = self.model.size
         for index in reversed(range(first, self.done)):
             record = self.journal.read(index)
-            yield index, record, Belief(record["mean"].copy(), record["rows"][:, : self.model.size])
+            yield index, record, Belief(record["mean"].copy(), record["rows"][:size, :size])
 
     def _learn(self, first: int) -> None:
         statistics = [NoiseStatistics(process) for process in self._learners]
         for index, _, belief in self.smoothed(first, statistics):
             if index == 0 and (self.ever >= FLOATING).any():
-                for term, shapes in self.dynamics.shapes.items():
+                for term in self.dynamics.shapes:
                     part = self.model.parts[term]
                     start = np.nan_to_num(self.dynamics.start[part])
-                    own = Belief(belief.mean[part] - start, belief.covariance[part, part])
+                    shapes, own = self.dynamics.shown(
+                        term, Belief(belief.mean[part] - start, belief.covariance[part, part])
+                    )
                     term.strengths = prior_strengths(shapes, term.strengths, term.sigma**2 / len(shapes), own)
         for evidence in statistics:
             evidence.process.set_levels(evidence.levels())
@@ -309,7 +305,8 @@ class Estimator:
             name: np.asarray(getattr(self, name))
             for name in ("done", "refreshes", "kappa", "past", "surprised", "seen", "ever")
         }
-        state |= vars(self.belief) | self.lock.arrays() | {"due": np.array(self._due)}
+        state |= {"mean": self.belief.mean, "covariance": held(self.belief.covariance)}
+        state |= self.lock.arrays() | {"due": np.array(self._due)}
         for term, process in self.dynamics.processes.items():
             state |= {f"levels.{term.name}": process.levels, f"drivers.{term.name}": process.drivers}
         return state | {f"strengths.{term.name}": term.strengths for term in self.dynamics.shapes}
@@ -322,7 +319,7 @@ class Estimator:
         self.past, self.surprised, self.seen, self.ever = (
             state[name] for name in ("past", "surprised", "seen", "ever")
         )
-        self.belief = Belief(state["mean"], state["covariance"])
+        self.belief = Belief(state["mean"], held_as(self.belief.covariance, state["covariance"]))
         self.lock = self.lock.restored(state)
         for term, process in self.dynamics.processes.items():
             process.drivers = state[f"drivers.{term.name}"]

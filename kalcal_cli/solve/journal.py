@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Blocks, Layout, held
+from kalcal_cli.filter.coupling import Curvature
 from kalcal_cli.filter.update import Information
 
 PER_STEP = ("chi2_total", "data_rms", "residual_rms", "noise_rms", "kappa")
@@ -15,8 +17,13 @@ FILES = ("steps", "matrices")
 Record = dict[str, Any]  # a step's fields, and the `rows` and the `matrix` that served it
 
 
-def record_types(values: int, state: int, stations: int) -> tuple[np.dtype[Any], np.dtype[Any]]:
-    """Of a step, and of a refresh. `mean` and `rows` are the values' part of the filtered belief."""
+def record_types(
+    values: int, state: int, stations: int, layout: Layout | None = None
+) -> tuple[np.dtype[Any], np.dtype[Any]]:
+    """Of a step, and of a refresh. `mean` and `rows` are the values' part of the filtered belief.
+
+    With the state's `layout`, the matrices are in blocks, and `rows` has all of them.
+    """
     step = [
         *((name, "<f8", (values,)) for name in ("mean", "point", "gradient")),
         *((name, "<f8") for name in PER_STEP),
@@ -24,9 +31,12 @@ def record_types(values: int, state: int, stations: int) -> tuple[np.dtype[Any],
         *((name, "<f8", (stations,)) for name in ("chi2", "measured_phase")),
         *((name, "i1", (stations,)) for name in ("lock", "inflation")),
     ]
-    return np.dtype(step, align=True), np.dtype(
-        [("rows", "<f8", (values, state)), ("matrix", "<f8", (values, values))]
-    )
+    rows: tuple[int, ...] = (values, state)
+    matrix: tuple[int, ...] = (values, values)
+    if layout:
+        (blocks, slots), own = layout.shape, len(layout.slots_of(slice(values)))
+        rows, matrix = (blocks, slots, slots), (blocks, own, own)
+    return np.dtype(step, align=True), np.dtype([("rows", "<f8", rows), ("matrix", "<f8", matrix)])
 
 
 def information_of(record: Record) -> Information:
@@ -76,10 +86,13 @@ class Records:
 class Journal:
     """Vectors for every step, and matrices for every refresh of the covariance."""
 
-    def __init__(self, folder: Path, values: int, state: int, stations: int) -> None:
+    def __init__(
+        self, folder: Path, values: int, state: int, stations: int, layout: Layout | None = None
+    ) -> None:
+        self._values, self._layout = values, layout
         self._steps, self._refreshes = [
             Records(folder / name, dtype)
-            for name, dtype in zip(FILES, record_types(values, state, stations), strict=True)
+            for name, dtype in zip(FILES, record_types(values, state, stations, layout), strict=True)
         ]
 
     def holds(self, steps: int, refreshes: int) -> bool:
@@ -87,14 +100,20 @@ class Journal:
         return self._steps.holds(steps) and self._refreshes.holds(refreshes)
 
     def write(self, index: int, record: Record, refreshed: bool = True) -> None:
+        """Its `rows` may be the whole covariance."""
         self._steps.write(index, record)
         if refreshed:
-            self._refreshes.write(int(record["refresh"]), record)
+            rows = held(record["rows"]) if self._layout else record["rows"][: self._values]
+            self._refreshes.write(int(record["refresh"]), {"rows": rows, "matrix": held(record["matrix"])})
 
     def read(self, index: int) -> Record:
         """It is valid until the next is read."""
         step = self._steps.read(index)
-        return step | self._refreshes.read(int(step["refresh"]))
+        record: Record = step | self._refreshes.read(int(step["refresh"]))
+        if layout := self._layout:
+            values = layout.only(np.arange(record["matrix"].shape[-1]))
+            record |= {"rows": Blocks(layout, record["rows"]), "matrix": Curvature(values, record["matrix"])}
+        return record
 
     def sync(self) -> None:
         """Waits until all is on the disk."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,8 +17,8 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.problem.build import Problem
 from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.solve.bandpass import BandpassSolver
+from kalcal_cli.solve.block_dynamics import make_dynamics
 from kalcal_cli.solve.bridging import bridged
-from kalcal_cli.solve.dynamics import Dynamics
 from kalcal_cli.solve.estimator import Estimator
 from kalcal_cli.solve.lock.paths import failed_paths
 from kalcal_cli.solve.lock.state import FLOATING
@@ -84,10 +84,10 @@ class Session:
     def rewind(self, known: tuple[Array, Belief] | None = None) -> None:
         """Goes back before the first step. `known` is as `Dynamics` takes it."""
         model, ranking = self.model, self.premises.survey.ranking
-        dynamics = Dynamics(model, self.config.evolution, self.start, known)
+        dynamics = make_dynamics(model, self.config.evolution, self.start, known)
         ranking = np.append(model.setting.reference, ranking[ranking != model.setting.reference])
         tracker = Tracker(self.config, model, self.bands, ranking, dynamics.tikhonov())
-        journal = self.workspace.open_journal(model.size, dynamics.size, model.stations)
+        journal = self.workspace.open_journal(model.size, dynamics.size, model.stations, dynamics.layout)
         self.estimator = Estimator(dynamics, tracker, journal, 0.5 * np.log(self.scale) * model.free_level)
 
     def step(self) -> Outcome:
@@ -168,6 +168,7 @@ def saved_premises(config: Config, problem: Problem, off_source: Array, saved: d
     """Those of a checkpoint."""
     survey = Survey(**section(saved, "survey"))
     problem = problem.towards(config, saved["directions"]).with_modes(section(saved, "dataset"))
+    problem = replace(problem, in_blocks=saved["covariance"].ndim > 2)  # an earlier release's is dense
     model = problem.model(int(saved["reference"]), survey.best_window, survey.paths)
     return Premises(
         config, problem, model, survey, off_source, float(saved["scale"]), tuple(saved["notes"].tolist())

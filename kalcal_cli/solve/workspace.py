@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Layout
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.lock import lock_folder
@@ -62,10 +63,10 @@ class Workspace:
         """What an earlier attempt has written of the journal, and a new one need not find room for."""
         return sum(path.stat().st_size for path in map(self.folder.joinpath, FILES) if path.exists())
 
-    def open_journal(self, values: int, state: int, stations: int) -> Journal:
+    def open_journal(self, values: int, state: int, stations: int, layout: Layout | None = None) -> Journal:
         """For a state of this size, in place of any that is open."""
         self._close_journal()
-        self._journal = Journal(self.folder, values, state, stations)
+        self._journal = Journal(self.folder, values, state, stations, layout)
         return self._journal
 
     def _close_journal(self) -> None:

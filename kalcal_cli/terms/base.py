@@ -272,7 +272,7 @@ class Term(Effect):
 
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
         """Value and sigma (ant, quantity) to report, in the term's unit."""
-        variance = np.append(np.diag(covariance), 0.0)[self.slots]
+        variance = np.append(covariance.diagonal(), 0.0)[self.slots]
         return self.quantities(mean, time), np.sqrt(np.maximum(variance, 0))
 
     def tables(self) -> list[Table]:

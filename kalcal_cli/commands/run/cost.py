@@ -91,7 +91,7 @@ def estimate(config: Config, model: Model, threads: int, remote: bool = False) -
     tabulated = sum(
         np.prod([len(axis) for axis in one.axes.values()]) for term in model.terms for one in term.tables()
     )
-    stored = -(-steps // covariance_every(config, values, steps))
+    stored = -(-steps // covariance_every(config, model, steps))
     file = float(steps * (_BYTES_PER_VALUE * tabulated + 8 * values) + stored * 8 * values**2)
     work += _STEP + _READ * sum(observation.hands) * len(model.ends) * channels
     seconds = (_START + steps * work * (_SERIAL + (1 - _SERIAL) / max(threads, 1))) / _product_rate()

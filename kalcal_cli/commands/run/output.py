@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Matrix, held
 from kalcal_cli.commands.run.free_phase import free_phase_table, with_free_phases
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.update import Belief
+from kalcal_cli.io.h5parm.covariance import IN_BLOCKS, layout_datasets
 from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solutions.beam_cube import store_cube
@@ -25,9 +27,16 @@ _COVARIANCE_BYTES, _PER_STEP_BYTES = 20e6, 30e3  # for all stored covariances: a
 _BLOCK_VALUES, _BLOCK_STEPS = 1 << 19, 64  # the most that are written at once; they bound the memory
 
 
-def covariance_every(config: Config, values: int, steps: int) -> int:
+def covariance_shape(model: Model) -> tuple[int, ...]:
+    """That of the array which holds the values' covariance."""
+    return (*model.layout.shape, model.layout.shape[1]) if model.layout else (model.size, model.size)
+
+
+def covariance_every(config: Config, model: Model, steps: int) -> int:
     """The covariance is stored at every so many steps."""
-    count = max(1, int(max(_COVARIANCE_BYTES, _PER_STEP_BYTES * steps) / (8 * values**2)))
+    count = max(
+        1, int(max(_COVARIANCE_BYTES, _PER_STEP_BYTES * steps) / (8 * np.prod(covariance_shape(model))))
+    )
     return config.output.covariance_every or -(-steps // count)
 
 
@@ -39,7 +48,7 @@ class Output:
         path: Path,
         config: Config,
         model: Model,
-        systematic: Array | None = None,
+        systematic: Matrix = None,
         span: slice | None = None,
     ) -> None:
         """`systematic` (value, value) is added to the covariance of every step.
@@ -54,7 +63,7 @@ class Output:
         self._rows = np.array([everyone.names.index(name) for name in observation.antennas.names])
         self.freed = np.zeros(model.stations, bool)  # those with a free phase that no term took
         self._everyone = len(everyone.names)
-        self._every = covariance_every(config, model.size, len(self.times))
+        self._every = covariance_every(config, model, len(self.times))
         attrs = {
             "config": dump_config(config),
             "reference": observation.antennas.names[setting.reference],
@@ -96,14 +105,17 @@ class Output:
             constants |= {"component_flux": islands.flux, "component_hands": islands.hands}
         for term in model.terms:
             constants |= term.datasets()
+        self._covariance = "covariance" + IN_BLOCKS * bool(model.layout)
+        if model.layout and self._whole:
+            constants |= layout_datasets(model.layout)
         if self._systematic is not None:
-            constants["systematic_covariance"] = self._systematic
+            constants[f"systematic_{self._covariance}"] = held(self._systematic)
         for name, value in constants.items():
             file.put(name, value)
         file.add_dataset("state", (steps, model.size), "f8")
         if self._whole:
             file.put("covariance_time", stored)
-            file.add_dataset("covariance", (len(stored), model.size, model.size), "f8")
+            file.add_dataset(self._covariance, (len(stored), *covariance_shape(model)), "f8")
         file.add_dataset("lock", (steps, self._everyone), "i1")
         file.add_dataset("chi2", (steps, self._everyone), "f4")
         for name in PER_STEP:
@@ -180,7 +192,7 @@ class Output:
         if self._systematic is not None:
             belief = Belief(belief.mean, belief.covariance + self._systematic)
         if self._whole and index % self._every == 0:
-            self.file.write_dataset("covariance", index // self._every, belief.covariance[None])
+            self.file.write_dataset(self._covariance, index // self._every, held(belief.covariance)[None])
         row: dict[Any, Any] = {name: record[name].copy() for name in ("lock", "chi2", *PER_STEP)}
         for term, part in model.parts.items():
             row[term] = term.solution(belief.mean[part], belief.covariance[part, part], time)

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Matrix
 from kalcal_cli.commands.run.cost import Cost
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.fringe.maps import POOR
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.memory import memory_limit
+from kalcal_cli.problem.build import wants_blocks
+from kalcal_cli.rime.layout import links_stations
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
@@ -54,13 +57,23 @@ def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> 
     sizes = ", ".join(
         [*(f"{t.name} {t.size}" for t in model.terms), *["and a bandpass"] * bool(model.bandpass)]
     )
-    log.info("State: %d parameters (%s).", model.size, sizes)
+    log.info(
+        "State: %d parameters (%s)%s.",
+        model.size,
+        sizes,
+        ", in a block for each station" * bool(model.layout),
+    )
+    if wants_blocks(config, model.observation) and (
+        linking := [t.name for t in model.terms if links_stations(t)]
+    ):
+        say = log.warning if config.evolution.covariance == "blocks" else log.info
+        say("The covariance is dense, which is slower than blocks, since %s links the stations.", linking[0])
     remedy = "Solve for fewer windows or directions, or use a screen or `bandpass` in place of `per`"
     if not model.size:
         raise InputError(
             "process: nothing is left to track. Add a term such as `phase: {}`, or untie stations."
         )
-    if model.size > config.output.max_parameters:
+    if (model.layout.shape[1] if model.layout else model.size) > config.output.max_parameters:
         raise InputError(
             f"process: the state has {model.size} parameters, above the limit of "
             f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
@@ -98,11 +111,11 @@ class Tally:
         self.counts = np.zeros((4, model.stations), int)  # steps at each status
         self.latest = np.zeros(model.stations, int)  # the status when last heard
         self.levels = np.full((len(model.observation.times), 2), np.nan)  # chi2, residual over noise
-        self.covariance, self._told = np.zeros((model.size, model.size)), 0.0  # at the most telling step
+        self.covariance, self._told = model.zeros(), 0.0  # at the most telling step
         self.seen = np.zeros(model.size, bool)  # the values on which that step bore
         self.misfit = np.zeros(model.stations)  # steps at which a station fitted far worse than the rest
 
-    def add(self, index: int, record: Record, covariance: Array) -> None:
+    def add(self, index: int, record: Record, covariance: Matrix) -> None:
         """Records come from the last back."""
         self.counts[record["lock"], np.arange(self.model.stations)] += 1
         self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
@@ -110,8 +123,8 @@ class Tally:
         if (tracked := record["lock"] >= FLOATING).any():
             allowed = _POOR_FIT * record["chi2_total"].clip(1) * self._louder(record["mean"], tracked)
             self.misfit += tracked & (record["chi2"] > allowed)
-        if (told := np.trace(record["matrix"])) > _FULLER * self._told:
-            self.covariance, self._told, self.seen = covariance, told, np.diag(record["matrix"]) > 0
+        if (told := record["matrix"].diagonal().sum()) > _FULLER * self._told:
+            self.covariance, self._told, self.seen = covariance, told, record["matrix"].diagonal() > 0
 
     def _louder(self, values: Array, tracked: Array) -> Array | float:
         """(ant,) its gain's power over the usual one, if above. Raw data's noise may grow with the gain."""
@@ -252,14 +265,20 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
     return warnings
 
 
-def degeneracy_warnings(model: Model, covariance: Array, seen: Array) -> list[str]:
+def degeneracy_warnings(model: Model, covariance: Matrix, seen: Array) -> list[str]:
     """The terms that take part in combinations for which the posterior `covariance` is still the prior's."""
     if model.keeps_matrix:  # a wide field's screen and faint sources are meant to lean on their priors
         return []
-    sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
-    power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
     share = np.zeros(model.size)
-    share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
+    if layout := model.layout:
+        sigma = layout.lifted(np.concatenate([np.full(term.size, term.sigma) for term in model.terms]))
+        scale = layout.lifted(seen) / np.where(sigma > 0, sigma, 1)
+        power, modes = np.linalg.eigh(covariance.blocks[:-1] * scale[:, :, None] * scale[:, None])
+        share = layout.gathered((modes**2 * (power > _UNCONSTRAINED)[:, None]).sum(axis=2))
+    else:
+        sigma = np.concatenate([term.sigma * np.linalg.norm(term.spread(), axis=1) for term in model.terms])
+        power, modes = np.linalg.eigh((covariance / np.outer(sigma, sigma))[np.ix_(seen, seen)])
+        share[seen] = (modes[:, power > _UNCONSTRAINED] ** 2).sum(axis=1)
     involved = [term for term, part in model.parts.items() if share[part].sum() > _INVOLVED]
     # A screen is meant to have more freedom than the data use, and terms of one type only share a value.
     types = ["phase" if term.traits.phase else term.options.type for term in involved]

@@ -11,6 +11,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.h5parm.covariance import IN_BLOCKS, Expanded
 from kalcal_cli.io.h5parm.writer import CACHE_BYTES, FORMAT_VERSION, SOLSET
 from kalcal_cli.observation import station_label
 
@@ -77,10 +78,15 @@ class Solutions:
 
     def has(self, name: str) -> bool:
         """Whether the solset holds a plain dataset of this name."""
-        return isinstance(self._solset.get(name), h5py.Dataset)
+        return any(isinstance(self._solset.get(one), h5py.Dataset) for one in (name, name + IN_BLOCKS))
 
     def dataset(self, name: str) -> Any:
-        """A plain dataset, to be sliced. A list of strings comes as an array of `str`."""
+        """A plain dataset, to be sliced. A list of strings comes as an array of `str`.
+
+        A covariance that is held in blocks is expanded as it is sliced.
+        """
+        if name + IN_BLOCKS in self._solset:
+            return Expanded(name, self._dataset)
         dataset = self._dataset(name)
         return np.array(_names(dataset[()]), object) if dataset.dtype.kind == "S" else dataset
 

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Matrix, held, held_as
 from kalcal_cli.filter import linalg
 from kalcal_cli.likelihood.noise.closure import Closure
 
@@ -62,15 +63,17 @@ class Persistence:
     def matters(self) -> bool:
         return bool((self.factors()[1] > 1).any())
 
-    def covariance(self, posterior: Array, information: Array, steps: int) -> Array:
+    def covariance(self, posterior: Matrix, information: Matrix, steps: int) -> Matrix:
         """(value, value) what to add to a `posterior` covariance, after `steps` of this mean `information`.
 
         Each mode of the two is an average over 1 / leverage steps, and gains the excess of such an average.
         """
         spans, factors = self.factors()
-        root = linalg.cholesky(posterior)
-        leverage, modes = np.linalg.eigh(linalg.congruence(information, root))
+        root = linalg.cholesky(held(posterior))
+        leverage, modes = np.linalg.eigh(linalg.congruence(held(information), root))
         leverage = np.clip(leverage, 1e-300, 1)
         factor = np.exp(np.interp(-np.log(leverage), np.log(spans), np.log(factors)))
         from_data = np.minimum(leverage * steps, 1)  # the rest of a mode's variance is its prior's
-        return linalg.square(root @ modes * np.sqrt((factor - 1) * from_data))
+        return held_as(
+            posterior, linalg.square(root @ modes * np.sqrt((factor - 1) * from_data)[..., None, :])
+        )

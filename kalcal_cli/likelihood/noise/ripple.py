@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Matrix
 from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import ALL, Term
 
@@ -77,11 +78,11 @@ def _own_phases(gain: Array, used: Array, windows: Array) -> Array:
     return (phase - phase.sum(axis=0) / np.maximum(used.sum(axis=0), 1)) * used
 
 
-def ripple_covariance(model: Model, gain: Array, sigma: Array) -> Array:
+def ripple_covariance(model: Model, gain: Array, sigma: Array) -> Matrix:
     """(value, value), from the solved (ant, pol, chan) gains and the sigma of their logarithms."""
     assert model.bandpass is not None
     channels, shapes = model.observation.channels, list(_shapes(model))
-    covariance, stations = np.zeros((model.size,) * 2), np.flatnonzero(np.isfinite(sigma).any(axis=(1, 2)))
+    covariance, stations = model.zeros(), np.flatnonzero(np.isfinite(sigma).any(axis=(1, 2)))
     # A phase that is the same at all frequencies has no true value apart from the bandpass's.
     if all(shape.term.traits.phase for shape in shapes) or not stations.size:
         return covariance
@@ -107,14 +108,19 @@ def ripple_covariance(model: Model, gain: Array, sigma: Array) -> Array:
     levels, axes = np.linalg.eigh((power - expected + np.median(power - expected, axis=0)) / 2)
     ripple = axes * np.sqrt(np.maximum(levels, 0))[:, None]
 
-    for row, station in enumerate(stations):
-        design = hands[..., None] * spectra[:, None] * used[row]
-        flat = design.reshape(len(design), -1)
-        # Where the band cannot part the terms, their priors do, and sigma is wide already.
-        left, strength, _ = np.linalg.svd(flat, full_matrices=False)
-        inverse = left / (strength**2 + noise[row] ** 2 + 1e-20 * strength[0] ** 2) @ left.T
-        taken = inverse[: len(shapes)] @ (ripple[row].T @ design).reshape(flat.shape)
+    design = hands[..., None] * spectra[:, None] * used[:, None]
+    flat = design.reshape(*design.shape[:2], -1)
+    # Where the band cannot part the terms, their priors do, and sigma is wide already.
+    left, strength, _ = np.linalg.svd(flat, full_matrices=False)
+    inverse = left / (strength**2 + noise[:, None] ** 2 + 1e-20 * strength[:, :1] ** 2)[:, None] @ left.mT
+    taken = inverse[:, : len(shapes)] @ (ripple.mT[:, None] @ design).reshape(flat.shape)
+    if layout := model.layout:
+        other = (layout.reference + 1) % model.stations  # any station that has all slots
+        effects = np.array([layout.lifted(_effect(model, shape, other))[other] for shape in shapes])
+        covariance.blocks[stations] = effects.T @ (taken @ taken.mT) @ effects
+        return covariance
+    for station, own in zip(stations, taken, strict=True):
         effects = np.array([_effect(model, shape, int(station)) for shape in shapes])
         moved = np.flatnonzero(effects.any(axis=0))
-        covariance[np.ix_(moved, moved)] += effects.T[moved] @ (taken @ taken.T) @ effects[:, moved]
+        covariance[np.ix_(moved, moved)] += effects.T[moved] @ (own @ own.T) @ effects[:, moved]
     return covariance

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
-from kalcal_cli.fringe.wraps import FreePhases, choose_wraps
+from kalcal_cli.blocks import Matrix
+from kalcal_cli.fringe.block_phases import free_phases
+from kalcal_cli.fringe.wraps import choose_wraps
 from kalcal_cli.solve.lock.state import LockState
 from kalcal_cli.solve.step.fit import Fit
 from kalcal_cli.solve.step.inflation import SLIP
@@ -14,14 +16,18 @@ _PREDICTED = 0.5  # rad: a phase that is known so well is six sigma from the wro
 _CONTIGUOUS = 1.5  # integrations between two steps, up to which the first runs into the second
 
 
-def phase_variance(fit: Fit, covariance: Array, values: Array | bool = True) -> Array:
+def phase_variance(fit: Fit, covariance: Matrix, values: Array | bool = True) -> Array:
     """(ant,) of the mean phase against the anchor's, as far as some (value,) bool values cause it."""
     rows, size = fit.model.mean_phase_rows(fit.step.time), fit.model.size
+    if layout := fit.model.layout:
+        other = (layout.reference + 1) % len(rows)  # any station that has all slots
+        own = layout.lifted(rows[other] * values)[other]
+        return covariance[:size, :size].between(np.arange(len(rows)), fit.anchor) @ own @ own
     rows = (rows - rows[fit.anchor]) * values
     return np.einsum("av,av->a", rows @ covariance[:size, :size], rows)
 
 
-def well_known(fit: Fit, covariance: Array) -> Array:
+def well_known(fit: Fit, covariance: Matrix) -> Array:
     """(ant,) bool: the stations whose phase this covariance pins to one turn."""
     return phase_variance(fit, covariance) < _PREDICTED**2
 
@@ -53,7 +59,7 @@ def fix_wraps(fit: Fit, lock: LockState, at_once: bool) -> tuple[Fit, LockState,
     turning = model.values_where(lambda term: bool(term.traits.phase))
     forced = phase_variance(fit, fit.prior.belief.covariance, turning) > np.pi**2
     forced |= at_once or any(term.traits.phase and not term.constant for term in model.terms)
-    covariance = fit.phases.covariance(fit.posterior.root)
+    covariance = fit.phases.covariance(fit.posterior)
     likely = _unsmeared(fit, lock)[free]
     wraps = choose_wraps(fit.point.phase[free], covariance, forced[free], lock.was_locked[free], likely)
 
@@ -67,7 +73,7 @@ def fix_wraps(fit: Fit, lock: LockState, at_once: bool) -> tuple[Fit, LockState,
         return fit.inflated(slipped, SLIP), replace(lock, was_locked=lock.was_locked & ~slipped), True
     if wraps.fixed.any():
         fit = replace(fit, fixed=fit.fixed | everywhere(wraps.fixed))
-        fit = fit.with_phases(FreePhases(fit.phases.whole, fit.floating, everywhere(wraps.phase)))
+        fit = fit.with_phases(free_phases(fit.phases.whole, fit.floating, everywhere(wraps.phase)))
         values = fit.posterior.values
         fit = fit.moved(values=values, phase=fit.phases.phase_at(values) * ~fit.fixed)
     return fit, replace(lock, misfits=lock.misfits + everywhere(wraps.misfit)), False

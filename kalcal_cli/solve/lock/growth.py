@@ -102,9 +102,8 @@ def _started(blank: Fit, wanted: Array, sweep: bool) -> Fit:
             blank.step.effort.allow_last_resort()
         elif blank.step.effort.exhausted:
             continue
-        growth = _grown(
-            Growth.of(blank.anchored(active=stations, fixed=np.zeros_like(wanted)), wanted, sweep)
-        )
+        growth = Growth.of(blank.anchored(active=stations, fixed=np.zeros_like(wanted)), wanted, sweep)
+        growth = _grown(_at_once(growth) if blank.model.layout and stations is not wanted else growth)
         growth = _confirmed(growth) if growth.fit.baselines.any() else growth
         fit = replace(growth.fit, latest=None)
         totals = fit.measure(fit.baselines)
@@ -144,6 +143,30 @@ def _confirmed(growth: Growth) -> Growth:
     return growth
 
 
+def _at_once(growth: Growth) -> Growth:
+    """A large array is phased up on its seed, so that one round of searches finds all that are not faint."""
+    fit = growth.fit
+    waiting, searcher = growth.wanted & ~fit.active, replace(growth.searcher, phased=True)
+    links = frontier(fit, waiting)
+    fit = align_hands(fit, waiting, links) if searcher.sweep else fit
+    seen = searcher.look(fit, waiting, links, fit.posterior.covariance, rotate=True)
+    found = [one for one in seen if one.found]
+    return _placed(replace(growth, fit=fit), found, None, simple=True) if found else growth
+
+
+def _placed(growth: Growth, found: list[Detection], admitted: Array | None, simple: bool) -> Growth:
+    """After a fit with those that were found. If the search was `simple`, a strong fringe is beyond doubt."""
+    model = growth.fit.model
+    fit = growth.fit.inflated(stations_of(model, [one for one in found if one.jumped]), JUMP)
+    fit = growth.searcher.place(fit, found)
+    strong = [
+        one for one in found if one.power > _PLAIN * one.energy.sum() / 2 > _PLAIN_MARGIN * one.threshold
+    ]
+    new = stations_of(model, found)
+    fit = converge(replace(fit, active=fit.active | new), admitted, loose=True)
+    return replace(growth, fit=fit, plain=(growth.plain & ~new) | (stations_of(model, strong) & simple))
+
+
 def _grown(growth: Growth) -> Growth:
     """Rounds of search and fit, until nobody more is found."""
     model = growth.fit.model
@@ -151,14 +174,7 @@ def _grown(growth: Growth) -> Growth:
         growth, found, admitted = _searched(growth)
         if not found:
             return replace(growth, fit=replace(growth.fit, latest=None))
-        fit = growth.fit.inflated(stations_of(model, [one for one in found if one.jumped]), JUMP)
-        fit = growth.searcher.place(fit, found)
-        strong = [
-            one for one in found if one.power > _PLAIN * one.energy.sum() / 2 > _PLAIN_MARGIN * one.threshold
-        ]
-        new, simple = stations_of(model, found), not (model.directional or model.rotation)
-        fit = converge(replace(fit, active=fit.active | new), admitted, loose=True)
-        growth = replace(growth, fit=fit, plain=(growth.plain & ~new) | (stations_of(model, strong) & simple))
+        growth = _placed(growth, found, admitted, simple=not (model.directional or model.rotation))
 
 
 def _searched(growth: Growth) -> tuple[Growth, list[Detection], Array]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.filter.update import Belief, Information, Prior
 from kalcal_cli.fringe.detection import MAX_WEIGHT
 from kalcal_cli.fringe.search import doubled_cross_hand, find_fringe
 from kalcal_cli.likelihood.band import Band
@@ -31,17 +30,15 @@ def align_hands(fit: Fit, wanted: Array, baselines: Array) -> Fit:
         phase = _from_faraday_rotation(fit, wanted, baselines, table, prior)
     if phase is None:
         return fit
-    design, weight = table.T @ rows, MAX_WEIGHT / len(phase)
-    information = Information(fit.point.values, weight * phase @ design, weight * design.T @ design)
-    return fit.moved(
-        values=Prior(Belief(fit.point.values, covariance), model.size).update(information).values
-    )
+    weighted = table * MAX_WEIGHT / len(phase)
+    pull = np.linalg.solve(np.eye(len(table)) + weighted @ table.T @ prior, weighted @ phase)
+    return fit.moved(values=fit.point.values + pull @ rows @ covariance)
 
 
 def cross_hand_design(model: Model, station: int, time: float) -> tuple[Array, Array]:
     """(quantity, chan) rad of Y - X for a unit of each quantity, and a station's (quantity, value) rows."""
     table = model.phase_table[:, 1] - model.phase_table[:, 0]
-    return table, model.phase_rows(np.eye(len(table)), time)[station]
+    return table, model.quantity_rows(station, time)
 
 
 def _phase_of(model: Model, phasors: Array, table: Array, prior: Array) -> Array | None:

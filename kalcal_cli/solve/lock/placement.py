@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
+from kalcal_cli.blocks import Matrix
+from kalcal_cli.filter import linalg
 from kalcal_cli.fringe.detection import Detection
 from kalcal_cli.fringe.search import by_cell, centred, find_fringe, find_rotation
 from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.phasing import PHASING_PASSES, phased_sums
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.step.fit import Fit
 from kalcal_cli.solve.step.inflation import may_jump
@@ -46,6 +48,7 @@ class Searcher:
     sweep: bool
     own_delays: Array  # (ant,) bool: each of its directions gets a delay of its own
     depth: int = 1  # steps that are added up
+    phased: bool = False  # the anchor is alone, and all stations are phased up on it
 
     @property
     def table(self) -> Array:
@@ -61,6 +64,31 @@ class Searcher:
     def _rows(self, fit: Fit) -> Array:
         """(ant, quantity, value)."""
         return self.model.phase_rows(np.eye(len(self.table)), fit.step.time)
+
+    def _slots(self, fit: Fit) -> tuple[Array, Array]:
+        """The same for any one block, as (quantity, slot); and the (slot,) row of the rotation."""
+        model, layout = self.model, self.model.layout
+        assert layout is not None
+        other = (layout.reference + 1) % model.stations  # any station that has all slots
+        turn = model.values_where(lambda term: term is model.rotation)
+        return model.quantity_rows(other, fit.step.time)[:, layout.index[other]], 1.0 * turn[
+            layout.index[other]
+        ]
+
+    def _priors(self, fit: Fit, covariance: Matrix, stations: Array) -> tuple[Array, Array]:
+        """(station, quantity, quantity) of the quantities against the anchor's; (station,) of a rotation."""
+        partner = next((a for a in fit.step.ranking if fit.active[a] and a != fit.anchor), fit.anchor)
+        others = np.where(stations == fit.anchor, partner, fit.anchor)
+        if self.model.layout:
+            (rows, turn), between = self._slots(fit), covariance.between(stations, others)
+            return rows @ between @ rows.T, between @ turn @ turn
+        every = self._rows(fit)
+        rows = every[stations] - every[others]
+        priors = (rows.reshape(-1, self.model.size) @ covariance).reshape(rows.shape) @ rows.mT
+        if self.model.rotation is None:
+            return priors, np.zeros(len(stations))
+        turns = self._rotation_rows(fit)[stations]
+        return priors, np.einsum("av,av->a", turns @ covariance, turns)
 
     def deeper(self, fit: Fit, missed: list[Detection]) -> "Searcher | None":
         """One that adds up more steps, if there are any and a working station might have been missed."""
@@ -93,7 +121,7 @@ class Searcher:
         fit: Fit,
         wanted: Array,
         baselines: Array,
-        covariance: Array,
+        covariance: Matrix,
         *,
         rotate: bool,
         apart: bool = False,
@@ -112,20 +140,20 @@ class Searcher:
             fit.step.effort.passes += len(steps) * (1 + apart * len(model.views) / _VIEWS_IN_A_PASS)
             return fit.step.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
 
-        sums = correlate(False)
+        turned = None
+        if self.phased:
+            fit.step.effort.passes += PHASING_PASSES
+            both = fit.step.present & model.among(wanted | fit.active)
+            *found, turned = fit.step.bands.join(phased_sums, fit.point, both, fit.anchor)
+        sums = np.array(found) if self.phased else correlate(False)
         stations = np.flatnonzero(wanted & (sums[1].real.sum(axis=(1, 2)) > 0))
-        rotations = np.zeros(model.stations)
+        rotations, (priors, variances) = np.zeros(model.stations), self._priors(fit, covariance, stations)
         if rotate and self.sweep and model.rotation is not None:
-            turned, freq, rows = correlate(True)[0], model.observation.channels.freq, self._rotation_rows(fit)
-            for s in stations:
-                sigma = np.sqrt(max(rows[s] @ covariance @ rows[s], 1e-12))
+            turned, freq = correlate(True)[0] if turned is None else turned, model.observation.channels.freq
+            for s, sigma in zip(stations, np.sqrt(np.maximum(variances, 1e-12)), strict=True):
                 rotations[s] = find_rotation(sums[0, s], turned[s], sums[1, s].real, freq, sigma)
                 angle = rotations[s] * (LIGHT_SPEED / freq) ** 2
                 sums[0, s] = np.cos(angle) * sums[0, s] + np.sin(angle) * turned[s]
-        partner = next((a for a in fit.step.ranking if fit.active[a] and a != fit.anchor), fit.anchor)
-        every = self._rows(fit)
-        rows = every[stations] - every[np.where(stations == fit.anchor, partner, fit.anchor)]
-        priors = (rows.reshape(-1, model.size) @ covariance).reshape(rows.shape) @ rows.swapaxes(1, 2)
         return [
             self._detect(int(s), sums[:, s], table, prior, rotations[s])
             for s, prior in zip(stations, priors, strict=True)
@@ -173,28 +201,41 @@ class Searcher:
 
     def place(self, fit: Fit, detections: list[Detection]) -> Fit:
         """Moves the point as if each detection were a measurement, so that every term takes its due share."""
-        size, every = self.model.size, self._rows(fit)
-        start = fit.point.values
-        prior = Prior(Belief(start, fit.posterior.covariance), size)
-        rows = [every[one.station] - every[fit.anchor] for one in detections]
-        turns = self._rotation_rows(fit)[[one.station for one in detections]] if self.model.rotation else None
+        layout, start = self.model.layout, fit.point.values
+        stations = np.array([one.station for one in detections])
+        angles = np.array([one.rotation for one in detections])
+        if layout:  # each is placed by itself, against the anchor
+            own, turn = self._slots(fit)
+            rows, turns = np.tile(own, (len(stations), 1, 1)), np.tile(turn, (len(stations), 1))
+            root = linalg.cholesky(fit.posterior.covariance.between(stations, fit.anchor))
+        else:
+            every = self._rows(fit)
+            rows, root = every[stations] - every[fit.anchor], linalg.cholesky(fit.posterior.covariance)
+            turns = self._rotation_rows(fit)[stations] if self.model.rotation else 0 * rows.sum(axis=1)
 
-        def update(phases: list[Array], within_cells: bool) -> Posterior:
-            gradient, matrix = np.zeros(size), np.zeros((size, size))
-            for one, own, phase in zip(detections, rows, phases, strict=True):
-                table = centred(one.table, one.weight, one.cell * within_cells)
-                gradient += (table * one.weight) @ phase @ own
-                matrix += own.T @ ((table * one.weight) @ table.T) @ own
-            if turns is not None:
-                gradient += _EXACT * np.array([one.rotation for one in detections]) @ turns
-                matrix += _EXACT * turns.T @ turns
-            return prior.update(Information(start, gradient, matrix))
+        def update(phases: list[Array], within_cells: bool) -> tuple[Array, Array]:
+            """The move of the values, or of each station's slots, and a root of its covariance."""
+            tables = [centred(one.table, one.weight, one.cell * within_cells) for one in detections]
+            weighted = [table * one.weight for table, one in zip(tables, detections, strict=True)]
+            pulls, normal = (np.array(list(map(np.inner, weighted, other))) for other in (phases, tables))
+            gradient = linalg.times(rows.mT, pulls) + _EXACT * angles[:, None] * turns
+            if layout:
+                matrix = rows.mT @ normal @ rows + _EXACT * turns[:, :, None] * turns[:, None]
+            else:
+                flat, gradient = rows.reshape(-1, len(start)), gradient.sum(axis=0)
+                matrix = flat.T @ (normal @ rows).reshape(flat.shape) + _EXACT * turns.T @ turns
+            after = linalg.over_upper(
+                root, linalg.cholesky(linalg.congruence(matrix, root) + np.eye(root.shape[-1]))
+            )
+            return linalg.times(after, linalg.times(after.mT, gradient)), after
 
         # Slopes come first. Only then can the cells' phases be told to within a turn.
-        posterior = update([one.refined() for one in detections], True)
+        move, after = update([one.refined() for one in detections], True)
         if any(one.cell.any() for one in detections):
-            step, root = posterior.values - start, posterior.root
-            posterior = update(
-                [one.whole(own @ step, own @ root) for one, own in zip(detections, rows, strict=True)], False
-            )
-        return fit.moved(values=posterior.values)
+            known = zip(detections, linalg.times(rows, move), rows @ after, strict=True)
+            move = update([one.whole(mean, own) for one, mean, own in known], False)[0]
+        if layout:
+            causes = np.zeros(layout.shape)
+            causes[stations] = move
+            move = layout.to_state(causes)
+        return fit.moved(values=start + move)

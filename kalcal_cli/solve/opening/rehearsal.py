@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Blocks, held, held_as, to_state
 from kalcal_cli.filter import linalg
 from kalcal_cli.filter.evolution import predict
 from kalcal_cli.filter.update import Belief
@@ -64,14 +65,17 @@ def carried_constants(dynamics: Dynamics, rehearsed: Belief) -> tuple[Array, Bel
 
 def tempered(prior: Belief, posterior: Belief, share: float) -> Belief:
     """The posterior that a share of the same information would have given."""
-    root = np.tril(linalg.cholesky(prior.covariance))
-    whitened = np.linalg.solve(root, np.linalg.solve(root, posterior.covariance).T)
+    root, move = np.tril(linalg.cholesky(held(prior.covariance))), posterior.mean - prior.mean
+    if isinstance(prior.covariance, Blocks):
+        move = np.pad(prior.covariance.layout.lifted(move), ((0, 1), (0, 0)))
+    whitened = np.linalg.solve(root, np.linalg.solve(root, held(posterior.covariance)).mT)
     left, modes = np.linalg.eigh(whitened)  # the share of each mode's prior variance
     left = np.clip(left, _ROUNDING, 1)
     gain = 1 / (left + share * (1 - left))
     axes = root @ modes
-    moved = modes.T @ np.linalg.solve(root, posterior.mean - prior.mean)
-    return Belief(prior.mean + axes @ (share * gain * moved), (axes * left * gain) @ axes.T)
+    moved = (modes.mT @ np.linalg.solve(root, move[..., None]))[..., 0]
+    mean = prior.mean + to_state(prior.covariance, linalg.times(axes, share * gain * moved))
+    return Belief(mean, held_as(prior.covariance, (axes * (left * gain)[..., None, :]) @ axes.mT))
 
 
 def rough_log_fluxes(model: Model, bands: Bands, point: Point) -> Array:

@@ -7,7 +7,9 @@ from typing import Self
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.filter.coupling import Curvature
 from kalcal_cli.filter.update import Belief, Information, Posterior, Prior
+from kalcal_cli.fringe.block_phases import free_phases
 from kalcal_cli.fringe.wraps import FreePhases
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
@@ -57,8 +59,9 @@ class Update:
             return self.measured
         stations = self.step.model.stations
         about = np.concatenate([self.prior.values, np.zeros(stations)])
-        nothing = Information(about, np.zeros(len(about)), np.zeros((len(about), len(about))))
-        return FreePhases(nothing, np.zeros(stations, bool), np.zeros(stations))
+        layout, zeros = self.step.model.with_free_phases, np.zeros(len(about))
+        matrix = Curvature.zeros(layout) if layout else np.zeros((len(about),) * 2)
+        return free_phases(Information(about, zeros, matrix), np.zeros(stations, bool), np.zeros(stations))
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.blocks import Blocks, diagonals, widened
 from kalcal_cli.filter.update import Belief, Posterior
 from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import Term
@@ -41,6 +42,9 @@ def inflated(belief: Belief, model: Model, kinds: Array) -> Belief:
             continue
         for station in np.flatnonzero(kinds & RESET if term.constant else kinds).tolist():
             variance = _size(term, int(kinds[station])) ** 2
+            if isinstance(covariance, Blocks):
+                diagonals(covariance.blocks)[station, covariance.layout.slots_of(part)] += variance
+                continue
             for slots in term.slots.T:
                 # What happens at the reference shows at all the others.
                 moved = slots if slots[station] < 0 and term.stands_for_all(station) else slots[[station]]
@@ -67,13 +71,13 @@ def after_surprise(
     let, so that each widening would call for a larger one.
     """
     before, size = posterior.prior.belief, len(posterior.values)
-    moved, variance = posterior.values - posterior.prior.values, np.diag(before.covariance)[:size]
-    expected = variance - np.diag(posterior.covariance) + 1e-3 * variance
+    moved, variance = posterior.values - posterior.prior.values, before.covariance.diagonal()[:size]
+    expected = variance - posterior.covariance.diagonal() + 1e-3 * variance
     wild, extra = moved**2 > _SURPRISE**2 * expected, np.zeros(len(before.mean))
     squared = wild * np.minimum(moved**2, most / 9)
     for parts in adaptable:
         # The move becomes a third of a sigma, and a small part of it may go on as a rate.
         for order, part in enumerate(parts):
             extra[part] = squared[parts[0]] * (9 if order == 0 else 0.1 / dt ** (2 * order))
-    wider = Belief(before.mean, before.covariance + np.diag(extra)) if extra.any() else before
+    wider = Belief(before.mean, widened(before.covariance, extra)) if extra.any() else before
     return wider, extra[:size] > 0

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
+from kalcal_cli.blocks import Matrix
+from kalcal_cli.filter.coupling import Curvature
 from kalcal_cli.filter.update import Information
-from kalcal_cli.fringe.wraps import FreePhases
+from kalcal_cli.fringe.block_phases import free_phases
 from kalcal_cli.likelihood.band import Band
-from kalcal_cli.likelihood.totals import Totals, direct_gains, far_off, lost_stations
+from kalcal_cli.likelihood.totals import Totals, coupling, direct_gains, far_off, lost_stations
 from kalcal_cli.solve.step.fit import Fit
 from kalcal_cli.solve.step.relaxation import LOG_STEP, farthest_gain, regraded, relax
 from kalcal_cli.solve.step.weighting import baseline_weights
@@ -18,6 +20,7 @@ _LINEAR = 0.25  # rad: the longest step after which the linearisation still serv
 _FINEST = 0.01  # rad: a step so short is linear to single precision
 _STALE = 0.35  # a log gain that moves so far has twice or half the information that a kept matrix gives it
 _MEASURED = 10.0  # information on a log gain below which its change is noise, and need not settle
+_UNSETTLED = 0.3  # of the phase noise: the error that a step may leave because blocks are not independent
 _RELEASE, _SURE = 0.7, 4.0  # rad and sigma: a fixed phase that is further off in both is set free
 
 
@@ -78,17 +81,21 @@ def _restrained(fit: Fit) -> Fit:
     if not back.any():
         return fit
     gradient = whole.gradient.copy()
-    gradient[: len(back)] += np.linalg.solve(posterior.root.T, np.linalg.solve(posterior.root, back))
-    phases = FreePhases(replace(whole, gradient=gradient), fit.floating, fit.point.phase)
+    gradient[: len(back)] += posterior.gradient_for(back)
+    phases = free_phases(replace(whole, gradient=gradient), fit.floating, fit.point.phase)
     return fit.with_phases(phases)
 
 
 def _informed(fit: Fit, totals: Totals, far: bool) -> Fit:
     """With the information of the bands' latest slopes."""
     weight = baseline_weights(fit.step, totals, fit.chi2, far)
+    matrix: Matrix
     gradient, matrix = fit.step.bands.sum(Band.inform, weight)
+    if layout := fit.model.with_free_phases:
+        matrix = Curvature(layout, matrix)
+        gradient = matrix.gradient(gradient)
     whole = Information(np.concatenate([fit.point.values, fit.point.phase]), gradient, matrix)
-    return replace(fit, weight=weight).with_phases(FreePhases(whole, fit.floating, fit.point.phase))
+    return replace(fit, weight=weight).with_phases(free_phases(whole, fit.floating, fit.point.phase))
 
 
 def advanced(fit: Fit) -> Fit:
@@ -116,7 +123,11 @@ def is_short(before: Fit, after: Fit, totals: Totals, loose: bool) -> bool:
     step, turned = after.point.values - before.point.values, after.point.phase - before.point.phase
     whole = np.concatenate([step, turned])
     overall = np.sqrt(max(whole @ phases.whole.matrix @ whole, 0) / energy.sum())
-    gains = np.abs(step[model.logarithms & (np.diag(phases.information.matrix) > _MEASURED)]).max(initial=0)
+    gains = np.abs(step[model.logarithms & (phases.information.matrix.diagonal() > _MEASURED)]).max(initial=0)
+    if model.layout and overall * coupling(model, totals.energy * after.weight) > _UNSETTLED * np.median(
+        noise
+    ):
+        return False
     if max(overall, gains / 2) > tolerance.mean() / 2:
         return False
     return bool((model.phase_change(step, turned, after.step.time, used)[used] < tolerance).all())
