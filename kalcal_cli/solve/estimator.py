@@ -25,7 +25,6 @@ from kalcal_cli.solve.step.fit import Step
 from kalcal_cli.solve.step.held import Held, held_fit
 from kalcal_cli.solve.step.inflation import RESET, after_surprise, inflated
 from kalcal_cli.solve.step.tracker import Outcome, Tracker
-from kalcal_cli.terms.turbulence import Turbulence
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
 _ADAPT_AFTER, _ADAPT_LARGE_AFTER = (4, 6, 9, 14, 24), (4, 6, 10, 18)
@@ -180,7 +179,7 @@ class Estimator:
 
     def _follow_sky(self, time: float) -> None:
         for term, process in self.dynamics.processes.items():
-            if isinstance(term, Turbulence) and (spread := term.spread_at(time)) is not process.drivers:
+            if (spread := term.spread_at(time)) is not None and spread is not process.drivers:
                 process.drivers = spread
                 process.set_levels(process.levels)
 

@@ -7,13 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from kalcal_cli.arrays import Array
+from kalcal_cli.arrays import Array, with_length
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.filter.update import Belief
+from kalcal_cli.io.ms.records import Growth
 from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.likelihood.frames import grow
 from kalcal_cli.problem.build import Problem
 from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.solve.bandpass import BandpassSolver
@@ -68,6 +70,7 @@ class Session:
             len(model.flux) == 1 and self.config.acquisition and self.config.representation == "auto"
         )
         self._dropped_earlier, self._resumed_at = dict[str, int](), 0
+        self._fitted = np.zeros(len(model.ends), bool)  # the baselines of the latest step
         start = starting_values(model)
         bands.each(Band.use, model)
         self.bandpass = BandpassSolver(model.bandpass, model, bands, survey.best) if model.bandpass else None
@@ -92,7 +95,7 @@ class Session:
 
     def step(self) -> Outcome:
         """Filters one step."""
-        estimator, steps = self.estimator, len(self.model.observation.times)
+        estimator, observation = self.estimator, self.model.observation
         index, first, unlocked = estimator.done, self.premises.survey.first, estimator.ever < FLOATING
         outcome = estimator.step()
         self.status[index] = outcome.lock.status
@@ -102,11 +105,34 @@ class Session:
             self.failed[index] = judged * outcome.lock.tracked[:, None, None]
         if outcome.baselines.any() and index == first and not self.premises.rehearsed:
             self.bands.each(Band.refine_thermal, outcome.baselines)
-        if outcome.baselines.any() and index in np.linspace(first, steps - 1, _SNAPSHOTS).astype(int):
-            self.images[index] = image.image(*self.bands.sum(Band.grid, outcome.baselines, self.half_width))
+        self._fitted, last = outcome.baselines, first if observation.growing else len(observation.times) - 1
+        if index in np.linspace(first, last, _SNAPSHOTS).astype(int):
+            self._snapshot()
         if self.bandpass:
             self.bandpass.after_step(index, unlocked & outcome.lock.tracked)
         return outcome
+
+    def _snapshot(self) -> None:
+        if self._fitted.any():
+            gridded = self.bands.sum(Band.grid, self._fitted, self.half_width)
+            self.images[self.estimator.done - 1] = image.image(*gridded)
+
+    def grow(self, growth: Growth) -> None:
+        """Takes the further steps of an observation that is being written."""
+        self.bands.each(Band.grow, growth)
+        grow(self.model.setting, growth)
+        steps = len(growth.times)
+        self.status, self.failed = with_length(self.status, steps), with_length(self.failed, steps)
+        self.premises = replace(self.premises, off_source=with_length(self.premises.off_source, steps))
+
+    def end(self) -> None:
+        """Ends such an observation at the latest step, and does what a run does at its last."""
+        observation, done = self.model.observation, self.estimator.done
+        self._snapshot()
+        self.grow(Growth(observation.times[:done], observation.intervals[:done], ()))
+        self.estimator.conclude()
+        if self.bandpass:
+            self.bandpass.solve(last=True)
 
     def bridged(self) -> Array | None:
         """(time, ant) bool: the steps without data to which the smoother carries a station's gains."""
@@ -137,6 +163,7 @@ class Session:
             "directions": setting.direction_radec,
             "summed": setting.islands.summed,
             "scale": self.scale,
+            "times": self.estimator.times,
             "status": self.status,
             "failed": self.failed,
             "notes": np.array(self.premises.notes, str),
@@ -146,9 +173,18 @@ class Session:
         self.workspace.save(state)
 
     @classmethod
-    def resumed(cls, premises: Premises, bands: Bands, workspace: Workspace, saved: dict[str, Array]) -> Self:
-        """After the last step of a checkpoint, whose premises it must be given."""
+    def resumed(
+        cls,
+        premises: Premises,
+        bands: Bands,
+        workspace: Workspace,
+        saved: dict[str, Array],
+        growth: Growth | None = None,
+    ) -> Self:
+        """After the last step of a checkpoint, given its premises and any `growth` since those."""
         session = cls(premises, bands, workspace)
+        if growth:
+            session.grow(growth)
         estimator = session.estimator
         estimator.restore(saved)
         if not estimator.journal.holds(estimator.done, estimator.refreshes):
@@ -157,7 +193,7 @@ class Session:
         session.images = {int(index): value for index, value in section(saved, "image").items()}
         session._resumed_at, session._dropped_earlier = estimator.done, section(saved, "dropped")
         session.status[: estimator.done] = saved["status"][: estimator.done]
-        session.failed = saved.get("failed", session.failed)
+        session.failed = with_length(saved.get("failed", session.failed), len(estimator.times))
         if session.bandpass:
             session.bandpass.estimate = Estimate(saved["bandpass_gain"], saved["bandpass_sigma"])
         log.info("Resuming after step %d.", estimator.done)

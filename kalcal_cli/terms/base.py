@@ -192,6 +192,10 @@ class Term(Effect):
         """(parameter, cause): the effect of independent causes of unit size, such as one station's clock."""
         return np.eye(self.size)
 
+    def spread_at(self, time: float) -> Array | None:
+        """For a relaxing term whose `spread` follows the sky: that of a time. Otherwise None."""
+        return None
+
     def drivers(self, time: float) -> Array:
         """(parameter, driver): the patterns whose process noise is learned separately."""
         return self.spread()

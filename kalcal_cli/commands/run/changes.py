@@ -37,7 +37,7 @@ def changes(session: Session) -> Changes:
         if nights[step]:
             latest[:] = near[:] = -1
         far = any(term.rows(np.ones(len(term.supports)), time).any() for term in apart)
-        since: Array = np.where(far | (near < 0), latest, near)
+        since = np.where(np.logical_or(far, near < 0), latest, near)
         back = tracked[step] & (since >= 0) & (passed[step] > passed[since])
         if back.any():
             size, floor = _change(session, step, far | (near < 0))
@@ -86,7 +86,7 @@ def _change(session: Session, step: int, slopes_only: Array) -> tuple[Array, Arr
     size = np.sqrt(np.sum(used * (level**2 + phase**2), axis=2) / np.maximum(used.sum(axis=2), 1))
     rows = model.mean_phase_rows(times[step])
     rows = rows - rows[record["anchor"]]
-    variance = np.einsum("av,av->a", rows @ record["rows"][:, : model.size], rows)
+    variance = np.einsum("av,av->a", rows @ record["rows"][: model.size, : model.size], rows)
     usual = _lower_median(np.where(used.any(axis=(1, 2)), size.max(axis=1), np.nan), 0)
     return size, np.maximum(np.sqrt(np.abs(variance)), usual)
 

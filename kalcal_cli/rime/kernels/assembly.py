@@ -54,14 +54,6 @@ class Assembly:
             gradient[values] = gradient[direct:] @ basis
         return gradient[:direct], half + half.T
 
-    def by_baseline(self, row: Array) -> tuple[Array, Array]:
-        """The slots that one (baseline, column) row of each Gram matrix bears on, and that row over them."""
-        index, signs = self._at_ends
-        used, place = np.unique(np.append(0, index), return_inverse=True)
-        place = place[1:].reshape(index.shape) + len(used) * np.arange(len(row))
-        flat = np.bincount(place.ravel(), (signs * row.T[:, None]).ravel(), len(used) * len(row))
-        return used[1:] - 1, flat.reshape(len(row), -1)[:, 1:]
-
     @cached_property
     def _at_ends(self) -> tuple[Array, Array]:
         """(column, end, baseline) each slot plus one, and its sign."""
