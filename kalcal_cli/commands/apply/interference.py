@@ -20,7 +20,7 @@ from kalcal_cli.solutions.interference import persistent
 from kalcal_cli.terms.registry import soltab_traits
 
 _BLOCK, _LOOKS = 32, 5  # steps that share their limits at most, and those that are read to set them
-_SCATTERS = 7.0  # times the distance from the lowest look to the middle one, which is 6 sigma of noise
+_SCATTERS = 8.0  # times the distance from the lowest look to the middle one, which is 7 sigma of noise
 _SKY = 0.25  # of an amplitude: by so much the sky and the gains may change between looks unseen
 _TRIPLES = 7  # steps, from which a block holds three runs of three with different middles
 _FLICKER = 7.0  # times a baseline's usual second difference in time, which noise does not reach

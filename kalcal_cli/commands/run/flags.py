@@ -15,6 +15,7 @@ from kalcal_cli.solve.session import Session
 from kalcal_cli.terms.base import Table
 
 _RESTLESS = 2 * HARMFUL  # half way between two scans, a random walk is off by half its change
+_LOUD = 4.0  # times its window's usual variance: a channel with more is not merely noisy
 _STEPS = 64  # that are written at once
 _NOTABLE = 5e-3  # of the samples: a bandpass that is still settling leaves fewer outliers
 
@@ -105,11 +106,21 @@ def _off_source(session: Session) -> list[str]:
     ]
 
 
+def _swamped(session: Session, seen: Array, share: Array) -> Array:
+    """(chan,) bool: interference lasts on most baselines and has passed for noise, so no bandpass is sure."""
+    variance, window = session.bands.join(Band.variance), session.model.observation.channels.window
+    usual = np.array([np.median(variance[window == own]) for own in range(window.max() + 1)])[window]
+    return (2 * (share > PERSISTENT).sum(axis=0) > np.count_nonzero(seen, axis=0)) & (
+        variance > _LOUD * usual
+    )
+
+
 def _interference(session: Session, output: Output) -> list[str]:
     if not session.config.data.flag:
         return []
     seen, loud = session.bands.join(Band.interference)
     share = np.minimum(loud / np.maximum(seen, 1), 1)
+    share[:, _swamped(session, seen, share)] = 1
     store_interference(output.file, session.model.observation, share)
     total = loud.sum(dtype=float) / max(seen.sum(dtype=float), 1)
     lasting = (share > PERSISTENT).sum() / max(np.count_nonzero(seen), 1)

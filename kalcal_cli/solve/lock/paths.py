@@ -30,6 +30,7 @@ def failed_paths(sums: Array, point: bool) -> Array:
     strength = np.nan_to_num(strength / usual)
     faded = strength < _FADED * strength.max(axis=(1, 2), keepdims=True)
     absent = (seen < _ABSENT * energy) & (energy - seen > _SURE * np.sqrt(energy))
+    noise = noise * np.maximum(strength, 1)  # in raw data it may grow with the gain
     doubt = _SURE * noise / np.sqrt(np.maximum(count, 1))
     least, most = ((residual - noise + sign * doubt) / np.maximum(energy, 1e-100) for sign in (-1, 1))
     twin = np.where(heard, np.maximum(least + most, 0) / 2, np.inf)[:, ::-1]

@@ -15,6 +15,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.solve.lock.jumps import night_starts
+from kalcal_cli.solve.lock.paths import failed_paths
 from kalcal_cli.solve.lock.state import UNLOCKED
 from kalcal_cli.solve.opening.cross_hand import cross_hand_prior
 from kalcal_cli.solve.opening.rehearsal import (
@@ -62,6 +63,7 @@ def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | N
         missed |= not whole
         better = (
             _other_reference(session, outcome, named)
+            or _without_failed_paths(session, outcome, named)
             or _moved_sources(session, outcome)
             or _lower_scale(session, outcome)
         )
@@ -116,6 +118,25 @@ def _other_reference(session: Session, outcome: Outcome, named: int | None) -> P
         scale=None,
         notes=notes,
     )
+
+
+def _without_failed_paths(session: Session, outcome: Outcome, named: int | None) -> Premises | None:
+    """If a dish has a dead hand or window, which can neither hold its terms nor be the others' reference."""
+    premises, model, tracked = session.premises, session.model, outcome.lock.tracked
+    survey, reference = premises.survey, model.setting.reference
+    if not (model.observation.dishes and len(model.flux) == 1 and outcome.baselines.any()):
+        return None
+    failed = (failed_paths(session.bands.sum(Band.by_hand, outcome.baselines), False) > 0) & model.paths
+    failed &= (tracked & ~failed.all(axis=(1, 2)))[:, None, None]
+    failed &= (model.paths & ~failed & tracked[:, None, None]).any(axis=0)  # or else no station is to blame
+    if not failed.any():
+        return None
+    paths = survey.paths * ~failed
+    ranking = survey.ranking[np.argsort(-np.count_nonzero(paths, axis=(1, 2))[survey.ranking], kind="stable")]
+    if reference != named and failed[reference].any():
+        reference = int(ranking[tracked[ranking]][0])
+    model = premises.problem.model(reference, survey.best_window, paths)
+    return replace(premises, model=model, survey=replace(survey, ranking=ranking, paths=paths))
 
 
 def _moved_sources(session: Session, outcome: Outcome) -> Premises | None:
