@@ -12,6 +12,7 @@ from kalcal_cli.beams.station import StationBeam
 from kalcal_cli.io.ms.reader import StepReader
 from kalcal_cli.io.ms.records import Growth, Scan
 from kalcal_cli.observation import Observation, Planes, TimeStep
+from kalcal_cli.rime.jones import ENDS
 from kalcal_cli.rime.kernels.packing import pack, padded
 from kalcal_cli.terms.base import Setting
 
@@ -58,7 +59,7 @@ class Frames:
 
     def __init__(self, source: Source, subset: Sequence[int] | None, threads: int) -> None:
         self._observation = observation = source.observation
-        self._hold_out = source.hold_out
+        self._hold_out, self._hands = source.hold_out, ENDS[source.planes]
         self.reader = StepReader(
             observation,
             source.scans,
@@ -71,6 +72,7 @@ class Frames:
         self._sky: Callable[[TimeStep], Any] = lambda step: None
         self.left_out = np.zeros((len(observation.times), len(observation.antennas.names)), bool)
         self.unused = np.zeros(0, int)  # channels that are left out at every step
+        self.dead = np.zeros((0, 3), int)  # the station, hand and window of paths that are, too
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
         self._ahead: tuple[int, Future[TimeStep], Future[Frame]] | None = None
@@ -95,6 +97,12 @@ class Frames:
         baselines = np.flatnonzero(out[self._observation.ant1] | out[self._observation.ant2])
         step.vis[:, baselines] = step.weight[:, baselines] = 0
         step.vis[..., self.unused] = step.weight[..., self.unused] = 0
+        for station, hand, window in self.dead:
+            for plane, (first, second) in enumerate(self._hands):
+                own = (self._observation.ant1 == station) & (first == hand)
+                own |= (self._observation.ant2 == station) & (second == hand)
+                samples = np.ix_(own, self.channels.window == window)
+                step.vis[plane][samples] = step.weight[plane][samples] = 0
         return step
 
     def _make(self, step: TimeStep) -> Frame:

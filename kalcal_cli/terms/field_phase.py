@@ -27,8 +27,8 @@ class FieldPhase(Phase):
     """A further phase for each scan of calibrators that lie far from the targets, behind other air."""
 
     Options: ClassVar[Any] = FieldPhaseOptions
-    # About the rms of a phase that lies anywhere. Only this prior parts a first scan's from the stations' own,
-    # and a wider one would cost the smoother its precision.
+    # About the rms of a phase that lies anywhere. Only this prior parts a first scan's from the stations'
+    # own, and a wider one would cost the smoother its precision.
     defaults = replace(Phase.defaults, sigma=2.0, constant=True)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:

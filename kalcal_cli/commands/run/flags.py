@@ -22,7 +22,7 @@ _NOTABLE = 5e-3  # of the samples: a bandpass that is still settling leaves fewe
 
 def write_flags(session: Session, output: Output) -> list[str]:
     """Returns the warnings."""
-    failed, changed = unsupported(session.model.observation, session.failed), changes(session)
+    failed, changed = _failed(session), changes(session)
     jumped = changed.jumped[..., None] & ~failed
     bad = failed | (jumped & session.config.data.flag)
     name = write_paths(session, output, bad)
@@ -34,13 +34,21 @@ def write_flags(session: Session, output: Output) -> list[str]:
     return [*warnings, *_off_source(session), *_interference(session, output)]
 
 
+def _failed(session: Session) -> Array:
+    """(time, ant, hand, window) bool."""
+    failed = unsupported(session.model.observation, session.failed)
+    station, hand, window = session.premises.survey.dead.T
+    failed[:, station, hand, window] = True
+    return failed
+
+
 def write_paths(session: Session, output: Output, bad: Array | None = None) -> str:
     """A soltab of ones with no value on the `bad` paths, so that any tool that applies it flags those.
 
     They are (time, ant, hand, window) bool, by default those that failed. Returns its name, if it is needed.
     """
     observation, name = session.model.observation, "flags"
-    bad = (unsupported(observation, session.failed) if bad is None else bad)[output.span]
+    bad = (_failed(session) if bad is None else bad)[output.span]
     if not bad.any():
         return ""
     while name in session.model.setting.process:

@@ -18,25 +18,36 @@ _OTHER = 1.0  # the same beyond what the best quarter of the array leaves
 _SURE = 6.0  # sigma, which noise does not reach among all paths and steps
 
 
+def _strength(sums: Array) -> Array:
+    """(ant, hand, window) the model's (S/N)^2 in a sample, over the median station's; 0 without data."""
+    _, energy, _, _, count = sums
+    heard = (count > 0) & (energy > 0)
+    strength = np.where(heard, energy / np.maximum(count, 1), np.nan)
+    usual = np.take_along_axis(np.sort(strength, axis=0), heard.sum(axis=0, keepdims=True) // 2, 0)
+    return np.nan_to_num(strength / usual)
+
+
+def silent_paths(sums: Array, share: float) -> Array:
+    """(ant, hand, window) bool: their gain has faded, or they surely show under a share of the model."""
+    (seen, energy), strength = sums[:2], _strength(sums)
+    faded = strength < _FADED * strength.max(axis=(1, 2), keepdims=True)
+    return (strength > 0) & (faded | ((seen < share * energy) & (energy - seen > _SURE * np.sqrt(energy))))
+
+
 def failed_paths(sums: Array, point: bool) -> Array:
     """(ant, hand, window): 1 where a path fails, -1 where it holds, and 0 without data.
 
     `sums` are those of `Band.by_hand`. Only where the sky is a `point` may a whole station be to blame.
     """
-    seen, energy, residual, noise, count = sums
+    _, energy, residual, noise, count = sums
     heard = (count > 0) & (energy > 0)
-    strength = np.where(heard, energy / np.maximum(count, 1), np.nan)
-    usual = np.take_along_axis(np.sort(strength, axis=0), heard.sum(axis=0, keepdims=True) // 2, 0)
-    strength = np.nan_to_num(strength / usual)
-    faded = strength < _FADED * strength.max(axis=(1, 2), keepdims=True)
-    absent = (seen < _ABSENT * energy) & (energy - seen > _SURE * np.sqrt(energy))
-    noise = noise * np.maximum(strength, 1)  # in raw data it may grow with the gain
+    noise = noise * np.maximum(_strength(sums), 1)  # in raw data it may grow with the gain
     doubt = _SURE * noise / np.sqrt(np.maximum(count, 1))
     least, most = ((residual - noise + sign * doubt) / np.maximum(energy, 1e-100) for sign in (-1, 1))
     twin = np.where(heard, np.maximum(least + most, 0) / 2, np.inf)[:, ::-1]
     wild = min(_WILD, _OTHER + _TWIN * np.percentile(twin, 25, method="lower")) if point else np.inf
     wrong = least > np.minimum(_WRONG + _TWIN * twin, wild)
-    return (np.where(faded | absent | wrong, 1, -1) * heard).astype(np.int8)
+    return (np.where(silent_paths(sums, _ABSENT) | wrong, 1, -1) * heard).astype(np.int8)
 
 
 def unsupported(observation: Observation, failed: Array) -> Array:

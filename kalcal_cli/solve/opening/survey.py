@@ -33,6 +33,13 @@ class Survey:
     best: int = 0  # the step to rehearse on: a full one, of a field whose flux is known
     opens_well: bool = True  # the first step is as good
     paths: Array = field(default_factory=lambda: np.zeros(0))  # (ant, hand, window) samples in those steps
+    # (path, 3) the station, hand and window of those that a rehearsal found dead, and that are left out.
+    dead: Array = field(default_factory=lambda: np.zeros((0, 3), int))
+
+
+def leave_out_dead(band: Band, survey: Survey) -> None:
+    """It runs where the data are, and holds from the next `use` on."""
+    band.frames.dead = survey.dead
 
 
 def named_reference(name: str | None, observation: Observation) -> int | None:

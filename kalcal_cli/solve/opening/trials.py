@@ -15,9 +15,9 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.solve.lock.jumps import night_starts
-from kalcal_cli.solve.lock.paths import failed_paths
 from kalcal_cli.solve.lock.state import UNLOCKED
 from kalcal_cli.solve.opening.cross_hand import cross_hand_prior
+from kalcal_cli.solve.opening.dead import without_dead_paths
 from kalcal_cli.solve.opening.rehearsal import (
     at_rehearsed_amplitudes,
     carried_constants,
@@ -26,6 +26,7 @@ from kalcal_cli.solve.opening.rehearsal import (
 )
 from kalcal_cli.solve.opening.survey import stretch
 from kalcal_cli.solve.session import Premises, Session
+from kalcal_cli.solve.step.inflation import may_jump
 from kalcal_cli.solve.step.tracker import Outcome
 from kalcal_cli.solve.workspace import Workspace
 
@@ -38,6 +39,7 @@ _OVERRATED = 2.0  # times the data's flux scale: a fringe then has a quarter of 
 _MOVED = np.radians(1 / 3600)  # a smaller move changes neither a screen nor a beam
 _SIGNIFICANT = 9  # sigma^2: a smaller offset of a source may be noise
 _LONG_RUN = 10  # steps, in which the running mean of the noise forgets its start
+_SPARSE = 0.25  # of a band: windows that fill less give a delay sidelobes nearly as high as its peak
 _MOST = 75  # the percentile of the channels whose noise must have settled; the rest may hold interference
 
 
@@ -63,7 +65,7 @@ def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | N
         missed |= not whole
         better = (
             _other_reference(session, outcome, named)
-            or _without_failed_paths(session, outcome, named)
+            or without_dead_paths(session, outcome, named)
             or _moved_sources(session, outcome)
             or _lower_scale(session, outcome)
         )
@@ -118,25 +120,6 @@ def _other_reference(session: Session, outcome: Outcome, named: int | None) -> P
         scale=None,
         notes=notes,
     )
-
-
-def _without_failed_paths(session: Session, outcome: Outcome, named: int | None) -> Premises | None:
-    """If a dish has a dead hand or window, which can neither hold its terms nor be the others' reference."""
-    premises, model, tracked = session.premises, session.model, outcome.lock.tracked
-    survey, reference = premises.survey, model.setting.reference
-    if not (model.observation.dishes and len(model.flux) == 1 and outcome.baselines.any()):
-        return None
-    failed = (failed_paths(session.bands.sum(Band.by_hand, outcome.baselines), False) > 0) & model.paths
-    failed &= (tracked & ~failed.all(axis=(1, 2)))[:, None, None]
-    failed &= (model.paths & ~failed & tracked[:, None, None]).any(axis=0)  # or else no station is to blame
-    if not failed.any():
-        return None
-    paths = survey.paths * ~failed
-    ranking = survey.ranking[np.argsort(-np.count_nonzero(paths, axis=(1, 2))[survey.ranking], kind="stable")]
-    if reference != named and failed[reference].any():
-        reference = int(ranking[tracked[ranking]][0])
-    model = premises.problem.model(reference, survey.best_window, paths)
-    return replace(premises, model=model, survey=replace(survey, ranking=ranking, paths=paths))
 
 
 def _moved_sources(session: Session, outcome: Outcome) -> Premises | None:
@@ -200,14 +183,24 @@ def _weight_factor(session: Session, trial: Trial) -> float | None:
     return None if np.percentile(np.abs(change - common), _MOST) > tolerance else float(np.exp(-common))
 
 
+def _carries_constants(session: Session) -> bool:
+    """Whether a poor start needs the rehearsal's, and they can serve it.
+
+    Known phases of windows that lie far apart would give the first search for a delay many equal peaks.
+    """
+    model, survey = session.model, session.premises.survey
+    freq, window = model.observation.channels.freq, model.observation.channels.window
+    spans = sum(np.ptp(freq[window == own]) for own in np.unique(window))
+    sparse = 0 < spans < _SPARSE * np.ptp(freq) and may_jump(model)
+    return not (survey.opens_well or sparse or night_starts(model)[survey.first + 1 : survey.best + 1].any())
+
+
 def _start_from(session: Session, rehearsal: Outcome) -> None:
     """Goes to the first step, with what the rehearsal found of the constants if they need it."""
     model, belief = session.model, rehearsal.posterior.belief
     if rehearsal.baselines.any():
         session.bands.each(Band.refine_thermal, rehearsal.baselines)
-    survey = session.premises.survey
-    carries = not (survey.opens_well or night_starts(model)[survey.first + 1 : survey.best + 1].any())
-    known = carried_constants(session.estimator.dynamics, belief) if carries else None
+    known = carried_constants(session.estimator.dynamics, belief) if _carries_constants(session) else None
     session.start = at_rehearsed_amplitudes(model, session.start, belief)
     if term := model.field_spectra:
         fluxes = rough_log_fluxes(model, session.bands, rehearsal.fit.point)
