@@ -9,6 +9,7 @@ from kalcal_cli.commands.run.pipeline import calibrate
 from kalcal_cli.commands.simulate.run import simulate
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
+from kalcal_cli.io.ms.arrivals import Following
 from kalcal_cli.io.ms.undo import undo
 from kalcal_cli.terms.base import Defaults
 from kalcal_cli.terms.registry import register_term
@@ -29,6 +30,7 @@ else:
 
 __all__ = [
     "Defaults",
+    "Following",
     "InputError",
     "StationTerm",
     "apply",

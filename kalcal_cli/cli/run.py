@@ -23,20 +23,44 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 @click.option("--overwrite", is_flag=True, help="Replace the output, once the new one is whole.")
 @click.option("--resume", is_flag=True, help="Go on with an interrupted run.")
 @click.option("--dry-run", is_flag=True, help="Check the inputs, and estimate memory, disk and time.")
+@resumable.follow
+@resumable.silence
+@click.option(
+    "--lag",
+    type=click.IntRange(1),
+    metavar="STEPS",
+    help="With --follow, smooth over at least so many later steps. Default: 8.",
+)
 @resumable.overrides
 @resumable.threads
 @resumable.workers
 @resumable.scheduler
 @resumable.quiet
-def command(config: Path, ms: tuple[Path, ...], output: Path, quiet: bool, **options: Any) -> None:
+def command(
+    config: Path,
+    ms: tuple[Path, ...],
+    output: Path,
+    quiet: bool,
+    follow: bool,
+    silence: str | None,
+    lag: int | None,
+    **options: Any,
+) -> None:
     """Calibrate a Measurement Set, or the sub-bands of one observation."""
     if output.resolve() == config.resolve():
         raise InputError(f"{output}: writing it would change the config. Give another name with -o.")
+    if lag is not None:
+        if not follow:
+            raise InputError("--lag has no meaning without --follow. Add that, or leave it out.")
+        options["lag"] = lag
     with loading_library():
         from kalcal_cli.commands.run.pipeline import calibrate
     try:
-        with resumable.running("Calibrating", quiet) as progress:
-            calibrate(config, ms, output, progress=progress, **options)
+        with (
+            resumable.running("Calibrating", quiet) as progress,
+            resumable.following(follow, silence) as following,
+        ):
+            calibrate(config, ms, output, follow=following, progress=progress, **options)
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise

@@ -15,8 +15,9 @@ from kalcal_cli.observation import Channels
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 sys.path.append(str(SCRIPTS))
 from bench import faults  # noqa: E402
+from bench.feeder import Feeder  # noqa: E402
 
-__all__ = ["faults"]
+__all__ = ["Feeder", "faults"]
 
 STATIONS, CHANNELS, STEPS, NOISE = 10, 24, 16, 2.0
 TERMS = {"clock": {}, "tec": {}, "phase": {"constant": True}}

@@ -13,6 +13,7 @@ from kalcal_cli.commands.init.station_beam import beam_lines
 from kalcal_cli.commands.init.text import Line, document
 from kalcal_cli.commands.init.traits import traits_of
 from kalcal_cli.commands.init.whole import whole_observation
+from kalcal_cli.io.ms.arrivals import measurement_sets
 from kalcal_cli.io.ms.info import summarise
 from kalcal_cli.io.ms.scan import observe
 from kalcal_cli.io.ms.tables import PathLike
@@ -24,7 +25,8 @@ from kalcal_cli.sky.standards import standard_at
 def suggest_config(
     ms: Sequence[PathLike], sky: PathLike | None = None, field: str | int | None = None
 ) -> str:
-    """YAML for these sub-bands of one observation. A relative `sky` path is written as given."""
+    """YAML for the MSs, or folders of them, of one observation. A relative `sky` is written as given."""
+    ms = [path for source in ms for path in measurement_sets(source) or [Path(source)]]
     contents = summarise(ms[0])
     columns = contents["data_columns"]
     column = next((name for name in ("DATA", *columns) if name in columns and name != "MODEL_DATA"), "DATA")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kalcal_cli.commands.run.mirror import mirror_warning
+from kalcal_cli.commands.run.stream import Opening
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
@@ -24,8 +25,14 @@ from kalcal_cli.terms.registry import term_type
 log = logging.getLogger(__name__)
 
 
-def open_problem(config: Config, paths: Sequence[str], bands: Bands, earlier: Kinds | None = None) -> Problem:
-    """Reads the sky model, and indexes the Measurement Sets."""
+def open_problem(
+    config: Config,
+    paths: Sequence[str],
+    bands: Bands,
+    earlier: Kinds | None = None,
+    opening: Opening | None = None,
+) -> Problem:
+    """Reads the sky model, and indexes the Measurement Sets, or the `opening` of those that grow."""
     data = config.data
     calibrators = Calibrators.named_in(config, paths) if config.sky.fields else None
     scans = bands.scan(
@@ -35,7 +42,10 @@ def open_problem(config: Config, paths: Sequence[str], bands: Bands, earlier: Ki
         field=calibrators.keys if calibrators else data.field,
         spw=data.spw,
         numbered=bool(data.scan),
+        rows=opening.rows if opening else None,
     )
+    if opening:
+        scans = [one.with_steps(opening.holds(one)) for one in narrow(scans)]
     chosen = narrow(
         scans, scan=data.scan, timerange=data.timerange, antenna=data.antenna, uvrange=data.uvrange
     )

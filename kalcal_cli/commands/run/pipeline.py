@@ -13,11 +13,14 @@ from kalcal_cli.cluster import Resources, own_cores
 from kalcal_cli.cluster.recovery import Progress, WorkerLost, surviving
 from kalcal_cli.commands.run import inputs, migration, report
 from kalcal_cli.commands.run.cost import estimate
+from kalcal_cli.commands.run.feed import Feed, Finished
 from kalcal_cli.commands.run.finish import finish
-from kalcal_cli.commands.run.output import Output
+from kalcal_cli.commands.run.live import LAG, Live
+from kalcal_cli.commands.run.stream import Stream, check_following
 from kalcal_cli.config.load import load_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter import linalg
+from kalcal_cli.io.ms.arrivals import Following
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.solve.opening.settling import leave_out_late
 from kalcal_cli.solve.opening.start import starting_values
@@ -43,6 +46,8 @@ def calibrate(
     threads: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    follow: Following | None = None,
+    lag: int = LAG,
     hold_out: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
@@ -50,14 +55,17 @@ def calibrate(
 
     `config` is a YAML file or a mapping like one, and each of `overrides` reads `key.path=value`. The other
     options are those of `kalcal run`, but for `hold_out`, which hides a tenth of the samples from the solve.
-    Bad input raises InputError.
+    With `follow`, the data may still be growing. Bad input raises InputError.
     """
     began, settings = time.monotonic(), load_config(config, overrides)
     paths = [str(path) for path in ([ms] if isinstance(ms, str | Path) else ms)]
     workspace = Workspace(Path(output))
     workspace.check(overwrite or dry_run, resume)
     inputs.check_outputs(settings, paths, workspace, overwrite or resume or dry_run)
-    earlier = migration.continued(settings, workspace.begun() if resume else {})
+    begun = workspace.begun() if resume else {}
+    check_following(settings, follow is not None, begun, workspace)
+    earlier = migration.continued(settings, begun)
+    del begun  # it holds a covariance
     settings = earlier.config
     resources, taken = Resources(threads, workers, scheduler), False
 
@@ -66,7 +74,11 @@ def calibrate(
         with ExitStack() as stack:
             stack.enter_context(linalg.use_threads(1))
             bands = stack.enter_context(closing(open_bands(settings, resources, lost)))
-            problem = inputs.open_problem(settings, paths, bands, earlier.kinds)
+            stream = Stream(settings, paths, follow) if follow else None
+            opening = stream.open(workspace.begun() if resume or taken else {}) if stream else None
+            problem = inputs.open_problem(
+                settings, opening.paths if opening else paths, bands, earlier.kinds, opening
+            )
             observation = problem.source.observation
             named = named_reference(settings.reference, observation)
             bands.open(replace(problem.source, hold_out=hold_out))
@@ -80,9 +92,11 @@ def calibrate(
                 starting_values(model)
                 return plan
             identity = inputs.identity(settings, problem) | earlier.identity
+            if opening:
+                identity, workspace.lasting = identity | {"lag": str(lag)}, opening.arrays()
             alike = (
                 [identity, *(identity | one for one in migration.identities(settings))]
-                if resume and not taken
+                if resume and not (taken or follow)
                 else []
             )
             if alike and (summary := workspace.finished(*alike)):
@@ -93,39 +107,41 @@ def calibrate(
             saved, taken = workspace.open(identity, overwrite or taken, resume or taken), True
             if saved:
                 saved = migration.completed(saved, workspace, len(observation.times))
-                session = Session.resumed(
-                    saved_premises(settings, problem, late, saved), bands, workspace, saved
-                )
+                premises = saved_premises(settings, problem, late, saved)
+                growth = stream.growth(observation) if stream else None
+                session = Session.resumed(premises, bands, workspace, saved, growth)
                 plan["parameters"] = session.model.size  # a screen keeps the modes that it began with
             else:
                 session = begin(Premises(settings, problem, model, first_look, late), bands, workspace, named)
-            done, total = count(session.estimator.done + 1), 2 * len(observation.times)
-            _filter(session, lambda: progress(next(done), total))
-            return finish(session, plan, identity, began, lambda: progress(next(done), total))
+            done = count(session.estimator.done + 1)
+
+            def advance() -> None:
+                progress(next(done), 2 * len(observation.times))
+
+            with closing(
+                Live(session, stream, lag, identity, bool(saved)) if stream else Finished(session)
+            ) as feed:
+                _filter(session, feed, advance)
+            return finish(session, plan | {"steps": len(observation.times)}, identity, began, advance)
 
     return surviving(attempt, progress, "Add --resume to the same command to go on from the last checkpoint.")
 
 
-def _filter(session: Session, advance: Callable[[], None]) -> None:
-    """The forward pass. At each checkpoint the filtered solutions so far are written too."""
+def _filter(session: Session, feed: Feed, advance: Callable[[], None]) -> None:
+    """The forward pass."""
     estimator, period = session.estimator, session.config.output.checkpoint_every
-    due, live, written = time.monotonic() + period, None, 0
-    with ExitStack() as stack:
-        while estimator.done < len(estimator.times):
-            session.step()
-            advance()
-            if time.monotonic() >= due and estimator.settled and estimator.done < len(estimator.times):
-                if live is None:
-                    session.workspace.live.unlink(missing_ok=True)
-                    live = Output(session.workspace.live, session.config, session.model)
-                    stack.enter_context(live.file)
-                live.write(estimator.filtered(written), estimator.seen, estimator.ever)
-                live.file.flush()
-                written, start = estimator.done, time.monotonic()
-                session.checkpoint()
-                due = time.monotonic() + max(
-                    period, min(_CHECKPOINT_SHARE * (time.monotonic() - start), 20 * period)
-                )
+    due, lasts = time.monotonic() + period, session.model.observation.lasts
+    while feed.has_step():
+        session.step()
+        feed.after_step()
+        advance()
+        if time.monotonic() >= due and estimator.settled and lasts(estimator.done + 1):
+            feed.before_checkpoint()
+            start = time.monotonic()
+            session.checkpoint()
+            due = time.monotonic() + max(
+                period, min(_CHECKPOINT_SHARE * (time.monotonic() - start), 20 * period)
+            )
 
 
 def open_bands(config: Config, resources: Resources, lost: WorkerLost | None) -> Bands:
