@@ -23,7 +23,7 @@ from kalcal_cli.solve.journal import Journal, Record, information_of
 from kalcal_cli.solve.lock.state import FLOATING, LockState
 from kalcal_cli.solve.step.fit import Step
 from kalcal_cli.solve.step.held import Held, held_fit
-from kalcal_cli.solve.step.inflation import RESET, after_surprise, inflated
+from kalcal_cli.solve.step.inflation import RENEW, RESET, after_surprise, inflated
 from kalcal_cli.solve.step.tracker import Outcome, Tracker
 
 # After these steps the noise is learned, and the run so far is filtered again from its journal.
@@ -236,7 +236,7 @@ class Estimator:
             belief = adjoint.absorb(record["mean"], record["rows"], information_of(record))
             if adjoint.curvature.size:
                 constants |= {term: deepcopy(belief) for term in constants if jumped and term.jumps}
-                jumped = bool((record["inflation"] & RESET).any())
+                jumped = bool((record["inflation"] & (RESET | RENEW)).any())
                 known = [(self.model.parts[term], one) for term, one in constants.items() if term.size]
                 belief = with_constants(belief, record["rows"], known)
             else:

@@ -25,7 +25,7 @@ from kalcal_cli.solve.estimator import Estimator
 from kalcal_cli.solve.lock.paths import failed_paths
 from kalcal_cli.solve.lock.state import FLOATING
 from kalcal_cli.solve.opening.start import starting_values
-from kalcal_cli.solve.opening.survey import Survey, flux_scale, on_scale
+from kalcal_cli.solve.opening.survey import Survey, flux_scale, leave_out_dead, on_scale
 from kalcal_cli.solve.step.tracker import Outcome, Tracker
 from kalcal_cli.solve.workspace import ANEW, Workspace, section
 from kalcal_cli.terms.bandpass import Estimate
@@ -72,6 +72,7 @@ class Session:
         self._dropped_earlier, self._resumed_at = dict[str, int](), 0
         self._fitted = np.zeros(len(model.ends), bool)  # the baselines of the latest step
         start = starting_values(model)
+        bands.each(leave_out_dead, survey)
         bands.each(Band.use, model)
         self.bandpass = BandpassSolver(model.bandpass, model, bands, survey.best) if model.bandpass else None
         self.scale = premises.scale or flux_scale(bands, model, np.nan_to_num(start), step)

@@ -14,7 +14,7 @@ from kalcal_cli.likelihood.band import Band
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.lock.growth import acquire, visible_anywhere
 from kalcal_cli.solve.step.fit import Fit
-from kalcal_cli.solve.step.inflation import RESET
+from kalcal_cli.solve.step.inflation import RENEW
 from kalcal_cli.solve.step.iteration import converge
 
 _NIGHT = 6 * 3600.0  # s: over a longer pause the signal paths are set up anew
@@ -33,11 +33,11 @@ def night_starts(model: Model) -> Array:
 
 
 def after_pause(fit: Fit) -> Fit:
-    """With nothing known of any station, if a night starts at this step."""
+    """With nothing known of any station's phases, if a night starts at this step."""
     model, index = fit.model, fit.step.index
     if not index or fit.step.time - model.observation.times[index - 1] <= _NIGHT:
         return fit
-    return fit.inflated(np.full(model.stations, night_starts(model)[index]), RESET)
+    return fit.inflated(np.full(model.stations, night_starts(model)[index]), RENEW)
 
 
 def refound(fit: Fit, afresh: bool) -> Fit:
@@ -53,7 +53,7 @@ def refound(fit: Fit, afresh: bool) -> Fit:
         wrong = wrong | _misplaced(fit, suspects & fit.active)
         if not wrong.any() or step.effort.exhausted:
             break
-        rest = fit.without(wrong).inflated(wrong & jumps, RESET)
+        rest = fit.without(wrong).inflated(wrong & jumps, RENEW)
         # Its gains go back to the prior's too, since they have shrunk.
         rest = converge(rest) if rest.baselines.any() else rest.without(rest.active)
         fit = acquire(rest.moved(values=rest.posterior.values), wrong | (fit.active & ~rest.active), True)

@@ -10,6 +10,7 @@ from kalcal_cli.terms.base import Term
 
 # The kinds, as bits: a clock jumped; the phase slipped; nothing is known any more; a clock went astray.
 JUMP, SLIP, RESET, STRAY = 1, 2, 4, 8
+RENEW = 16  # its phases and delays are unknown, the constant ones that `jumps` among them
 _SLIP_SIZE = 3.0  # rad: a phase that slipped may lie anywhere in its turn
 _SURPRISE = 6.0  # sigma: noise moves no value so far
 
@@ -20,7 +21,7 @@ def may_jump(model: Model) -> bool:
 
 
 def _size(term: Term, kind: int) -> float:
-    if kind & RESET or (kind & JUMP and term.traits.delay):
+    if kind & RESET or (kind & RENEW and not term.traits.logarithmic) or (kind & JUMP and term.traits.delay):
         return max(term.sigma, term.defaults.sigma)
     if kind & STRAY and term.traits.delay:
         return term.sigma
@@ -40,7 +41,7 @@ def inflated(belief: Belief, model: Model, kinds: Array) -> Belief:
             covariance[part, part] += (term.sigma / 2) ** 2 * term.spread() @ term.spread().T
         if not term.traits.per_station or (term.constant and not term.jumps):
             continue
-        for station in np.flatnonzero(kinds & RESET if term.constant else kinds).tolist():
+        for station in np.flatnonzero(kinds & (RESET | RENEW) if term.constant else kinds).tolist():
             variance = _size(term, int(kinds[station])) ** 2
             if isinstance(covariance, Blocks):
                 diagonals(covariance.blocks)[station, covariance.layout.slots_of(part)] += variance
