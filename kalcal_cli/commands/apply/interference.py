@@ -2,7 +2,7 @@
 
 What lasts is known from the calibrators. What comes and goes stands out of the amplitudes that the same
 baseline and channel have at other steps, and what stays on one field flickers from step to step. A spectral
-line or a bright source does none of these.
+line or a bright source does none of these. Nor does it make a whole step's spectra rough, as a burst does.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,9 @@ _SKY = 0.25  # of an amplitude: by so much the sky and the gains may change betw
 _TRIPLES = 7  # steps, from which a block holds three runs of three with different middles
 _FLICKER = 7.0  # times a baseline's usual second difference in time, which noise does not reach
 _UNSTEADY = 0.1  # of an amplitude: a sky with a larger second difference would be smeared
+_ROUGH = 2.0  # times its usual roughness along the band: a median baseline with more holds a burst
 _SPREAD = 0.3  # of a row or a channel: where more stand out, the rest hold fainter interference
+_PAIRS = 100  # of neighbouring channels, which give a roughness to an eighth
 _PEERS = 64  # baselines or channels, which give a median well enough
 
 
@@ -37,6 +39,7 @@ class _Limits:
     steps: range
     row: Array  # (ant, ant) index into `amplitude`, whose last row is infinite
     amplitude: Array  # (row, chan)
+    roughness: Array  # (row,) as it usually is
 
 
 class Flagger:
@@ -58,7 +61,9 @@ class Flagger:
             limits = self._limits[rows.window.setup.id] = _limits(rows, roll_off)
         lasting = lasting[row[rows.ant1, rows.ant2]]
         peaks = rows.peaks()
-        loud = peaks > limits.amplitude[limits.row[rows.ant1, rows.ant2]]
+        own = limits.row[rows.ant1, rows.ant2]
+        loud = peaks > limits.amplitude[own]
+        loud |= _in_burst(peaks, limits.roughness[own])
         if loud.any():
             usable = (peaks > 0) & ~lasting & (rows.ant1 != rows.ant2)[:, None]
             loud &= usable
@@ -105,12 +110,29 @@ def _limits(rows: Rows, roll_off: Array) -> _Limits:
         some = slice(None, None, 1 + len(of_channel) // _PEERS)
         of_baseline = np.fmax(_median(scatter[:, some] / of_channel[some]), 1)
         scatter = np.fmax(scatter, of_baseline[:, None] * of_channel)
+        rough = _median(np.column_stack([_roughness(amplitudes(step)) for step in looks]))
         limit = (1 + _SKY) * lowest[2] + _SCATTERS * scatter
         if len(block) >= _TRIPLES:
             middles = np.clip(chosen[::2], block[1], block[-2]).tolist()
             bends = (np.abs(amplitudes(k - 1) - 2 * amplitudes(k) + amplitudes(k + 1)) for k in middles)
             limit[_flickering(_lowest(bends, 2)[1], lowest[2], roll_off, some)] = 0
-    return _Limits(id(rows.scan), range(block[0], block[-1] + 1), row, limit)
+    return _Limits(id(rows.scan), range(block[0], block[-1] + 1), row, limit, rough)
+
+
+def _roughness(amplitude: Array) -> Array:
+    """(row,) the median change from one channel to the next, of some (row, chan) amplitudes."""
+    first = np.arange(0, amplitude.shape[1] - 1, 1 + amplitude.shape[1] // _PEERS)
+    one, other = amplitude[:, first], amplitude[:, first + 1]
+    return _median(np.where((one > 0) & (other > 0), np.abs(one - other), np.nan))
+
+
+def _in_burst(peaks: Array, usual: Array) -> bool:
+    """Whether most baselines are far rougher than is (row,) `usual`, which shows even beside a bright sky."""
+    some = slice(None, None, 1 + len(peaks) // _PEERS)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = _roughness(peaks[some]) / usual[some]
+    enough = np.isfinite(ratio).sum() * min(peaks.shape[1] - 1, _PEERS) >= _PAIRS
+    return bool(enough and _median(ratio[None])[0] > _ROUGH)
 
 
 def _look(rows: Rows) -> tuple[Array, Array, Array]:
@@ -139,5 +161,7 @@ def _flickering(bend: Array, level: Array, roll_off: Array, some: slice) -> Arra
 
 def _median(values: Array) -> Array:
     """Along the rows of a table, over what is finite; NaN if nothing is."""
+    if not values.shape[1]:
+        return np.full(len(values), np.nan)
     finite = np.isfinite(values)
     return np.sort(np.where(finite, values, np.nan))[np.arange(len(values)), finite.sum(axis=1) // 2]

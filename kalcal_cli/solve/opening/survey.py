@@ -75,8 +75,7 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     positions = observation.antennas.positions
     distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
     ranking = np.lexsort((distance, -np.minimum(share, _COVERED)))
-    step, *following = stretch(observation, first if opens_well else looks[best])
-    weight = bands.join(Band.prime, step, following[0] if following else None)
+    weight = first_noise(bands, observation, first if opens_well else looks[best])
     return Survey(
         first,
         ranking,
@@ -86,6 +85,12 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
         opens_well,
         paths.sum(axis=0),
     )
+
+
+def first_noise(bands: Bands, observation: Observation, step: int) -> Array:
+    """Has the bands take it from a step's data alone. Returns (chan,) weight / variance there."""
+    following = stretch(observation, step)[1:]
+    return bands.join(Band.prime, step, following[0] if following else None)
 
 
 def _path_samples(band: Band, steps: list[int], ant1: Array, ant2: Array, windows: int) -> Array:
