@@ -13,6 +13,7 @@ from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.likelihood.totals import Totals, direct_gains
 from kalcal_cli.rime.kernels.outliers import OUTLIER
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solutions.interference import persistent
 from kalcal_cli.solve.lock.state import FLOATING
 
 _WRONG = 0.4  # rad, or as a share of the model: a gain so far off leaves a sixth of the sources' power
@@ -99,6 +100,12 @@ def check_step(file: Solutions, model: Model, comparison: Comparison) -> StepChe
     lock, chi2 = (file.dataset(name)[sample.step][rows] for name in ("lock", "chi2"))
     total, rms = (float(file.dataset(name)[sample.step]) for name in ("chi2_total", "residual_rms"))
     solved = np.isfinite(comparison.model) & model.among(lock >= FLOATING)[:, None]
+    if file.has("interference"):  # what `apply` flags in every field is no part of the result
+        observation = model.observation
+        row, lasting = persistent(
+            file, observation.antennas.names, observation.channels.freq[sample.channels]
+        )
+        solved &= ~lasting[row[observation.ant1, observation.ant2]]
     predicted, weight = np.where(solved, comparison.model, 0), sample.weight * solved
     written, used = _totals(sample.vis, predicted, weight)
     if not (written.energy.any() and rms > 0 and total > 0):
