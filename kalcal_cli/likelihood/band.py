@@ -13,6 +13,7 @@ from kalcal_cli.likelihood import faults, image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
 from kalcal_cli.likelihood.frames import Frame, Frames, Source, grow
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
+from kalcal_cli.likelihood.leakage_sums import LeakageSums
 from kalcal_cli.likelihood.noise.thermal import CUT, Noise
 from kalcal_cli.likelihood.representations import aligned, represent
 from kalcal_cli.rime.jones import ENDS, products
@@ -23,6 +24,7 @@ from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.rime.operator import Operator, Samples
 from kalcal_cli.rime.stationwise import Slopes, StationSums
 from kalcal_cli.rime.summed import make_operator
+from kalcal_cli.terms.leakage_spectrum import Channelwise, Receptors
 from kalcal_cli.threads import Threads
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
@@ -54,6 +56,7 @@ class Band:
         self._count = len(self.index)
         self._loaded = -1
         self.sums: BandpassSums | None = None
+        self._leakage: LeakageSums | None = None
         self._operator: Operator | None = None
         self._interference = np.zeros((2, len(source.observation.ant1) * source.flag, self._count), "f4")
 
@@ -120,6 +123,7 @@ class Band:
         if model.bandpass:
             self.frames.unused = np.flatnonzero(model.bandpass.left_out[self.index])
         self.sums = BandpassSums(model, self._count) if model.bandpass else None
+        self._leakage = LeakageSums(self.chain) if self.chain.leaks else None
         planes, width = len(ENDS[model.planes]), padded(self._count)
         shape, columns, tile = (planes, len(model.ends)), len(self.plan.slots), self.plan.tile
         self._model = aligned_zeros((*shape, 2, width), np.float32)
@@ -140,6 +144,8 @@ class Band:
         """Moves to a step. Returns (baseline,) 1 where there are data."""
         if index != self._loaded:
             self.frame, self._loaded = self.frames.get(index, in_order=True), index
+            if self._leakage and not self.chain.receptors:  # the model cannot describe the cross hands yet
+                self.frame.weight[1:3] = 0
         return self.frame.present.astype(np.int32)
 
     def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
@@ -340,6 +346,8 @@ class Band:
             )
         if self.sums is not None:
             self.add_to_bandpass(baseline_weight * baselines)
+        if self._leakage:
+            self._leakage.add(self.frame, self._model, self._used, baseline_weight * baselines)
         totals = margins.by_channel(self._power, self._used, baselines != 0, np.float32(CUT * level))
         weight, *powers = totals[:, : self._count].astype(float)
         sums = np.array([weight.sum(), powers[0] @ self.noise.thermal_share()])
@@ -393,6 +401,17 @@ class Band:
         self.sums.rescale(np.zeros_like(gain) if forget else gain / self.chain.bandpass)
         self.chain.bandpass = gain
 
+    def solve_receptors(self) -> Channelwise:
+        """Each channel's leakages and cross-hand phase, from all steps since `set_receptors`."""
+        assert self._leakage is not None
+        return self._leakage.solve()
+
+    def set_receptors(self, whole: Receptors | None) -> None:
+        """Takes its share of those of the whole band. Until it has any, the cross hands are not fitted."""
+        assert self._leakage is not None
+        self._leakage.restart(whole and Receptors(*(part[..., self.index] for part in whole)))
+        self._loaded = -1
+
     def forget_residuals(self) -> None:
         """Keeps the noise, but lets the next residuals replace it."""
         self.noise.total, self.noise.count = np.zeros((2, self._count))
@@ -428,7 +447,7 @@ class Band:
         state["interference"] = self._interference
         if self.sums is not None:
             state |= {"cross": self.sums.cross, "energy": self.sums.energy, "bandpass": self.chain.bandpass}
-        return state
+        return state | (self._leakage.state() if self._leakage else {})
 
     def restore(self, state: dict[str, Array]) -> None:
         """Takes its share of a state of the whole band."""
@@ -436,6 +455,9 @@ class Band:
         for name in _NOISE_STATE:
             setattr(self.noise, name, own[name])
         self._interference = own.get("interference", self._interference)
+        if self._leakage:
+            self._leakage.restore(own)
+            self._loaded = -1
         if self.sums is not None:
             self.sums.cross, self.sums.energy, self.chain.bandpass = (
                 own["cross"],

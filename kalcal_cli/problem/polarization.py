@@ -23,6 +23,7 @@ from kalcal_cli.matrices import Place
 from kalcal_cli.observation import Observation, Planes, are_dishes
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.predict import is_polarised
+from kalcal_cli.terms.leakage_spectrum import along_the_band
 from kalcal_cli.terms.registry import term_type
 
 log = logging.getLogger(__name__)
@@ -64,6 +65,8 @@ class Polarization:
     @cached_property
     def mixes_hands(self) -> bool:
         """Whether cross hands are fitted, and the model has them before any leakage."""
+        if any(map(along_the_band, self.process.values())):  # that term holds the cross-hand phase itself
+            return False
         turned = self._feed_rotation is not None
         crossed = turned and self.observation.feeds == "linear" and not self._feeds_alike
         return all(self.observation.hands) and (
@@ -73,7 +76,14 @@ class Polarization:
     @property
     def sees_common_leakage(self) -> bool:
         """Whether the data bear on a leakage that all stations share."""
-        return self.mixes_hands or (self._feed_rotation is not None and not self._feeds_alike)
+        # On circular feeds it only turns Q and U into V, as the hands' amplitudes do if they move apart.
+        hidden = self.observation.feeds == "circular" and any(
+            term_type(one.type).soltab_traits().amplitude and "polarization" in one.per and not one.constant
+            for one in self.process.values()
+        )
+        return (self.mixes_hands and not hidden) or (
+            self._feed_rotation is not None and not self._feeds_alike
+        )
 
     @property
     def _leaks(self) -> bool:

@@ -13,6 +13,7 @@ from kalcal_cli.rime.jones import Factor, compose
 from kalcal_cli.rime.model import Model, Point, lines
 from kalcal_cli.terms.base import Support, Term
 from kalcal_cli.terms.elevation import elevation_gains
+from kalcal_cli.terms.leakage_spectrum import Receptors, leakage_spectrum
 
 _SPREAD = 0.02  # of a term's prior sigma: where the sigma points of a single Jones factor lie
 _NULL = 1e-6  # a gain nearer zero than this has no logarithmic slope
@@ -72,7 +73,9 @@ class Chain:
         placed = sorted((t for t in terms if t.traits.place != Place.GAIN), key=lambda term: term.name)
         # A diagonal matrix, such as Faraday rotation of circular feeds, joins the gains unless a full one
         # stands between them. Even then its slopes are taken as a gain's, which is off only by the leakage.
-        self.matrices = placed if not all(found[term] for term in placed) else []
+        self.leaks = leakage_spectrum(model.setting) is not None
+        self.receptors: Receptors | None = None  # once that spectrum has been solved
+        self.matrices = placed if self.leaks or not all(found[term] for term in placed) else []
         self._by_elevation = elevation_gains(model.setting, model.terms)
         self.pols = 1 if model.planes == "scalar" else 2
         self.bandpass: Array | None = None  # (ant, pol, chan)
@@ -121,6 +124,9 @@ class Chain:
             gains *= known.known_gain(time, self.channels)[:, None]
         if self.bandpass is not None:
             gains *= self.bandpass[:, None]
+        if self.receptors:
+            gains[..., 1, :] *= self.receptors.cross_hand
+        self.latest_gains = gains
         return gains
 
     def factors(self, point: Point, time: float, quarter_turn: Array | None = None) -> Factors:
@@ -133,6 +139,8 @@ class Chain:
         for term, place in self._curved.items():
             gain = term.gain(self.quantities(term, point, time), time, self.channels)
             factors[term] = place, _off_zero(gain).astype(np.complex64)
+        if self.receptors:
+            factors[Place.LEAKAGE] = Place.LEAKAGE, self.receptors.matrix()
         direction = self.model.setting.islands.direction[self.lead]
         for term in self.matrices:
             matrix = term.matrix(self.quantities(term, point, time), self.channels)
@@ -146,7 +154,8 @@ class Chain:
 
     def only_swaps_hands(self, term: Term) -> bool:
         """Whether the term's `matrix_slopes` have a zero diagonal, as those of a lone rotation have."""
-        return term.traits.rotation and self.matrices == [term] and self.model.setting.response is None
+        alone = self.matrices == [term] and not self.leaks
+        return term.traits.rotation and alone and self.model.setting.response is None
 
     def matrix_slopes(self, term: Term, factors: Factors, point: Point, time: float) -> Array:
         """(quantity, 2, 2, ant, chan) S, with d(Jones) / d(quantity) = S Jones.

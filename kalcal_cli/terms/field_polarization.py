@@ -12,8 +12,9 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.matrices import IDENTITY, Place, inverse, multiply
 from kalcal_cli.observation import Channels
-from kalcal_cli.sky.predict import CORRELATIONS
+from kalcal_cli.sky.predict import CORRELATIONS, is_polarised
 from kalcal_cli.terms.base import Defaults, Setting, Support, Table, Term
+from kalcal_cli.terms.leakage_spectrum import leakage_spectrum
 from kalcal_cli.terms.options import TermOptions
 from kalcal_cli.terms.traits import Traits
 
@@ -31,7 +32,8 @@ class FieldPolarization(Term):
         super().__init__(NAME, TermOptions.model_validate({"type": NAME}), setting)
         observation = setting.observation
         assert observation.schedule is not None
-        if not setting.mixes_hands:
+        known = setting.sky is not None and is_polarised(setting.sky)
+        if not (setting.mixes_hands or (known and leakage_spectrum(setting))):
             raise InputError(
                 "sky.fields: `polarization: solve` needs all four correlations, `leakage`, and a calibrator "
                 "whose angle is known. Add those, or leave the key out."

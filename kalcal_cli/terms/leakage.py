@@ -1,54 +1,72 @@
 """Leakage of each hand into the other."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.matrices import IDENTITY, Place, inverse, multiply
 from kalcal_cli.observation import Channels
 from kalcal_cli.terms.bandpass import parse_block
-from kalcal_cli.terms.base import ALL, Defaults, Setting, Support, Table
+from kalcal_cli.terms.base import ALL, Defaults, Setting, Table
 from kalcal_cli.terms.options import StationOptions
 from kalcal_cli.terms.station import StationTerm
 from kalcal_cli.terms.traits import Traits
 
 _HELD = 1e-3  # of sigma: the prior of a shift that no data can tell. Zero would make the covariance singular.
 _PARTS = {"real": 1, "imaginary": 1j}
-_ROOM = 800  # parameters that `block: auto` may take: a larger state makes every step slow
 
 
 class LeakageOptions(StationOptions):
     """What `leakage` takes."""
 
     block: Annotated[int | Literal["auto"], BeforeValidator(parse_block)] | None = Field(
-        None, description="Channels that share one leakage. `auto` takes as few as 800 parameters allow."
+        None,
+        description="Channels that share one leakage, or `auto` for as much detail as the data support. "
+        "It is then solved beside the filter, with the cross-hand phase of each channel.",
     )
 
+    @model_validator(mode="after")
+    def _plain_spectrum(self) -> "LeakageOptions":
+        given = self.constant is False or self.sigma or self.start or self.prior or self.tie
+        if self.block and (given or "direction" in self.per):
+            raise ValueError(
+                "with `block`, each station has one constant spectrum; leave out `block` or the other options"
+            )
+        return self
 
-@dataclass(frozen=True)
-class _Block(Support):
-    """Only some channels of its window."""
 
-    span: tuple[float, float] = (0.0, np.inf)  # Hz
+def check_four_hands(name: str, setting: Setting) -> None:
+    """Refuses data in which no leakage shows."""
+    if not all(setting.observation.hands):
+        raise InputError(
+            f"process.{name}: leakage shows in the cross hands, and the data lack some of the four "
+            "correlations; remove the term, or use `phase` and `amplitude` with `per: [polarization]`"
+        )
 
-    def channels(self, channels: Channels) -> Array:
-        return super().channels(channels) & (self.span[0] <= channels.freq) & (channels.freq <= self.span[1])
+
+def jones_tables(name: str, table: Table) -> list[Table]:
+    """A full-Jones pair of soltabs, as DP3 reads them, on the axes of one with two polarizations."""
+    x, y = (hand[0] for hand in table.axes["pol"])
+    axes, attrs = table.axes | {"pol": (x + x, x + y, y + x, y + y)}, table.attrs | {"leakage": name}
+    return [
+        Table(f"{name}_{title}000", title, unit, axes, attrs)
+        for title, unit in (("amplitude", ""), ("phase", "rad"))
+    ]
 
 
-def _blocks(setting: Setting, size: int | str) -> Array:
-    """(chan,) each one's block. None reaches into two windows, and `auto` gives one if they are too many."""
-    observation = setting.observation
-    window = observation.channels.window
-    rank = np.arange(len(window)) - np.searchsorted(window, window)
-    if isinstance(size, int):
-        return np.cumsum(rank % size == 0) - 1
-    each = _ROOM // (4 * len(observation.antennas.names) * len(observation.windows))
-    return np.cumsum(rank % -(-np.bincount(window)[window] // each) == 0) - 1 if each else 0 * window
+def jones_entries(leakage: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
+    """For that pair, (..., 4) val and sigma, from (..., 2) dx and dy and the sigma of each of their parts."""
+
+    def entries(cross: Array, diagonal: float) -> Array:
+        parallel = np.where(np.isnan(cross), np.nan, diagonal)
+        return np.concatenate([parallel[..., :1], cross, parallel[..., 1:]], axis=-1)
+
+    yield entries(abs(leakage), 1), entries(sigma, 0)
+    yield entries(np.angle(leakage), 0), entries(np.arctan2(sigma, abs(leakage)), 0)
 
 
 class Leakage(StationTerm):
@@ -65,28 +83,8 @@ class Leakage(StationTerm):
     traits = Traits(place=Place.LEAKAGE)
 
     def __init__(self, name: str, options: Any, setting: Setting) -> None:
-        if not all(setting.observation.hands):
-            raise InputError(
-                f"process.{name}: leakage shows in the cross hands, and the data lack some of the four "
-                "correlations; remove the term, or use `phase` and `amplitude` with `per: [polarization]`"
-            )
-        observation, size = setting.observation, getattr(options, "block", None)
-        if size is None:
-            super().__init__(name, options, setting)
-        else:  # the blocks take the place of windows, in the state and in the soltabs
-            block = _blocks(setting, size)
-            parts = [observation.channels.select(block == index) for index in range(block[-1] + 1)]
-            labels = tuple(f"{one.freq.mean() / 1e6:.9g} MHz" for one in parts)
-            divided = replace(
-                observation, windows=labels, channels=replace(observation.channels, window=block)
-            )
-            super().__init__(name, options, replace(setting, observation=divided))
-            self.setting = setting
-            windows = [ALL if np.ptp(one.window) else int(one.window[0]) for one in parts]
-            spans = [(float(one.freq.min()), float(one.freq.max())) for one in parts]
-            self.supports = [
-                _Block(windows[one.window], one.dir, one.pol, span=spans[one.window]) for one in self.supports
-            ]
+        check_four_hands(name, setting)
+        super().__init__(name, options, setting)
         # Each hand's value becomes a real and an imaginary part.
         self.supports = [support for support in self.supports for _ in _PARTS]
         self.labels = [f"{label}, {part}" for label in self.labels for part in _PARTS]
@@ -95,8 +93,7 @@ class Leakage(StationTerm):
 
     @classmethod
     def resolved(cls, name: str, options: Any) -> dict[str, Any]:
-        per = {*options.per, "polarization", *["window"] * bool(options.block)}
-        return {name: options.model_copy(update={"per": tuple(per)})}
+        return {name: options.model_copy(update={"per": tuple({*options.per, "polarization"})})}
 
     def _traits(self) -> Traits:
         return Leakage.traits
@@ -132,28 +129,17 @@ class Leakage(StationTerm):
         return multiply(self._units(channels).sum(axis=1)[:, None], undone)
 
     def tables(self) -> list[Table]:
-        (table,), (x, y) = super().tables(), (hand[0] for hand in self.setting.observation.polarizations)
-        axes = table.axes | {"pol": (x + x, x + y, y + x, y + y)}
-        attrs = table.attrs | {"leakage": self.name}
-        return [
-            replace(table, name=f"{self.name}_{title}000", title=title, unit=unit, axes=axes, attrs=attrs)
-            for title, unit in (("amplitude", ""), ("phase", "rad"))
-        ]
+        return jones_tables(self.name, *super().tables())
 
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
-        """A full-Jones pair of soltabs, as DP3 reads them."""
-        shape = (len(value), *map(len, self.tables()[0].axes.values()))
-
-        def entries(cross: Array, diagonal: float) -> Array:
-            cross = cross.reshape(*cross.shape[:2], -1, 2)
-            parallel = np.where(np.isnan(cross), np.nan, diagonal)
-            four = np.concatenate([parallel[..., :1], cross, parallel[..., 1:]], axis=-1)
-            return self._by_frequency(four.reshape(*four.shape[:2], *self.shape[:2], 4)).reshape(shape)
-
+        shape, cells = (
+            (len(value), *map(len, self.tables()[0].axes.values())),
+            (*value.shape[:2], *self.shape),
+        )
         leakage = value[..., ::2] + 1j * value[..., 1::2]
         error = np.sqrt((sigma[..., ::2] ** 2 + sigma[..., 1::2] ** 2) / 2)
-        yield entries(abs(leakage), 1), entries(error, 0)
-        yield entries(np.angle(leakage), 0), entries(np.arctan2(error, abs(leakage)), 0)
+        for val, spread in jones_entries(leakage.reshape(cells), error.reshape(cells)):
+            yield self._by_frequency(val).reshape(shape), self._by_frequency(spread).reshape(shape)
 
     def from_tables(self, tables: list[Array]) -> list[Array]:
         amplitude, phase = tables

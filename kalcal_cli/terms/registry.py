@@ -17,6 +17,7 @@ from kalcal_cli.terms.faraday import Faraday, RotationAngle
 from kalcal_cli.terms.field_phase import FieldPhase
 from kalcal_cli.terms.jones import FullJones
 from kalcal_cli.terms.leakage import Leakage
+from kalcal_cli.terms.leakage_spectrum import LeakageSpectrum, along_the_band
 from kalcal_cli.terms.legendre import LegendreScreen
 from kalcal_cli.terms.phase import Phase
 from kalcal_cli.terms.pointing import Pointing
@@ -88,6 +89,8 @@ def resolved_process(process: dict[str, Any]) -> dict[str, Any]:
 
 def term_class(options: Any) -> type[Effect]:
     """The class that a term's options call for."""
+    if along_the_band(options):
+        return LeakageSpectrum
     return SCREENS.get(getattr(options, "screen", "")) or known_class(options) or term_type(options.type)
 
 

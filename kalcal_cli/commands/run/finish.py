@@ -17,6 +17,7 @@ from kalcal_cli.commands.run.elevation import write_elevation_gains
 from kalcal_cli.commands.run.flags import write_flags
 from kalcal_cli.commands.run.free_phase import free_phase_warnings
 from kalcal_cli.commands.run.output import Output
+from kalcal_cli.commands.run.receptors import write_receptors
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.ms.selection import listing
@@ -67,6 +68,7 @@ def finish(
         warnings = [
             *report.station_warnings(config, model, summary, estimator.lock),
             *write_flags(session, output),
+            *write_receptors(session, output),
             *write_elevation_gains(model, estimator.belief, output),
             *free_phase_warnings(model, output.freed),
             *report.noise_warnings(model, variance),

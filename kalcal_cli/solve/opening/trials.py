@@ -18,6 +18,7 @@ from kalcal_cli.solve.lock.jumps import night_starts
 from kalcal_cli.solve.lock.state import UNLOCKED
 from kalcal_cli.solve.opening.cross_hand import cross_hand_prior
 from kalcal_cli.solve.opening.dead import without_dead_paths
+from kalcal_cli.solve.opening.receptors import rehearse_receptors
 from kalcal_cli.solve.opening.rehearsal import (
     at_rehearsed_amplitudes,
     carried_constants,
@@ -79,6 +80,7 @@ def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | N
         trial = _try(session, outcome if outcome.fit.model is session.model else None)
     if session.premises.rehearsed:
         _start_from(session, trial.outcome)
+    rehearse_receptors(session, trial.outcome)
     if known := cross_hand_prior(session.estimator.dynamics, bands):
         session.rewind(known)
     return session
