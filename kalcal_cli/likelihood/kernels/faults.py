@@ -42,8 +42,9 @@ def flag_interference(
     for b in range(len(ends)):
         for window in range(len(edges) - 1):
             first, last = edges[window], edges[window + 1]
-            limit = float32(OUTLIER * max(1.0, _level(power, used, scale, b, first, last, room)))
-            for plane in range(len(used)):
+            for plane in range(len(used)):  # each by itself, since the hands of raw data differ in noise
+                level = _level(power[plane : plane + 1], used[plane : plane + 1], scale, b, first, last, room)
+                limit = float32(OUTLIER * max(1.0, level))
                 for c in range(np.uint64(first), np.uint64(last)):
                     loud[b, c] |= (used[plane, b, c] > 0) & (power[plane, b, c] * scale[c] > limit)
         for end in range(2):

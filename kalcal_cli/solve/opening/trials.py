@@ -25,7 +25,7 @@ from kalcal_cli.solve.opening.rehearsal import (
     rehearse,
     rough_log_fluxes,
 )
-from kalcal_cli.solve.opening.survey import stretch
+from kalcal_cli.solve.opening.survey import first_noise, stretch
 from kalcal_cli.solve.session import Premises, Session
 from kalcal_cli.solve.step.inflation import may_jump
 from kalcal_cli.solve.step.tracker import Outcome
@@ -71,6 +71,8 @@ def begin(premises: Premises, bands: Bands, workspace: Workspace, named: int | N
             or _lower_scale(session, outcome)
         )
         if better:
+            if better.model.bandpass:  # it starts anew, and would lose a window's edges in this trial's noise
+                first_noise(bands, better.model.observation, better.survey.best)
             session = Session(better, bands, workspace)
         elif (factor := 1.0 if hard_won else _weight_factor(session, trial)) is None or trial.found_bandpass:
             session.rewind()
