@@ -8,6 +8,7 @@ from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from kalcal_cli.arrays import Array, wrap
 from kalcal_cli.filter import linalg
@@ -123,7 +124,7 @@ def choose_wraps(
             fixed[i] = True
             gain = covariance[i] / variance
             mean -= gain * miss
-            covariance -= np.outer(gain, covariance[i])
+            covariance = blas.dger(-1.0, covariance[i].copy(), gain, a=covariance.T, overwrite_a=True).T
     return Wraps(fixed, mean - wrap(mean), slipped, misfit)
 
 

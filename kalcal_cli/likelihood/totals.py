@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.rime.model import Model
@@ -89,7 +90,7 @@ def direct_gains(model: Model, totals: Totals) -> tuple[Array, Array]:
     matrix = np.zeros((model.stations,) * 2, complex)
     matrix[second, first] = totals.cross.conj()
     scale = 1 / np.sqrt(np.maximum(model.of_stations(np.abs(totals.cross)), 1e-300))
-    phasor = np.linalg.eigh(scale[:, None] * matrix * scale)[1][:, -1]
+    phasor = eigh(scale[:, None] * matrix * scale, subset_by_index=[model.stations - 1] * 2)[1][:, 0]
     phase = np.angle(phasor)
     aligned = (totals.cross * np.exp(-1j * (phase[first] - phase[second]))).real
     amplitude = np.ones(model.stations)

@@ -6,7 +6,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.jit import inlined, kernel
 
 _ROUNDS = 60  # at most; it bounds the time for channels that do not converge
-_TOLERANCE = 1e-5  # the rms change of the gains at which they are final
+_TOLERANCE, _UNSEEN = 1e-5, 5e-3  # the rms change of the gains at which they are final, or that in sigma
 # The inverse variance of a prior about 1. Without it, gains of S/N under 3 would chase one another's noise.
 _DAMPING = float32(4)
 
@@ -67,14 +67,15 @@ def stefcal(cross: Array, energy: Array, nodes: Array, gain: Array, sums: Array)
     """
     for iteration in range(_ROUNDS):
         _sum_by_node(cross, energy, nodes, gain, sums)
-        change, share = float32(0), float32(0.5 if iteration % 2 else 1)
+        change, in_sigma, share = float32(0), float32(0), float32(0.5 if iteration % 2 else 1)
         for node in range(len(gain)):
             for c in range(energy.shape[1]):
                 weight = sums[node, 2, c] + _DAMPING
                 real = (sums[node, 0, c] + _DAMPING) / weight - gain[node, 0, c]
                 imaginary = sums[node, 1, c] / weight - gain[node, 1, c]
                 change += real * real + imaginary * imaginary
+                in_sigma += (real * real + imaginary * imaginary) * weight
                 gain[node, 0, c] += share * real
                 gain[node, 1, c] += share * imaginary
-        if change < _TOLERANCE**2 * len(gain) * energy.shape[1]:
+        if min(change / _TOLERANCE**2, in_sigma / _UNSEEN**2) < len(gain) * energy.shape[1]:
             break
