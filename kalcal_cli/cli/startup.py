@@ -28,7 +28,7 @@ def _defer_unused_numpy() -> None:
 
 
 def _keep_freed_memory() -> None:
-    """Every step makes large arrays of the same sizes. Fresh pages for them cost more than the work on them."""
+    """Every step makes large arrays of the same sizes, and fresh pages for them are dear."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # only the GNU C library has it
         for option, value in _ALLOCATOR.items():
             mallopt(option, value)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Stack, diagonals
+from kalcal_cli.filter.blocks import Stack, diagonals
 from kalcal_cli.filter.linalg import times
 
 _RANK = 1e-12  # of a matrix with a unit diagonal: what lies below is rounding

@@ -8,8 +8,8 @@ from math import factorial
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import held, held_as
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import held, held_as
 from kalcal_cli.filter.update import Belief
 
 _MEMORIES = 8  # older estimates have no weight to speak of

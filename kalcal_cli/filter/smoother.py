@@ -7,8 +7,8 @@ noise, which may therefore change from step to step.
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, Matrix, diagonals, held, held_as, to_state
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import Blocks, Matrix, diagonals, held, held_as, to_state
 from kalcal_cli.filter.evolution import Process, step_back
 from kalcal_cli.filter.update import Belief, Information
 

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, Matrix, diagonals, held, held_as, to_state
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import Blocks, Matrix, diagonals, held, held_as, to_state
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from kalcal_cli.threads import Threads
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
 _POWER_BASELINES = 200  # they give a channel's power to some 5%
+_NOISE_BASELINES = 2500  # they give a channel's noise to 1%
 _ENOUGH = 1 << 20  # samples of the whole band, for a first noise or a snapshot: more would only cost time
 _CHUNK = 1 << 18  # predictions of the full transform at a time
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
@@ -100,7 +101,9 @@ class Band:
     def _enough(self, baselines: Array) -> Array:
         """The indices of some of the (baseline,) baselines that are set, evenly spread. All Bands agree."""
         rows = np.flatnonzero(baselines)
-        return rows[:: max(1, len(rows) // max(_ENOUGH // self._width, _POWER_BASELINES))]
+        return rows[
+            :: max(1, len(rows) // int(np.clip(_ENOUGH // self._width, _POWER_BASELINES, _NOISE_BASELINES)))
+        ]
 
     def coverage(self, steps: Sequence[int]) -> Array:
         """(step, baseline) unflagged samples."""
@@ -147,6 +150,10 @@ class Band:
             if self._leakage and not self.chain.receptors:  # the model cannot describe the cross hands yet
                 self.frame.weight[1:3] = 0
         return self.frame.present.astype(np.int32)
+
+    def frame_at(self, index: int) -> Frame:
+        """Any step, without moving to it."""
+        return self.frame if index == self._loaded else self.frames.get(index)
 
     def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
         """work(thread, first baseline, last), on as many threads as the cost of a sample warrants."""
@@ -322,7 +329,7 @@ class Band:
         views = self.model.views if apart else np.ones((1, 1))
         sums = np.zeros((4, self.model.stations, len(views), self.chain.pols, self._count), complex)
         for step in steps:
-            frame = self.frame if step == self._loaded else self.frames.get(step)
+            frame = self.frame_at(step)
             self._reduce(frame, point, baselines, quarter_turn=wanted if turned else None)
             samples = Samples(frame.vis, self._used)
             whole = self.operator.by_station(samples, self._model, wanted)[:, :, None]

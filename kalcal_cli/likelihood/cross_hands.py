@@ -22,7 +22,7 @@ def _between_hands(matrices: Array, station_first: Array) -> Array:
 
 def _data_and_model(band: Band, step: int, point: Point, rows: Array) -> tuple[Array, Array]:
     """(baseline, 2, 2, chan) each, and 0 unless all four correlations are there."""
-    frame, operator = band.frames.get(step), band.operator
+    frame, operator = band.frame_at(step), band.operator
     predicted = operator.corrupted(*operator.predict(frame.sky, point, frame.time))
     vis, model = (
         unpack(part[:, rows], len(band.index)).swapaxes(0, 1).reshape(len(rows), 2, 2, -1).astype(complex)

@@ -1,7 +1,9 @@
 """Time steps with their predicted sky, packed for the kernels and made ready ahead of their use."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +17,8 @@ from kalcal_cli.observation import Observation, Planes, TimeStep
 from kalcal_cli.rime.jones import ENDS
 from kalcal_cli.rime.kernels.packing import pack, padded
 from kalcal_cli.terms.base import Setting
+
+_RECENT = 4  # reads, within which a step that is asked for again is kept
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,9 @@ class Frames:
         self._pool = ThreadPoolExecutor(1) if threads > 1 else None
         self._next = len(observation.times)  # the step that `read_ahead` would begin
         self._ahead: tuple[int, Future[TimeStep], Future[Frame]] | None = None
+        # The opening of a run comes back to one step again and again.
+        self._asked: deque[int] = deque(maxlen=_RECENT)
+        self._kept: TimeStep | None = None
 
     def predict_with(self, sky: Callable[[TimeStep], Any]) -> None:
         """From now on, frames hold what this gives."""
@@ -89,11 +96,24 @@ class Frames:
             wait([self._ahead[2]])
         self._observation.grow_to(growth.times, growth.intervals)
         self.reader.grow(growth)
+        self._kept = None
         self.left_out = with_length(self.left_out, len(growth.times))
+
+    def _as_stored(self, index: int) -> TimeStep:
+        if self._kept is not None and self._kept.index == index:
+            step = deepcopy(self._kept)
+        else:
+            step = self.reader.read(index)
+            if index in self._asked:
+                self._kept = deepcopy(step)
+        self._asked.append(index)
+        if self._kept is not None and self._kept.index not in self._asked:
+            self._kept = None
+        return step
 
     def read(self, index: int) -> TimeStep:
         """Without the stations that are `left_out`."""
-        step, out = self.reader.read(index), self.left_out[index]
+        step, out = self._as_stored(index), self.left_out[index]
         baselines = np.flatnonzero(out[self._observation.ant1] | out[self._observation.ant2])
         step.vis[:, baselines] = step.weight[:, baselines] = 0
         step.vis[..., self.unused] = step.weight[..., self.unused] = 0

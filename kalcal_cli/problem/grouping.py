@@ -106,7 +106,7 @@ def _by_sources(config: Config, sky: Sky, kinds: Kinds, solved: Array) -> bool:
     if wide and obstacle:
         log.info("Gains are taken at the centre of each patch and not at each source, since %s.", obstacle)
     # Where all sources are islands of their own anyway, each of many patches would only add an empty one.
-    return (wide or (varies and solved.all() and len(sky.patch_names) > _FEW)) and not obstacle
+    return bool(wide or (varies and solved.all() and len(sky.patch_names) > _FEW)) and not obstacle
 
 
 def _kinds_of_source(config: Config, sky: Sky, kinds: Kinds) -> tuple[Array, Array]:

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, Layout, Matrix
+from kalcal_cli.filter.blocks import Blocks, Layout, Matrix
 from kalcal_cli.jit import kernel
 from kalcal_cli.observation import Channels, Planes
-from kalcal_cli.rime.layout import links_stations, station_layout
+from kalcal_cli.rime.layout import station_layout
 from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Setting, Term
 from kalcal_cli.terms.field_spectra import field_spectra_among
@@ -92,7 +92,7 @@ class Model:
         self._fixed_rows = not any(term.mapped for term in self.phase_terms)
         self._first, self._second = observation.ant1.astype(np.intp), observation.ant2.astype(np.intp)
         self._mean_rows: tuple[float, Array] = (np.nan, np.zeros(0))
-        blocks = in_blocks and self.size and not any(map(links_stations, terms))
+        blocks = in_blocks and self.size and not any(term.links_stations for term in terms)
         self.layout = station_layout(self.parts, setting.reference) if blocks else None
 
     @cached_property

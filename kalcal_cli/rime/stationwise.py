@@ -9,7 +9,6 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.matrices import IDENTITY, inverse, multiply
 from kalcal_cli.rime.chain import Chain
 from kalcal_cli.rime.kernels.stations import BESIDE, MIXED, OTHER, PULL, SAME, SWAPPED
-from kalcal_cli.rime.layout import quantities_of
 from kalcal_cli.rime.model import Point
 
 _RIDGE = 1e-6  # of a station's energy, which keeps a hand without data from having an inverse
@@ -54,7 +53,7 @@ class Slopes:
         self.chain, count = chain, len(chain.channels.freq)
         diagonal, self._matrices = list[Array](), {}
         for term in chain.model.terms:
-            solved = quantities_of(term)
+            solved = term.solved
             if lines := chain.linear.get(term):
                 diagonal += list(lines.pols[solved, : chain.pols, None] * lines.spectra[solved, None])
             else:
@@ -65,7 +64,7 @@ class Slopes:
     def of_matrices(self, point: Point, time: float) -> tuple[Array, Array]:
         """The slots of the terms that are matrices, and their (slot, 2, 2, ant, chan) generators."""
         factors = self.chain.factors(point, time)
-        slopes = [self.chain.matrix_slopes(t, factors, point, time)[quantities_of(t)] for t in self._matrices]
+        slopes = [self.chain.matrix_slopes(t, factors, point, time)[t.solved] for t in self._matrices]
         return np.concatenate(list(self._matrices.values())), np.concatenate(slopes)
 
     def information(self, sums: StationSums, point: Point, time: float) -> tuple[Array, Array]:

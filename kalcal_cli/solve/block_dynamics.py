@@ -3,8 +3,8 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, Layout, Matrix, diagonals
 from kalcal_cli.config.schema import EvolutionConfig
+from kalcal_cli.filter.blocks import Blocks, Layout, Matrix, diagonals
 from kalcal_cli.filter.evolution import Process
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.rime.model import Model

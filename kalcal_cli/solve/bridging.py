@@ -6,7 +6,7 @@ from copy import deepcopy
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import widened
+from kalcal_cli.filter.blocks import widened
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.observation import Observation
 from kalcal_cli.rime.model import Model

@@ -3,9 +3,9 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Matrix, widened
 from kalcal_cli.config.schema import EvolutionConfig
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import Matrix, widened
 from kalcal_cli.filter.evolution import Process, Trend, noise_profile
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.rime.model import Model

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import held, held_as
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.adaptive import NoiseStatistics, next_kappa, prior_strengths
+from kalcal_cli.filter.blocks import held, held_as
 from kalcal_cli.filter.evolution import extrapolate, history_length, predict, predict_mean
 from kalcal_cli.filter.smoother import Adjoint, given_constants, with_constants
 from kalcal_cli.filter.update import Belief, Prior

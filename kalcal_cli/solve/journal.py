@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, Layout, held
+from kalcal_cli.filter.blocks import Blocks, Layout, held
 from kalcal_cli.filter.coupling import Curvature
 from kalcal_cli.filter.update import Information
 

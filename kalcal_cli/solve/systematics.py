@@ -1,6 +1,6 @@
 """The errors that the filter does not see, because they stay the same over many steps."""
 
-from kalcal_cli.blocks import Matrix
+from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.likelihood.noise.ripple import ripple_covariance
 from kalcal_cli.solve.estimator import Estimator
 from kalcal_cli.solve.session import Session

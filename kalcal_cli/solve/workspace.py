@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Layout
 from kalcal_cli.errors import InputError
+from kalcal_cli.filter.blocks import Layout
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.lock import lock_folder
 from kalcal_cli.solve.journal import FILES, Journal

@@ -226,6 +226,16 @@ class Term(Effect):
             stations, np.array([one.islands(self.setting) for one in self.supports], float).T, pairs
         )
 
+    @property
+    def solved(self) -> Array:
+        """The quantities that some station has a value for."""
+        return np.flatnonzero((self.slots >= 0).any(axis=0))
+
+    @property
+    def links_stations(self) -> bool:
+        """Whether it is anything but the same few values for each station by itself."""
+        return True
+
     def stands_for_all(self, station: int) -> bool:
         """Whether it is the reference or tied to it, so that what happens there shows at all the others."""
         return bool((self.slots[station] == self.slots[self.setting.reference]).all())

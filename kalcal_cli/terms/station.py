@@ -130,6 +130,12 @@ class StationTerm(Term):
                 first[station] = np.unravel_index(own.argmax(), own.shape)
         return first.T
 
+    @property
+    def links_stations(self) -> bool:
+        options, others = self.options, np.delete(self.slots[:, self.solved], self.setting.reference, axis=0)
+        directional = "direction" in options.per or options.directions
+        return bool(self.mapped or options.tie or options.prior or directional or (others < 0).any())
+
     def spread(self) -> Array:
         own = np.eye(self.size)
         if not self.relative:

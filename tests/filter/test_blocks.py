@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kalcal_cli.blocks import Blocks, Layout, widened
+from kalcal_cli.filter.blocks import Blocks, Layout, widened
 from kalcal_cli.filter.coupling import Curvature
 from kalcal_cli.filter.evolution import Process, predict
 from kalcal_cli.filter.smoother import Adjoint

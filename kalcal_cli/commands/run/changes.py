@@ -37,7 +37,7 @@ def changes(session: Session) -> Changes:
         if nights[step]:
             latest[:] = near[:] = -1
         far = any(term.rows(np.ones(len(term.supports)), time).any() for term in apart)
-        since = np.where(np.logical_or(far, near < 0), latest, near)
+        since = np.array(latest) if far else np.choose(near < 0, [near, latest])
         back = tracked[step] & (since >= 0) & (passed[step] > passed[since])
         if back.any():
             size, floor = _change(session, step, far | (near < 0))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Matrix, held
 from kalcal_cli.commands.run.free_phase import free_phase_table, with_free_phases
 from kalcal_cli.config.load import dump_config
 from kalcal_cli.config.schema import Config
+from kalcal_cli.filter.blocks import Matrix, held
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.io.h5parm.covariance import IN_BLOCKS, layout_datasets
 from kalcal_cli.io.h5parm.writer import SolutionWriter

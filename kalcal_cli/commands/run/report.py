@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Matrix
 from kalcal_cli.commands.run.cost import Cost
 from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
+from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.fringe.maps import POOR
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.memory import memory_limit
 from kalcal_cli.problem.build import wants_blocks
-from kalcal_cli.rime.layout import links_stations
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
@@ -64,7 +63,7 @@ def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> 
         ", in a block for each station" * bool(model.layout),
     )
     if wants_blocks(config, model.observation) and (
-        linking := [t.name for t in model.terms if links_stations(t)]
+        linking := [t.name for t in model.terms if t.links_stations]
     ):
         say = log.warning if config.evolution.covariance == "blocks" else log.info
         say("The covariance is dense, which is slower than blocks, since %s links the stations.", linking[0])

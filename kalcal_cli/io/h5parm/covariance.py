@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, Layout
+from kalcal_cli.filter.blocks import Blocks, Layout
 
 IN_BLOCKS = "_blocks"  # after the name of the matrix
 

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Matrix, held, held_as
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import Matrix, held, held_as
 from kalcal_cli.likelihood.noise.closure import Closure
 
 _SPANS = np.array([4.0, 16.0, 64.0, 512.0, np.inf])  # steps: the lengths of the averages that are tried

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Matrix
+from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import ALL, Term
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array, wrap
-from kalcal_cli.blocks import Matrix
+from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.fringe.block_phases import free_phases
 from kalcal_cli.fringe.wraps import choose_wraps
 from kalcal_cli.solve.lock.state import LockState

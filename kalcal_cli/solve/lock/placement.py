@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from kalcal_cli.arrays import LIGHT_SPEED, Array
-from kalcal_cli.blocks import Matrix
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.fringe.detection import Detection
 from kalcal_cli.fringe.search import by_cell, centred, find_fringe, find_rotation
 from kalcal_cli.likelihood.band import Band

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, held, held_as, to_state
 from kalcal_cli.filter import linalg
+from kalcal_cli.filter.blocks import Blocks, held, held_as, to_state
 from kalcal_cli.filter.evolution import predict
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.likelihood.band import Band

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.blocks import Blocks, diagonals, widened
+from kalcal_cli.filter.blocks import Blocks, diagonals, widened
 from kalcal_cli.filter.update import Belief, Posterior
 from kalcal_cli.rime.model import Model
 from kalcal_cli.terms.base import Term

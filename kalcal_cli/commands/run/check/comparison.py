@@ -20,6 +20,7 @@ from kalcal_cli.solutions.stored import StoredRun
 from kalcal_cli.solve.lock.state import FLOATING
 
 _STEPS = 4  # each costs about as much as a step of `apply`
+_MANY = 256  # stations, from which one step holds many times the samples that are needed, and half serve
 _CELLS = 1 << 15  # baselines x channels of a step: they give a station's chi-square to a few percent
 _CHANNELS = 4  # at least so many, to see a wrong slope across the band
 _PLANE_OF_HAND = {"scalar": [0, -1, -1, 0], "diagonal": [0, -1, -1, 1], "full": [0, 1, 2, 3]}
@@ -52,7 +53,7 @@ def sampled_steps(lock: Array) -> list[int]:
     """
     solved = np.flatnonzero((lock >= FLOATING).sum(axis=1) > 1)
     chosen = []
-    for part in filter(len, np.array_split(solved, _STEPS)):
+    for part in filter(len, np.array_split(solved, _STEPS if lock.shape[1] < _MANY else _STEPS // 2)):
         floating = (lock[part] == FLOATING).sum(axis=1)
         hardest = part[floating == floating.max()]
         chosen.append(int(hardest[len(hardest) // 2]))
