@@ -77,14 +77,17 @@ def _cells(rows: RowSet, column: str, window: Window) -> Array:
 
 @kernel
 def _peaks(cells: Array, flags: Array, hands: Array) -> Array:
-    peaks = np.zeros(cells.shape[:2], np.float32)
+    """Without a branch, which the data would mispredict every other time."""
+    peaks, zero = np.empty(cells.shape[:2], np.float32), np.float32(0)
+    first, last = np.uint64(hands[0]), np.uint64(hands[-1])
     for row in range(len(cells)):
-        for c in hands:
-            for chan in range(cells.shape[1]):
-                power = cells[row, chan, c].real ** 2 + cells[row, chan, c].imag ** 2
-                if power > peaks[row, chan] and not flags[row, chan, c]:
-                    peaks[row, chan] = power
-    return np.sqrt(peaks)
+        for chan in range(cells.shape[1]):
+            x, y = cells[row, chan, first], cells[row, chan, last]
+            one, other = x.real * x.real + x.imag * x.imag, y.real * y.real + y.imag * y.imag
+            one = one if (one > zero) & ~flags[row, chan, first] else zero
+            other = other if (other > one) & ~flags[row, chan, last] else one
+            peaks[row, chan] = np.sqrt(other)
+    return peaks
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,8 @@ def transformed(given: Rows, result: Scaling | tuple[Array | None, ...]) -> tupl
     bad, factor = _written(given, result)
     if given.rejected is not None and given.rejected.any():
         bad = np.zeros(given.cells.shape, bool) if bad is None else bad
-        bad[:, _channels(given.window)] |= given.rejected[..., None]
+        for correlation in range(bad.shape[2]):  # NumPy is slow to broadcast along so short an axis
+            bad[:, _channels(given.window), correlation] |= given.rejected
     return bad, factor
 
 
