@@ -48,20 +48,22 @@ def suggest_config(
             standard_at(observation.phase_centre) if traits.dishes and not traits.separate_clocks else None
         )
         sky_lines = point_lines(ms, column, field, standard)
-        imaged = traits.dishes and sky_lines[0].setting.startswith("column")
-        if imaged and (calibrated := self_calibration(ms, observation, column, field)):
-            data = data_lines(contents, calibrated[0], field)
-            return document(observation, {"sky": sky_lines, "data": data, "process": calibrated[1]})
-    if directions == 1 and not sky_lines[0].setting.startswith("column"):  # a column holds its beam already
+    imaged = sky_lines[0].setting.startswith("column")
+    calibrated = self_calibration(ms, observation, column, field, imaged) if traits.dishes else None
+    column = calibrated[0] if calibrated else column
+    if directions == 1 and not imaged:  # a column holds its beam already
         sky_lines += beam_lines(observation, scans, model, raw=True)
     data = data_lines(contents, column, field)
     if model is not None and scans[0].reversed_uvw:
         data.append(Line("flip_uvw: true", "only if the run says that the data mirror the model", False))
     if traits.dishes:
         stations = sample_stations(observation)
-        process = dishes.process_lines(
-            traits, directions, lambda: take_sample(observation, scans, stations).signal
-        )
+        if calibrated and not (traits.sees_tec and directions > 1):  # a screen needs its own terms
+            process = calibrated[1]
+        else:
+            process = dishes.process_lines(
+                traits, directions, lambda: take_sample(observation, scans, stations).signal
+            )
         process += refraction_lines(observation, traits, model, directions) if model else []
     elif model is not None and directions > 1:
         sky_lines, process = aperture_arrays.wide_field_lines(observation, scans, model, sky_lines, traits)
