@@ -22,7 +22,7 @@ from kalcal_cli.solve.bandpass import BandpassSolver
 from kalcal_cli.solve.block_dynamics import make_dynamics
 from kalcal_cli.solve.bridging import bridged
 from kalcal_cli.solve.estimator import Estimator
-from kalcal_cli.solve.lock.paths import failed_paths
+from kalcal_cli.solve.lock.paths import failed_paths, struck
 from kalcal_cli.solve.lock.state import FLOATING
 from kalcal_cli.solve.opening.start import starting_values
 from kalcal_cli.solve.opening.survey import Survey, flux_scale, leave_out_dead, on_scale
@@ -102,7 +102,8 @@ class Session:
         self.status[index] = outcome.lock.status
         if self._judges and outcome.baselines.any():
             point = bool(self.config.sky.flux or self.config.sky.fields)
-            judged = failed_paths(self.bands.sum(Band.by_hand, outcome.baselines), point)
+            telling = outcome.baselines & ~struck(self.model, outcome.totals)
+            judged = failed_paths(self.bands.sum(Band.by_hand, telling), point)
             self.failed[index] = judged * outcome.lock.tracked[:, None, None]
         if outcome.baselines.any() and index == first and not self.premises.rehearsed:
             self.bands.each(Band.refine_thermal, outcome.baselines)

@@ -125,9 +125,10 @@ def is_point(sample: Sample, bright: Sample) -> bool:
     found = power > _DETECTED**2
     if found.sum() < max(3, present.sum() / 2):
         return False
-    signal = (np.abs(vis) ** 2 * weight).sum() - 2 * _NOISE_MARGIN * np.count_nonzero(weight)
+    signal = (np.abs(vis) ** 2 * weight - 2 * _NOISE_MARGIN * (weight > 0)).sum(axis=(0, 1, 3))
     telling = bright.signal * len(bright.vis)
-    if power.sum() < _COHERENT * signal * telling / (telling + 2):
+    # Baselines vote, since one burst of interference can hold more power than all of them.
+    if (power < _COHERENT * signal * telling / (telling + 2))[present].mean() > 0.5:
         return False
     amplitude = 0.5 * np.log(power[found] / weight.sum(axis=(0, 1, 3))[found])
     return _closure_error(amplitude, [pairs[row] for row in np.flatnonzero(found)]) < _CLOSURE

@@ -7,7 +7,9 @@ count as noise. So a path is judged against the thermal noise, and against its s
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.likelihood.totals import Totals
 from kalcal_cli.observation import Observation
+from kalcal_cli.rime.model import Model
 
 _FADED = 0.02  # of the (S/N)^2 that a station's best path lets one expect: a gain too near zero to invert
 _ABSENT = 0.5  # of the model: data that show less of it do not follow the gain
@@ -15,6 +17,8 @@ _WRONG = 0.25  # of the model's power: a hand that leaves so much more than its 
 _TWIN = 4.0  # the factor by which hands may differ in what the model lacks, through polarization and noise
 _WILD = 9.0  # times a point's power: corrected data that leave so much hold another signal
 _OTHER = 1.0  # the same beyond what the best quarter of the array leaves
+_BURST = 25.0  # times the median baseline's chi-square: five times its residuals
+_FEW = 0.3  # of a station's baselines: a fault of its own would show on nearly all
 _SURE = 6.0  # sigma, which noise does not reach among all paths and steps
 
 
@@ -25,6 +29,13 @@ def _strength(sums: Array) -> Array:
     strength = np.where(heard, energy / np.maximum(count, 1), np.nan)
     usual = np.take_along_axis(np.sort(strength, axis=0), heard.sum(axis=0, keepdims=True) // 2, 0)
     return np.nan_to_num(strength / usual)
+
+
+def struck(model: Model, totals: Totals) -> Array:
+    """(baseline,) bool: wild ones between stations that are mostly sound, as in a burst of interference."""
+    fitted = totals.count > 0
+    wild = fitted & (totals.chi2 > _BURST * max(1.0, np.median(totals.chi2[fitted]) if fitted.any() else 1.0))
+    return wild & model.among(model.of_stations(wild * 1.0) < _FEW * model.of_stations(fitted * 1.0))
 
 
 def silent_paths(sums: Array, share: float) -> Array:

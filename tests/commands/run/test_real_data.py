@@ -8,6 +8,8 @@ import pytest
 from casacore.tables import table
 
 from kalcal_cli.api import apply, calibrate, open_solutions
+from kalcal_cli.commands.init import suggest_config
+from kalcal_cli.config.yaml_text import parse_yaml
 
 GAINS = {"phase": {}, "amplitude": {}}
 SZA = {"clock": {}, **GAINS, "offsets": {"type": "phase", "constant": True, "per": ["window"]}}
@@ -75,3 +77,28 @@ def test_residuals_fall(real_ms, shared_data, tmp_path, name, model):
     ratio = np.linalg.norm(residual[~flag]) / np.linalg.norm(data[~flag])
     print("residual / data", ratio, flag.mean())
     assert ratio < 0.7
+
+
+def test_ngc5921_keeps_its_flux_ratio_and_its_line_through_late_dishes_and_interference(real_ms, tmp_path):
+    ms, output, rng = real_ms("vla_ngc5921"), tmp_path / "s.h5", np.random.default_rng(1)
+    with table(str(ms), readonly=False, ack=False) as main:
+        data, time, scan, field, uvw = map(main.getcol, ("DATA", "TIME", "SCAN_NUMBER", "FIELD_ID", "UVW"))
+        data[np.isin(time, [time[scan == number].min() for number in np.unique(scan)])] *= 0.5
+        spoilt = np.zeros(data.shape, bool)
+        spoilt[np.hypot(*uvw[:, :2].T) < 300, 10:14] = True  # a transmitter, on the short baselines
+        spoilt[np.isin(time, rng.choice(np.unique(time), 8)), 50:53] = True  # one that comes and goes
+        spoilt[rng.random(len(time)) < 0.02] = True  # bursts
+        loud = 3 * np.median(np.abs(data[field == 0])) * rng.normal(size=(*data.shape, 2)) @ [1, 1j]
+        main.putcol("DATA", data + spoilt * loud)
+        cross = (main.getcol("ANTENNA1") != main.getcol("ANTENNA2")) & ~main.getcol("FLAG").all(axis=(1, 2))
+    summary = calibrate(parse_yaml(suggest_config([ms]), "init"), ms, output, threads=1)
+    apply(output, ms)
+    with table(str(ms), ack=False) as main:
+        corrected = np.ma.array(main.getcol("CORRECTED_DATA"), mask=main.getcol("FLAG"))[:, 6:57]
+    primary, secondary = (corrected[cross & (field == index)].mean().real for index in (0, 1))
+    solved = summary["fields"][1]["flux_jy"] / summary["fields"][0]["flux_jy"]
+    print("flux ratio", solved, secondary / primary)
+    assert (solved, secondary / primary) == pytest.approx((0.1683, 0.1683), rel=0.01)  # CASA's, on clean data
+    flag, spoilt = corrected.mask[cross & (field == 2)], spoilt[cross & (field == 2), 6:57]
+    assert flag[spoilt].mean() > 0.99 and flag[~spoilt].mean() < 0.01
+    assert not [warning for warning in summary["warnings"] if "do not support" in warning]
