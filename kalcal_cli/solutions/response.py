@@ -78,7 +78,8 @@ def stored_response(run: StoredRun, radec: Array, times: Array) -> Response | No
     """`correcting_response` on all of the file's antennas at these times, without an MS."""
     file = run.solutions
     if file.has("element_beam") and _rotates(run):
-        nearest = separation(radec[:, None], file.direction_radec).argmin(axis=1)
+        islands = file.dataset("component_direction")[:] if file.has("component") else file.direction_radec
+        nearest = separation(radec[:, None], islands).argmin(axis=1)
         # Stations that were not observed have no solutions, so any other's row will do for them.
         rows = np.maximum(np.cumsum(file.dataset("observed")[:], dtype=int) - 1, 0)
         knots, freq = (file.dataset(f"element_beam_{axis}")[:] for axis in ("time", "frequency"))

@@ -115,6 +115,8 @@ def test_the_export_of_faraday_rotation_keeps_each_kinds_dipoles(ska_low, dp3, t
     predict(dp3, ms, sky := model(tmp_path, seen.phase_centre), "full")
     with writable(ms) as main:  # so that the rotations come out well away from 0
         main.putcol("DATA", main.getcol("DATA") + np.random.default_rng(0).normal(size=(63, 8, 4)))
+    far = "{:.12f}rad, {:.12f}rad".format(*radec_from_lm((-0.1, 0.1), seen.phase_centre))
+    sky.write_text(sky.read_text() + f"far, POINT, a, {far}, 8, 0, 0, 0\n")  # more islands than directions
     config = {"sky": {"model": str(sky), "beam": "everybeam"}, "process": {"phase": {}, "faraday": {}}}
     calibrate(config, ms, tmp_path / "s.h5", threads=1)
     export(tmp_path / "s.h5", tmp_path / "gains.h5")
