@@ -3,6 +3,7 @@
 \b
 target      the target field, quiet and in a storm: kalcal from `init`, beside DP3
 survey      the same for resolved, smeared sources, as in LOFAR's survey data
+ska-low     the same for 300 points on 256 stations of SKA-Low, or on --stations 512
 night       a night of --hours with 45 directions: every command's cost, --dry-run's
             estimates, and the errors of the first and the last hour
 band        the same for --minutes of 480 channels in 24 MSs
@@ -34,7 +35,7 @@ from bench.scaling import SIZES, scaling
 from bench.single import paper, prediction, start_up
 from bench.sizes import AFTERWARDS, band, long_night
 from bench.solvers import KEYS
-from bench.target import GROWN, WEATHERS, growth, survey, target
+from bench.target import GROWN, WEATHERS, growth, ska_low, survey, target
 from bench.targets import TARGETS
 
 from kalcal_cli.errors import InputError
@@ -42,6 +43,7 @@ from kalcal_cli.errors import InputError
 PARTS = {
     "target": target,
     "survey": survey,
+    "ska-low": ska_low,
     "night": long_night,
     "band": band,
     "growth": growth,
@@ -89,7 +91,7 @@ def some_of(name: str, choices: Any, text: str) -> Any:
 @click.option(
     "--steps", type=click.IntRange(2), default=100, show_default=True, help="Of a scene; all lengths follow."
 )
-@click.option("--stations", type=click.IntRange(3), help="Fewer than LOFAR's 55, for a quick trial.")
+@click.option("--stations", type=click.IntRange(3), help="Another number than the scene's own.")
 @click.option("--repeats", type=click.IntRange(1), default=1, help="Take the fastest of so many runs.")
 @click.option("--quartical", default="goquartical", show_default=True, help="QuartiCal's executable.")
 @click.option(

@@ -146,7 +146,11 @@ def group_sky(
         island[solved] = len(radec) + own
         direction = np.append(direction, sky.patch[solved][np.unique(own, return_index=True)[1]])
     inside = any(kind.traits.smooth or kind.traits.sky for kind in kinds.values())
-    summed = len(direction) > _FEW and inside and not _obstacle(config, kinds)
     beam = beam_to(radec[:1])
+    # Islands that differ by a beam alone are summed at no loss, and then need no samples of their own.
+    alike = beam is not None and not any(
+        kind.needs_directions(config.process[n]) for n, kind in kinds.items()
+    )
+    summed = len(direction) > _FEW and (inside or alike) and not _obstacle(config, kinds)
     hands = 1 if beam is None else beam.gain(observation.times[0], freq[:1]).shape[-2]
     return Islands(island, radec[direction], direction, np.bincount(island, flux), 0, summed, hands), radec

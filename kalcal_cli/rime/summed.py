@@ -47,10 +47,9 @@ def operator_cost(model: Model, samples: int) -> tuple[float, float, float]:
         assert model.setting.sky is not None
         voltages, scalars = samples * islands * model.stations / baselines, samples / len(ENDS[model.planes])
         sky = model.setting.sky
-        resolved = (
-            _RESOLVED if len(sky.names) > islands or sky.gaussian.any() or model.setting.smearing else 0.0
-        )
-        scalars *= min(MOST_CELLS / baselines, 1)
+        shaped = sky.gaussian.any() or model.setting.smearing or model.setting.islands.columns
+        resolved = _RESOLVED * (1.0 if shaped else float(np.clip(len(sky.names) / islands - 1, 0, 1)))
+        scalars *= 1 if model.setting.islands.columns else min(MOST_CELLS / baselines, 1)
         memory = 50 * voltages + 24 * resolved * scalars * islands + _LINKS * model.stations * islands
         return (
             memory,

@@ -5,12 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.commands.simulate.field import distance_from_centre
 from kalcal_cli.commands.simulate.run import Simulation
 from kalcal_cli.commands.simulate.target.sky import apparent_flux
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.solutions.gains import Gains
 
+SKA_LOW_CORE = 550.0  # m
 UNSOLVED = np.pi**2 / 3  # rad^2, the mean square of a random phase
 
 
@@ -26,6 +28,7 @@ def phase_errors(solutions: Path, files: Simulation, steps: slice = slice(None))
             for file in (solved, true)
         )
         core = np.char.startswith(true.antennas, "CS")
+        core = core if core.any() else distance_from_centre(true.positions) < SKA_LOW_CORE
         freq, times = true.dataset("frequency")[:], true.dataset("time")[:][steps]
         square = np.zeros(len(core))
         for time in times:

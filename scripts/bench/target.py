@@ -1,4 +1,4 @@
-"""The target and survey scenes: kalcal from `init` beside DP3, and how its cost grows with the job."""
+"""Target fields of LOFAR and SKA-Low: kalcal from `init` beside DP3, and how its cost grows."""
 
 import os
 from functools import partial
@@ -20,17 +20,24 @@ SCENE = SCENES["lofar"]["target"]
 WEATHERS: dict[str, dict[str, Any]] = {"quiet": {}, "storm": {"tec_amplitude": 0.04}}
 GROWN = ("steps", "channels", "sources")
 FACTOR = 10
+# Beyond that telescope's own scene. The length gives DP3 some three minutes on two cores.
+SKA_LOW = {"sources": 300, "directions": 25, "steps": 48}
 DP3_RESIDUALS = "DP3_RESIDUALS"
 
 
 def target_steps(plan: Plan, scene: str = "target") -> int:
     """The scene's own length, unless --steps scales it."""
-    return max(2, round(SCENES["lofar"][scene].steps * plan.steps / 100))
+    own = SKA_LOW["steps"] if scene == "ska-low" else SCENES["lofar"][scene].steps
+    return max(2, round(own * plan.steps / 100))
 
 
 def simulate_target(plan: Plan, folder: Path, scene: str = "target", **changes: Any) -> Simulation:
+    """A scene of LOFAR, or `ska-low` for that telescope's target field."""
     options = plan.options(steps=target_steps(plan, scene)) | changes
-    files = simulate("lofar", folder, scene=scene, **options)
+    if scene == "ska-low":
+        files = simulate(scene, folder, **SKA_LOW | options)
+    else:
+        files = simulate("lofar", folder, scene=scene, **options)
     os.sync()  # or the disk would still be busy while the first solver is timed
     return files
 
@@ -41,6 +48,10 @@ def target(plan: Plan) -> None:
 
 def survey(plan: Plan) -> None:
     _beside_dp3(plan, "survey", ("quiet",), dp3.DDECAL_SURVEY)
+
+
+def ska_low(plan: Plan) -> None:
+    _beside_dp3(plan, "ska-low", ("quiet",), dp3.DDECAL_TARGET)
 
 
 def _beside_dp3(plan: Plan, scene: str, weathers: tuple[str, ...], settings: str) -> None:

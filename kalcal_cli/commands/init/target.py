@@ -12,6 +12,7 @@ from kalcal_cli.arrays import TEC_PHASE, Array
 from kalcal_cli.beams.evidence import read_sample
 from kalcal_cli.commands.init.sky import ISOPLANATIC
 from kalcal_cli.commands.init.text import Line, flow
+from kalcal_cli.commands.init.traits import MAX_PARAMETERS
 from kalcal_cli.commands.init.trial import NoTrial, Trial
 from kalcal_cli.geometry import separation
 from kalcal_cli.io.ms.records import Scan
@@ -156,6 +157,8 @@ def target_lines(
     rotation: float,
 ) -> tuple[list[Line], list[Line]]:
     """Lines for the `sky` section, and the `process` section. `beam` is what the MS and its data allow."""
+    # Each peeled source adds a phase and an amplitude at every station.
+    peeled = peeled[: max(MAX_PARAMETERS // (2 * len(observation.antennas.names)), 1)]
     choice, reasons = (
         Choice(beam.setting.removeprefix("beam: ") if beam else "none", peeled),
         dict[str, str](),
