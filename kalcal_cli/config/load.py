@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,13 +25,34 @@ _NOT_KEYS = ("int", "str", "[key]")  # what pydantic adds to the location of an 
 S = TypeVar("S", bound=Section)
 
 
-def load_config(source: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
-    """A config from a YAML file or a mapping. Each override reads `key.path=value`."""
+def documents(source: str | Path) -> list[str]:
+    """The YAML documents of a file, one for each subarray. Each keeps its line numbers."""
+    text = read_text(source, MAX_BYTES)
+    parts = re.split(r"(?m)^---[ \t]*$", text)
+    starts = accumulate((part.count("\n") for part in parts), initial=0)
+    full = [
+        "\n" * start + part
+        for start, part in zip(starts, parts, strict=False)
+        if re.search(r"(?m)^\s*[^\s#%]", part)
+    ]
+    return full if len(full) > 1 else [text]
+
+
+def load_config(
+    source: str | Path | Mapping[str, Any], overrides: Sequence[str] = (), subarray: int | None = None
+) -> Config:
+    """A config from a YAML file or a mapping. Each override reads `key.path=value`.
+
+    Of a file with several documents it takes that of a `subarray`, counted from 1.
+    """
     if isinstance(source, Mapping):
         origin, folder, given = "config", Path(), deepcopy(dict(source))
     else:
         origin, folder = str(source), Path(source).parent
-        given = parse_yaml(read_text(source, MAX_BYTES), origin)
+        texts = [read_text(source, MAX_BYTES)] if subarray is None else documents(source)
+        if not 0 < (number := 1 if subarray is None else subarray) <= len(texts):
+            raise InputError(f"{origin}: it has no subarray {subarray}. Count its documents from 1.")
+        given = parse_yaml(texts[number - 1], origin)
     if not isinstance(given, dict):
         raise InputError(
             f"{origin}: not a config, which has the keys `sky` and `process`; `kalcal init` prints one"

@@ -15,6 +15,7 @@ from kalcal_cli.io.ms.gain_curves import read_gain_curves
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.scan import combine
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.ms.subarrays import subarrays
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import shown
@@ -53,6 +54,15 @@ class Calibrators:
                     "that field in a run of its own."
                 )
         fields, choices = observed_fields(paths), {}
+        named = {id(fields[_find(fields, key, paths[0])]) for key in config.sky.fields or {}}
+        # Another subarray's fields are no targets of this one.
+        own = {
+            id(one)
+            for group in subarrays(fields, config.data.column)
+            if named & set(map(id, group))
+            for one in group
+        }
+        fields = [one for one in fields if id(one) in own | named]
         for key, choice in (config.sky.fields or {}).items():
             if (index := _find(fields, key, paths[0])) in choices:
                 raise InputError(f"sky.fields names the field {shown(fields[index].name)} twice. Keep one.")

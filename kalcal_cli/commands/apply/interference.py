@@ -2,7 +2,8 @@
 
 What lasts is known from the calibrators. What comes and goes stands out of the amplitudes that the same
 baseline and channel have at other steps, and what stays on one field flickers from step to step. A spectral
-line or a bright source does none of these. Nor does it make a whole step's spectra rough, as a burst does.
+line or a bright source does none of these. Nor does it part a whole step from both its neighbours, as a
+burst does.
 """
 
 from collections.abc import Iterator
@@ -25,9 +26,9 @@ _SKY = 0.25  # of an amplitude: by so much the sky and the gains may change betw
 _TRIPLES = 7  # steps, from which a block holds three runs of three with different middles
 _FLICKER = 7.0  # times a baseline's usual second difference in time, which noise does not reach
 _UNSTEADY = 0.1  # of an amplitude: a sky with a larger second difference would be smeared
-_ROUGH = 2.0  # times its usual roughness along the band: a median baseline with more holds a burst
+_ABRUPT = 3.0  # times its usual change in one step, which a sky does not exceed on most baselines at once
 _SPREAD = 0.3  # of a row or a channel: where more stand out, the rest hold fainter interference
-_PAIRS = 100  # of neighbouring channels, which give a roughness to an eighth
+_ENOUGH = 100  # samples, which give a median change to an eighth
 _PEERS = 64  # baselines or channels, which give a median well enough
 
 
@@ -39,7 +40,8 @@ class _Limits:
     steps: range
     row: Array  # (ant, ant) index into `amplitude`, whose last row is infinite
     amplitude: Array  # (row, chan)
-    roughness: Array  # (row,) as it usually is
+    stride: Array  # (row,) the usual change of an amplitude from one step to the next; NaN if unknown
+    latest: Array  # (row, some chan) the amplitudes that were last seen
 
 
 class Flagger:
@@ -63,7 +65,7 @@ class Flagger:
         peaks = rows.peaks()
         own = limits.row[rows.ant1, rows.ant2]
         loud = peaks > limits.amplitude[own]
-        loud |= _in_burst(peaks, limits.roughness[own])
+        loud |= _in_burst(rows, peaks, limits)
         if loud.any():
             usable = (peaks > 0) & ~lasting & (rows.ant1 != rows.ant2)[:, None]
             loud &= usable
@@ -110,29 +112,44 @@ def _limits(rows: Rows, roll_off: Array) -> _Limits:
         some = slice(None, None, 1 + len(of_channel) // _PEERS)
         of_baseline = np.fmax(_median(scatter[:, some] / of_channel[some]), 1)
         scatter = np.fmax(scatter, of_baseline[:, None] * of_channel)
-        rough = _median(np.column_stack([_roughness(amplitudes(step)) for step in looks]))
+        stride = np.full(len(scatter), np.nan)
         limit = (1 + _SKY) * lowest[2] + _SCATTERS * scatter
         if len(block) >= _TRIPLES:
             middles = np.clip(chosen[::2], block[1], block[-2]).tolist()
-            bends = (np.abs(amplitudes(k - 1) - 2 * amplitudes(k) + amplitudes(k + 1)) for k in middles)
-            limit[_flickering(_lowest(bends, 2)[1], lowest[2], roll_off, some)] = 0
-    return _Limits(id(rows.scan), range(block[0], block[-1] + 1), row, limit, rough)
+            bends, strides = [], []
+            for before, middle, after in (map(amplitudes, (k - 1, k, k + 1)) for k in middles):
+                bends.append(np.abs(before - 2 * middle + after))
+                strides.append(_median(np.abs(after - middle)[:, some]))
+            stride = _median(np.column_stack(strides))
+            limit[_flickering(_usual(bends, some), lowest[2], roll_off, some)] = 0
+    latest = np.full_like(limit[:, some], np.nan)
+    return _Limits(id(rows.scan), range(block[0], block[-1] + 1), row, limit, stride, latest)
 
 
-def _roughness(amplitude: Array) -> Array:
-    """(row,) the median change from one channel to the next, of some (row, chan) amplitudes."""
-    first = np.arange(0, amplitude.shape[1] - 1, 1 + amplitude.shape[1] // _PEERS)
-    one, other = amplitude[:, first], amplitude[:, first + 1]
-    return _median(np.where((one > 0) & (other > 0), np.abs(one - other), np.nan))
+def _in_burst(rows: Rows, peaks: Array, limits: _Limits) -> bool:
+    """Whether their (row, chan) amplitudes are unlike those of the steps on both sides. It keeps them.
 
+    Unlike a limit on the amplitude, this shows interference that is weaker than a bright sky's slow changes.
+    """
+    own, some = limits.row[rows.ant1, rows.ant2], slice(None, None, 1 + len(rows.freq) // _PEERS)
+    now, few = np.where(peaks[:, some] > 0, peaks[:, some], np.nan), slice(None, None, 1 + len(own) // _PEERS)
 
-def _in_burst(peaks: Array, usual: Array) -> bool:
-    """Whether most baselines are far rougher than is (row,) `usual`, which shows even beside a bright sky."""
-    some = slice(None, None, 1 + len(peaks) // _PEERS)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ratio = _roughness(peaks[some]) / usual[some]
-    enough = np.isfinite(ratio).sum() * min(peaks.shape[1] - 1, _PEERS) >= _PAIRS
-    return bool(enough and _median(ratio[None])[0] > _ROUGH)
+    def unlike(other: Array) -> bool | None:
+        """None where too little can be compared."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            change = np.abs(now[few] - other[own[few]]) / limits.stride[own[few], None]
+        change = change[np.isfinite(change)]
+        return bool(np.median(change) > _ABRUPT) if change.size >= _ENOUGH else None
+
+    before = unlike(limits.latest)
+    limits.latest[own] = now
+    if before is False or np.isnan(limits.stride).all():
+        return False
+    following = np.full_like(limits.latest, np.nan)
+    for ant1, ant2, later in map(_look, rows.at_step(rows.step + 1) if rows.step + 1 in limits.steps else ()):
+        following[limits.row[ant1, ant2]] = np.where(later[:, some] > 0, later[:, some], np.nan)
+    after = unlike(following)
+    return bool(before if after is None else after)
 
 
 def _look(rows: Rows) -> tuple[Array, Array, Array]:
@@ -147,6 +164,15 @@ def _lowest(tables: Iterator[Array], count: int) -> Array:
         for rank in lowest:
             rank[...], new = np.fmin(rank, new), np.maximum(rank, new)
     return lowest
+
+
+def _usual(bends: list[Array], some: slice) -> Array:
+    """The lower median of (row, chan) tables, without those that a burst has raised as a whole."""
+    levels = np.array([_median(one[:: 1 + len(one) // _PEERS, some].reshape(1, -1))[0] for one in bends])
+    calm = [
+        one for one, level in zip(bends, levels, strict=True) if not level > _ABRUPT * np.fmin.reduce(levels)
+    ]
+    return _lowest(iter(calm), 2)[(len(calm) - 1) // 2]
 
 
 def _flickering(bend: Array, level: Array, roll_off: Array, some: slice) -> Array:

@@ -1,6 +1,7 @@
 """Writes corrected data or residuals: into a column of Measurement Sets, or as a new one."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from kalcal_cli.commands.apply.request import Request
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.h5parm.sampler import Interpolation
+from kalcal_cli.io.h5parm.subarrays import other_subarrays
 from kalcal_cli.io.ms.arrivals import Following
 from kalcal_cli.io.ms.columns import Rewritten
 from kalcal_cli.io.ms.selection import SpwSelection
@@ -96,9 +98,9 @@ def apply(
         from kalcal_cli.cluster.applying import apply_on_workers
 
         return apply_on_workers(apply, options, [str(path) for path in paths], resources)
-    with open_solutions(solutions) as file:
+    with open_solutions(solutions) as file, ExitStack() as stack:
         return write_columns(
-            file,
+            [file, *(stack.enter_context(open_solutions(path)) for path in other_subarrays(file))],
             paths,
             Request(**wanted),
             column,

@@ -12,7 +12,7 @@ from kalcal_cli.commands.init.sky import model_lines, point_lines
 from kalcal_cli.commands.init.station_beam import beam_lines
 from kalcal_cli.commands.init.text import Line, document
 from kalcal_cli.commands.init.traits import traits_of
-from kalcal_cli.commands.init.whole import whole_observation
+from kalcal_cli.commands.init.whole import Whole, whole_observations
 from kalcal_cli.io.ms.arrivals import measurement_sets
 from kalcal_cli.io.ms.info import summarise
 from kalcal_cli.io.ms.scan import observe
@@ -31,10 +31,8 @@ def suggest_config(
     columns = contents["data_columns"]
     column = next((name for name in ("DATA", *columns) if name in columns and name != "MODEL_DATA"), "DATA")
     whole = field is None and sky is None and are_dishes(contents["telescope"])
-    if whole and (found := whole_observation(ms, column, contents["longest_baseline_m"])):
-        process = dishes.process_lines(found.traits, 1, lambda: found.signal) + found.process_lines
-        data = data_lines(contents, column, None) + found.data_lines
-        return document(found.observation, {"sky": found.sky_lines, "data": data, "process": process})
+    if whole and (found := whole_observations(ms, column, contents["longest_baseline_m"])):
+        return "\n---\n".join(_whole_document(one, data_lines(contents, column, None)) for one in found)
     if field is None and len(contents["fields"]) > 1:
         field = likely_field(contents["fields"], None if sky is None else read_sky(Path(sky)))
     observation, scans = observe(ms, column=column, field=field)
@@ -70,3 +68,9 @@ def suggest_config(
     else:
         process = aperture_arrays.process_lines(traits, directions)
     return document(observation, {"sky": sky_lines, "data": data, "process": process})
+
+
+def _whole_document(found: Whole, data: list[Line]) -> str:
+    process = dishes.process_lines(found.traits, 1, lambda: found.signal) + found.process_lines
+    sections = {"sky": found.sky_lines, "data": data + found.data_lines, "process": process}
+    return document(found.observation, sections)

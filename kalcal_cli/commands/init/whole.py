@@ -18,6 +18,7 @@ from kalcal_cli.io.ms.fields import ObservedField, distinct_names, field_key, ob
 from kalcal_cli.io.ms.narrowing import narrow
 from kalcal_cli.io.ms.scan import receivers, scan
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.io.ms.subarrays import subarrays
 from kalcal_cli.io.ms.subbands import combine
 from kalcal_cli.io.ms.tables import PathLike
 from kalcal_cli.observation import Observation
@@ -38,11 +39,22 @@ class Whole:
     signal: float  # the (S/N)^2 of one sample of the faintest calibrator
 
 
-def whole_observation(ms: Sequence[PathLike], column: str, longest: float) -> Whole | None:
-    """None if there is one field, or no calibrator among several. The `longest` baseline is in m."""
+def whole_observations(ms: Sequence[PathLike], column: str, longest: float) -> list[Whole]:
+    """One for each subarray with a calibrator; none if there is one field. The `longest` baseline is in m."""
     paths = [os.fspath(path) for path in ms]
     if len(fields := observed_fields(paths)) < 2:
-        return None
+        return []
+    groups = subarrays(fields, column)
+    found = [_whole(paths, own, column, longest) for own in groups]
+    if any(found) and (
+        left := [f.name for own, one in zip(groups, found, strict=True) if not one for f in own]
+    ):
+        log.warning("The subarray that observes %s has no calibrator, and so gets no config.", listing(left))
+    return [one for one in found if one]
+
+
+def _whole(paths: list[str], fields: list[ObservedField], column: str, longest: float) -> Whole | None:
+    """None if none of the fields is a calibrator."""
     stations: list[str] = []
 
     @cache

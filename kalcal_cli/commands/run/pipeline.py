@@ -17,7 +17,8 @@ from kalcal_cli.commands.run.feed import Feed, Finished
 from kalcal_cli.commands.run.finish import finish
 from kalcal_cli.commands.run.live import LAG, Live
 from kalcal_cli.commands.run.stream import Stream, check_following
-from kalcal_cli.config.load import load_config
+from kalcal_cli.commands.run.subarrays import solve_each
+from kalcal_cli.config.load import documents, load_config
 from kalcal_cli.config.schema import Config
 from kalcal_cli.filter import linalg
 from kalcal_cli.io.ms.arrivals import Following
@@ -49,15 +50,20 @@ def calibrate(
     follow: Following | None = None,
     lag: int = LAG,
     hold_out: bool = False,
+    subarray: int | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """Calibrates a Measurement Set, or the sub-bands of one observation, and returns the run's summary.
 
     `config` is a YAML file or a mapping like one, and each of `overrides` reads `key.path=value`. The other
     options are those of `kalcal run`, but for `hold_out`, which hides a tenth of the samples from the solve.
-    With `follow`, the data may still be growing. Bad input raises InputError.
+    With `follow`, the data may still be growing. Of a file with a config for each subarray, all are run,
+    unless one is chosen by its number from 1. Bad input raises InputError.
     """
-    began, settings = time.monotonic(), load_config(config, overrides)
+    options = dict(locals())
+    if not isinstance(config, Mapping) and (subarrays := len(documents(config))) > 1 and subarray is None:
+        return solve_each(calibrate, subarrays, options)
+    began, settings = time.monotonic(), load_config(config, overrides, subarray)
     paths = [str(path) for path in ([ms] if isinstance(ms, str | Path) else ms)]
     workspace = Workspace(Path(output))
     workspace.check(overwrite or dry_run, resume)

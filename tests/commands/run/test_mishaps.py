@@ -127,7 +127,7 @@ def test_receivers_that_alternate_are_solved_apart(tmp_path):
     assert rms(data - sky) < 0.065
 
 
-def test_a_night_with_other_delays_is_right_or_flagged(tmp_path):
+def test_a_night_with_other_delays_starts_anew(tmp_path):
     delay = np.random.default_rng(3).normal(0, 3e-9, (2, 8, 1)) * dishes.BAND[0]
     turn = np.exp(2j * np.pi * (delay[:, P] - delay[:, Q]))
     seen = dishes.observe(
@@ -137,8 +137,7 @@ def test_a_night_with_other_delays_is_right_or_flagged(tmp_path):
         time = main.getcol("TIME")
         main.putcol("TIME", time + 86400 * (time > seen.times[5] + 1))
     three_commands(seen)
-    ratio = seen.corrected()
-    assert np.isfinite(ratio[:6]).all() and np.nanmax(np.abs(ratio - 1)) < 0.5
+    assert np.isfinite(seen.corrected()).all() and rms(seen.corrected() - 1) < 0.03
 
 
 def test_self_calibration_keeps_a_spectrum_that_the_model_lacks(tmp_path):
@@ -184,3 +183,75 @@ def test_an_antenna_that_moved_is_known_by_its_pad(tmp_path):
     apply(tmp_path / "a.h5", seen.path, overwrite=True)
     left = seen.corrected() - seen.sky[..., None]
     assert np.isfinite(left[:, Q == 6]).all() and np.isnan(left[:, Q == 7]).all() and rms(left) < 0.06
+
+
+def test_subarrays_are_solved_and_corrected_apart(tmp_path):
+    halves = [dishes.observe(tmp_path / f"{k}.ms", scans=((k, 6),), seed=k) for k in (0, 1)]
+    with table(str(halves[0].path), ack=False) as even, table(str(halves[1].path), ack=False) as odd:
+        even.query("ANTENNA1 % 2 == 0 && ANTENNA2 % 2 == 0").copy(
+            str(path := tmp_path / "both.ms"), True
+        ).close()
+        with ms_samples.writable(path) as both:
+            odd.query("ANTENNA1 % 2 == 1 && ANTENNA2 % 2 == 1").copyrows(both)
+    (config := tmp_path / "both.yaml").write_text(suggest_config([path]))
+    summary = calibrate(config, path, tmp_path / "a.h5", threads=1)
+    assert summary["solved"] == summary["subarrays"][0]["solved"] == 4
+    apply(tmp_path / "a.h5", path)
+    with table(str(path), ack=False) as main:
+        data, field = main.getcol("CORRECTED_DATA"), main.getcol("FIELD_ID")
+        assert not main.getcol("FLAG").any()
+    assert rms(data[field == 0] - halves[0].sky[0, 0, :, None]) < 0.06 and rms(data[field == 1] - 1) < 0.04
+    (tmp_path / "a.subarray2.h5").unlink()
+    with pytest.raises(InputError, match=r"a.subarray2.h5, is not beside it"):
+        apply(tmp_path / "a.h5", path, overwrite=True)
+
+
+@pytest.mark.parametrize("hands", [[1], [0, 1]])
+def test_a_delay_that_jumps_starts_anew_and_costs_only_the_targets_beside_it(tmp_path, hands):
+    narrow, gain = np.linspace(1.4e9, 1.43e9, 24), np.ones((2, 8, 24), complex)
+    gain[hands, 2] = np.exp(2j * np.pi * 45e-9 * narrow)
+    turn = gain[:, P] * gain[:, Q].conj()
+    seen = dishes.observe(
+        tmp_path / "a.ms", windows=(narrow,), spoil=lambda step, sky: sky * turn ** (step > 12)
+    )
+    summary, left = three_commands(seen)
+    lost = np.zeros(left.shape, bool)
+    lost[np.ix_(range(9, 19), (P == 2) | (Q == 2), range(24), hands)] = True
+    assert (np.isnan(left) == lost).all() and rms(left[seen.field == 2]) < 0.06
+    assert "S2 YY" in said(summary, "jumped between two calibrator scans")[0]
+    summary, left = three_commands(seen, "data.flag=false")
+    assert said(summary, "set data.flag")
+
+
+def test_a_reference_with_a_dead_hand_gives_way(tmp_path):
+    first = three_commands(dishes.observe(tmp_path / "a.ms"))[0]["reference"]
+    alive = np.array([(int(first[1]) != P) & (int(first[1]) != Q), np.ones(28)], bool)[..., None]
+    seen = dishes.observe(tmp_path / "b.ms", spoil=lambda step, sky: sky * alive ** (step < 19))
+    summary, left = three_commands(seen)
+    assert summary["reference"] != first and said(summary, f"{first} XX (100%)")
+    assert (np.isnan(left) == ~alive.T[0, :, None]).all() and rms(left[seen.field == 2]) < 0.06
+
+
+def test_interference_on_the_target_alone_is_flagged(tmp_path):
+    rng, spoilt = np.random.default_rng(0), np.zeros((35, 28, 24), bool)
+    spoilt[9:19, :, [0, 7]] = spoilt[26] = True
+    bright = replace(TARGET, flux=lambda ghz: np.where(np.arange(24) == 18, 100, 10))
+
+    def spoil(step, sky):
+        return sky + 4 * spoilt[step] * (rng.normal(size=(2, 28, 24, 2)) @ [1, 1j])
+
+    left = three_commands(dishes.observe(tmp_path / "a.ms", (PRIMARY, SECONDARY, bright), spoil=spoil))[1]
+    assert (np.isnan(left[..., 0]) == spoilt).all()
+
+
+def test_vlbi_stations_that_lack_windows(tmp_path):
+    windows, absent = np.split(5e9 + 2e6 * np.arange(32), 4), np.zeros((2, 28, 32), bool)
+    absent[:, P < 3, 16:] = absent[:, (P == 5) | (Q == 5), :16] = True
+    sources = replace(PRIMARY, intent="CALIBRATE_FLUX"), replace(SECONDARY, intent="CALIBRATE_PHASE"), TARGET
+    seen = dishes.observe(tmp_path / "a.ms", sources, windows=windows, flag=lambda step: absent, seed=3)
+    fixed = "{type: clock, constant: true, per: [window, polarization]}"
+    vlbi = "process.clock={}", f"process.fixed_delay={fixed}", "process.phase.order=1"
+    summary, left = three_commands(seen, *vlbi)
+    assert rms(left) < 0.06 and np.isfinite(left[:, ~absent[0]]).all() and not summary["misfit"]
+    with open_solutions(tmp_path / "a.h5") as file:
+        assert np.nanmax(file.soltabs["phase000"].sigma[:]) < 30

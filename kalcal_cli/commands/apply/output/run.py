@@ -58,6 +58,11 @@ def write_output(
     """All the Measurement Sets are one batch."""
     check_output(destination.path, [solutions, *paths], overwrite=destination.overwrite)
     with open_solutions(solutions) as file:
+        if "subarrays" in file.attrs and request.field is None:
+            raise InputError(
+                f"{solutions}: it is one subarray's, and --output takes one file. Choose its --field, or "
+                "apply to a column."
+            )
         run, plan = request.planned(file)
         reduction, scans = destination.reduction(run), list(chain(*request.scans(run, paths)))
         if all(one.weighting.unusable for one in scans):
