@@ -2,12 +2,12 @@
 
 \b
 target      A LOFAR target field: 61 stations, 48 channels, 250 sources in 25 patches.
-calibrator  512 stations and 16 channels on a calibrator.
+calibrator  512 stations of SKA-Low and 16 channels, on a calibrator.
 
 Another process writes a step every 8 s. `init` runs as soon as the first is there, and then the run. A step's
-delay lasts from the flush of its rows until its solution has been read from the live folder. The start is
-over at the first step whose delay is under 8 s, and no later delay may be longer. The final errors may be 1.2
-times those of `init` and `run` on the finished file. The exit status is 1 if a target is missed.
+delay lasts from the flush of its rows until its solution has been read from the live folder. The start ends
+with the first step that is solved before the next comes. No later delay may exceed 8 s, and the final errors
+may be 1.2 times those of `init` and `run` on the finished file. The exit status is 1 if a target is missed.
 """
 
 import multiprocessing
@@ -33,6 +33,10 @@ from kalcal_cli.io.h5parm.live import LiveSolutions
 
 STEP, ERROR_TARGET = 8.0, 1.2  # s, and times the finished file's errors
 KALCAL = [sys.executable, "-m", "kalcal_cli"]
+CASES = {
+    "target": {"telescope": "lofar"},
+    "calibrator": {"telescope": "ska-low", "stations": 512, "channels": 16, "phase_offsets": True},
+}
 LOOK = 0.02  # s between looks at the live folder
 
 
@@ -96,7 +100,7 @@ def errors(case: str, files: Simulation, solutions: Path) -> dict[str, float]:
 
 
 @click.command(help=__doc__)
-@click.argument("case", type=click.Choice(["target", "calibrator"]))
+@click.argument("case", type=click.Choice([*CASES]))
 @click.option("--steps", default=24, show_default=True)
 @click.option("--pace", default=STEP, show_default=True, help="Seconds between steps.")
 @click.option("--stations", type=int, help="In place of the case's own number.")
@@ -107,13 +111,13 @@ def main(
     case: str, steps: int, pace: float, stations: int | None, chunks: bool, seed: int, scratch: Path | None
 ) -> None:
     with scratch_folder(scratch) as folder:
-        size = {"stations": stations} if case == "target" else {"stations": stations or 512, "channels": 16}
-        files = simulate("lofar", folder, scene=case, seed=seed, steps=steps, **size)
+        options = CASES[case] | {"seed": seed, "steps": steps} | ({"stations": stations} if stations else {})
+        files = simulate(directory=folder, scene=case, **options)
         live, whole = folder / "live.h5", folder / "whole.h5"
         delay, memory = followed(files.ms, files.skymodel, live, steps, chunks, pace)
         subprocess.check_call(command(files.ms, files.skymodel, whole))
         ours, theirs = (errors(case, files, solutions) for solutions in (live, whole))
-    start = int(np.argmax(delay < STEP)) if (delay < STEP).any() else steps - 1
+    start = min(int(np.argmax(np.append(delay < pace, True))) + 1, steps - 1)
     table = Table(
         f"{case}: {steps} steps, one every {pace:g} s", "figure", "followed", "finished file", "target"
     )

@@ -21,7 +21,8 @@ from kalcal_cli.cli.startup import loading_library
 def command(ms: tuple[Path, ...], sky: Path | None, field: str | None) -> None:
     """Print a commented config that suits a Measurement Set.
 
-    Give all the sub-bands that you will calibrate together, since the bandwidth decides the terms.
+    Give all the sub-bands that you will calibrate together, since the bandwidth decides the terms. For
+    `run --follow`, give the MS or the folder of chunks as soon as it holds a step.
     """
     with loading_library():
         from kalcal_cli.commands.init import suggest_config

@@ -123,7 +123,7 @@ class Stream:
 
     def _await(self, enough: Callable[[Scan], bool]) -> bool:
         """Whether such a piece came before the silence."""
-        if not self._take(self._arrivals.poll()):
+        if not (self._pieces or self._take(self._arrivals.poll())):
             log.info("Waiting for the data of %s.", listing(self._sources))
         while not any(map(enough, self._pieces)):
             if not self._take(self._arrivals.wait()):

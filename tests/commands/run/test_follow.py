@@ -282,3 +282,22 @@ def test_what_cannot_be_followed_is_refused(files, tmp_path, words, message):
     assert result.exit_code == 2
     assert message in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_workers_take_the_later_chunks_of_their_sub_bands(files, tmp_path):
+    pytest.importorskip("distributed")
+    halves = [rebuilt(files.ms, tmp_path / f"{n}.ms", [range(n, n + 8)], slice(6)) for n in (0, 8)]
+    feeders, following = [Feeder(ms, tmp_path / "chunks", chunks=True) for ms in halves], Following()
+
+    def progress(done, total):
+        for feeder in feeders:
+            feeder.until(6)
+        if done == 6:
+            following.stop.set()
+
+    for feeder in feeders:
+        feeder.until(3)
+    found = solve(tmp_path / "chunks", tmp_path, follow=following, progress=progress, workers=2)
+    assert_same(found, solve(halves, tmp_path, name="finished.h5"), share=0.3)
+    for feeder in feeders:
+        feeder.close()
