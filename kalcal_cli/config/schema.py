@@ -308,7 +308,12 @@ class OutputConfig(Section):
     checkpoint_every: Seconds = Field(
         default=5.0, description="The least wall-clock time between checkpoints."
     )
-    max_parameters: int = Field(default=12000, ge=1, description="A larger state is refused.")
+    max_parameters: int = Field(
+        default=4000,
+        ge=1,
+        description="A larger state is refused. The default does not bound a covariance that is held, or in "
+        "blocks.",
+    )
 
 
 class Config(Section):

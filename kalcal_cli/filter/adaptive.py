@@ -18,6 +18,7 @@ _HASTE = 1.5  # falling levels converge slowest, so they take longer strides
 _MAX_CHANGE = 1e3  # the factor on a level in one round, which keeps a few odd steps from ruining it
 _SCEPTICISM = 3.0  # degrees of freedom that a shape after the first must explain before it counts
 _LEAST = 1e-8  # of the first strength: a shape that is not needed stays able to return
+_ALLOWED = 2.0  # sigma of a strength
 _TELLING = 10.0  # information, in units of the prior's
 _KAPPA_RANGE = (1e-4, 1e4)  # so that it recovers from a long calm or a long storm
 _WILD = 10  # times the median ratio of seen to expected noise: the most that one driver counts
@@ -80,6 +81,10 @@ def prior_strengths(
         count = np.maximum(strengths * np.einsum("sbij,bji->s", stacked, solved[..., :-1]), 0)
         ratio = np.append((seen[0] + 1) / (count[0] + 1), seen[1:] / (count[1:] + _SCEPTICISM))
         strengths = np.maximum(strengths * np.clip(ratio, 1 / _MAX_CHANGE, _MAX_CHANGE), _LEAST * first)
+    if stacked.shape[1] > 1:
+        # Blocks know no neighbours, so the last shape keeps the strength that the data cannot rule out.
+        each = np.einsum("bij,bji->b", stacked[-1], matrix)
+        strengths[-1] = max(strengths[-1], _ALLOWED * np.sqrt(2 / (each @ each)))
     return strengths
 
 

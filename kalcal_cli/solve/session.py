@@ -16,6 +16,7 @@ from kalcal_cli.likelihood import image
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import grow
+from kalcal_cli.likelihood.totals import coupling
 from kalcal_cli.problem.build import Problem
 from kalcal_cli.rime.model import Model, Point
 from kalcal_cli.solve.bandpass import BandpassSolver
@@ -62,6 +63,7 @@ class Session:
         model, step = self.model, survey.best if premises.rehearsed else survey.first
         self.half_width = premises.problem.image_half_width()
         self.images: dict[int, Array] = {}  # by step
+        self.coupling = 0.0  # of the stations' blocks, at the latest step with data
         self.status = np.zeros((len(model.observation.times), model.stations), np.int8)  # of each lock
         windows = len(model.observation.windows) if model.observation.dishes else 1
         # As `failed_paths` gives it for each step. Where gains depend on the direction, islands are checked.
@@ -100,6 +102,8 @@ class Session:
         index, first, unlocked = estimator.done, self.premises.survey.first, estimator.ever < FLOATING
         outcome = estimator.step()
         self.status[index] = outcome.lock.status
+        if self.model.layout and outcome.baselines.any():
+            self.coupling = coupling(self.model, outcome.totals.energy * outcome.fit.weight)
         if self._judges and outcome.baselines.any():
             point = bool(self.config.sky.flux or self.config.sky.fields)
             telling = outcome.baselines & ~struck(self.model, outcome.totals)

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from kalcal_cli.commands.run.output import covariance_every
+from kalcal_cli.commands.run.output import covariance_every, covariance_shape
 from kalcal_cli.config.schema import Config
 from kalcal_cli.rime.jones import ENDS
 from kalcal_cli.rime.model import Model
@@ -24,6 +24,11 @@ _START, _STEP = 3e10, 6e7
 _READ = 250.0  # for each sample that is read
 _BANDPASS = 1300.0  # for each sample: the bandpass's sums, and the iterations that its changes cause
 _MATRICES = 3800.0  # for each sample: full Jones matrices and their slopes
+_SEARCH = 1.5e8  # for each station's cold start
+_OPENING = 6  # steps' worth of first looks, trials, and checks of the written file
+_RELEARNING = 30  # steps' worth of the state's algebra, in the cold start and to learn the process noise
+# With a covariance in blocks: for each sample, baseline and station of a step; and bytes for the first two.
+_IN_BLOCKS, _BLOCK_BYTES = (900.0, 2e4, 1e6), (110, 600)
 _SERIAL = 0.45  # the share of the work that further threads do not speed up
 
 
@@ -52,11 +57,17 @@ def _needs(
 ) -> tuple[float, float]:
     """Bytes of memory, and a step's mean work."""
     memory, passes, information = operator_cost(model, samples)
+    if model.layout:
+        counts = samples, len(model.ends), model.stations
+        sky = passes if len(model.flux) > 1 else 0.0
+        return memory * bool(sky) + float(np.dot(_BLOCK_BYTES, counts[:2])), sky + float(
+            np.dot(_IN_BLOCKS, counts)
+        )
     values, groups = model.size, len(model.flux)
     memory += 100 * samples + 8 * 12 * state**2
     work = passes + samples * (_BANDPASS * bool(model.bandpass) + _MATRICES * (model.planes == "full"))
     work += 60 * state**2 + refresh_share * (
-        information + (3 if refresh_share < 1 else 12) * values * state**2
+        information + (3 if holds_covariance(config, model) else 12) * values * state**2
     )
     if not config.factored:
         memory += (
@@ -85,15 +96,21 @@ def estimate(config: Config, model: Model, threads: int, remote: bool = False) -
     needs = partial(_needs, config, model, state, min((refreshes + 2) / steps, 1))
     memory, work = needs(0 if remote else samples)[0], needs(samples)[1]
     # NumPy makes no type of 2 GB, so the record's two matrices are counted apart.
-    journal = steps * (
-        record_types(0, 0, model.stations)[0].itemsize + 24 * values
-    ) + refreshes * 8 * values * (values + state)
+    held = float(np.prod(covariance_shape(model)))
+    matrices = held * (1 + (state / values) ** (2 if model.layout else 1)) if values else 0.0
+    journal = (
+        steps * (record_types(0, 0, model.stations)[0].itemsize + 24 * values) + refreshes * 8 * matrices
+    )
     tabulated = sum(
         np.prod([len(axis) for axis in one.axes.values()]) for term in model.terms for one in term.tables()
     )
     stored = -(-steps // covariance_every(config, model, steps))
-    file = float(steps * (_BYTES_PER_VALUE * tabulated + 8 * values) + stored * 8 * values**2)
+    file = float(steps * (_BYTES_PER_VALUE * tabulated + 8 * values) + stored * 8 * held)
     work += _STEP + _READ * sum(observation.hands) * len(model.ends) * channels
-    seconds = (_START + steps * work * (_SERIAL + (1 - _SERIAL) / max(threads, 1))) / _product_rate()
+    work = (steps + _OPENING) * work
+    if not (model.layout or holds_covariance(config, model)):
+        work += _RELEARNING * 12 * values * state**2
+    parallel = work * (_SERIAL + (1 - _SERIAL) / max(threads, 1))
+    seconds = (_START + _SEARCH * model.stations + parallel) / _product_rate()
     disk = journal + 2 * file  # the filtered file, and the final one
     return Cost(_BASE_MEMORY + memory, disk, file, seconds)

@@ -72,6 +72,7 @@ def finish(
             *write_elevation_gains(model, estimator.belief, output),
             *free_phase_warnings(model, output.freed),
             *report.noise_warnings(model, variance),
+            *report.coupling_warnings(session.coupling),
             *report.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]
         sky, changed = refined_sky(session)

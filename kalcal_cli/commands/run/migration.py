@@ -47,7 +47,6 @@ _KEYS_OF_FORMAT_2 = {
     "evolution": "refresh_every",
     "term": "tolerance direct",
 }
-_MAX_PARAMETERS = 4000  # their default
 _SKY_OF_FORMAT_1 = {"feed_rotation": False, "beam_from_ms": False}
 
 
@@ -70,8 +69,6 @@ def _drop_later_keys(plain: dict[str, Any], section: Section, keys: str) -> None
 def identities(config: Config) -> list[dict[str, str]]:
     """The part of a run's identity that formats 1 and 2 took otherwise."""
     output, found = config.output.model_copy(update={"checkpoint_every": 1.0}), []
-    if "max_parameters" not in config.output.model_fields_set:
-        output = output.model_copy(update={"max_parameters": _MAX_PARAMETERS})
     for keys in (_KEYS, {name: f"{own} {_KEYS_OF_FORMAT_2.get(name, '')}" for name, own in _KEYS.items()}):
         plain = yaml.safe_load(dump_config(config.model_copy(update={"output": output})))
         _drop_later_keys(plain, config, keys[""])

@@ -8,7 +8,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.commands.run.cost import Cost
-from kalcal_cli.config.schema import Config
+from kalcal_cli.config.schema import Config, OutputConfig
 from kalcal_cli.errors import InputError
 from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.fringe.maps import POOR
@@ -16,6 +16,7 @@ from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.memory import memory_limit
 from kalcal_cli.problem.build import wants_blocks
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solve.estimator import holds_covariance
 from kalcal_cli.solve.journal import Record
 from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
 from kalcal_cli.solve.workspace import Workspace
@@ -28,6 +29,7 @@ _EXCESS = 1.5  # times the thermal noise: residuals so high hold more than noise
 _FAILING = 0.2  # of the stations: more do not fail by faults of their own
 _HELD = 0.75  # of the steps: a station that is locked for fewer has more than a passing lapse
 _SCALE_MISMATCH = 2.0  # the factor between data and model beyond which the flux scale is surely wrong
+_COUPLED = 0.3  # as if each station had only ten partners
 _UNCONSTRAINED = 0.1  # of the prior variance
 _FULLER = 1.2  # times the information of the best step so far, with which a step takes its place
 _USUAL = 25  # the percentile of the windows' noise that holds even if most of them are bad
@@ -72,7 +74,9 @@ def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> 
         raise InputError(
             "process: nothing is left to track. Add a term such as `phase: {}`, or untie stations."
         )
-    if (model.layout.shape[1] if model.layout else model.size) > config.output.max_parameters:
+    cheap = model.layout or holds_covariance(config, model)  # then the memory is the limit
+    chosen = config.output.max_parameters != OutputConfig().max_parameters
+    if model.size > config.output.max_parameters and (chosen or not cheap):
         raise InputError(
             f"process: the state has {model.size} parameters, above the limit of "
             f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
@@ -262,6 +266,16 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
             f"at {listing(spans)} MHz."
         )
     return warnings
+
+
+def coupling_warnings(coupling: float) -> list[str]:
+    """If a covariance in blocks does not suit the data."""
+    if coupling < _COUPLED:
+        return []
+    return [
+        "Each station is measured against few others, as on a resolved source. Their errors then add up "
+        "along the array, and sigma is too small. Set `evolution.covariance: dense`, which is slower."
+    ]
 
 
 def degeneracy_warnings(model: Model, covariance: Matrix, seen: Array) -> list[str]:
