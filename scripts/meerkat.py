@@ -48,7 +48,7 @@ def compare(
             table.row(step, cost.seconds, cost.megabytes)
         results[solver] = found = recovered(ms)
         fluxes = (f"{100 * (share - 1):+.2f}" for share in found.fluxes)
-        table.row(name, whole.seconds, whole.megabytes, *fluxes, f"{1e6 * found.noise:.4g}", 100 * found.kept)
+        table.row(name, whole.seconds, whole.megabytes, *fluxes, f"{1e6 * found.noise:.5g}", 100 * found.kept)
         shutil.rmtree(ms.parent)
     return results
 

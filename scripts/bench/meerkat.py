@@ -234,7 +234,7 @@ class Recovered:
     """What CORRECTED_DATA holds. All samples that are not flagged count alike."""
 
     fluxes: Array  # (field,) over the true ones
-    noise: float  # Jy: that of an image of the target's I, from its residuals
+    noise: float  # Jy: that of an image of the target's I, from its residuals, on the true flux scale
     kept: float  # the share of the target's samples that is not flagged
     stokes: Array  # (sub-band, 3) the target's Q, U and V over its I; NaN without cross hands
 
@@ -264,4 +264,6 @@ def recovered(path: Path) -> Recovered:
         fluxes = cross[..., ::3].sum(axis=(1, 2)) / energy[..., ::3].sum(axis=(1, 2))
         xx, xy, yx, yy = (cross[TARGET] / energy[TARGET]).T
         stokes = np.real([xx - yy, xy + yx, (xy - yx) / 1j] / (xx + yy)).T
-    return Recovered(fluxes.real[: TARGET + 1], np.sqrt(misfit) / max(kept, 1), kept / count, stokes)
+    return Recovered(
+        fluxes.real[: TARGET + 1], np.sqrt(misfit) / max(kept, 1) / fluxes[TARGET].real, kept / count, stokes
+    )
