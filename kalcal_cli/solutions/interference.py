@@ -11,6 +11,7 @@ from kalcal_cli.io.h5parm.writer import SolutionWriter
 from kalcal_cli.observation import Observation
 
 PERSISTENT = 0.3  # of the steps: a transmitter that is on for so many is on for the targets too
+_NOW_AND_THEN = 0.03  # of the steps, beyond those in which bursts spoil the whole band
 
 
 def store_interference(file: SolutionWriter, observation: Observation, share: Array) -> None:
@@ -31,3 +32,12 @@ def persistent(file: Solutions, antennas: Sequence[str], freq: Array) -> tuple[A
     row[first, second] = row[second, first] = np.arange(len(first))
     index = [file.antennas.index(name) if name in file.antennas else -1 for name in antennas]
     return row[np.ix_(index, index)], np.pad(lasting, ((0, 1), (0, 0)))
+
+
+def occupied(file: Solutions, freq: Array) -> Array:
+    """(chan,) bool at these Hz: a transmitter was on there now and then, on a good part of the baselines."""
+    solved, width = (file.dataset(name)[:] for name in ("frequency", "channel_width"))
+    channel, share = nearest(solved, freq), file.dataset("interference")[:].mean(axis=0) / 100
+    return (share[channel] > np.median(share) + _NOW_AND_THEN) & (
+        np.abs(solved[channel] - freq) <= width[channel] / 2
+    )

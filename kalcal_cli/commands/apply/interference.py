@@ -17,7 +17,7 @@ from kalcal_cli.io.h5parm.reader import Solutions
 from kalcal_cli.io.h5parm.sampler import nearest
 from kalcal_cli.io.ms.rows import Rows
 from kalcal_cli.observation import scan_numbers
-from kalcal_cli.solutions.interference import persistent
+from kalcal_cli.solutions.interference import occupied, persistent
 from kalcal_cli.terms.registry import soltab_traits
 
 _BLOCK, _LOOKS = 32, 5  # steps that share their limits at most, and those that are read to set them
@@ -49,18 +49,18 @@ class Flagger:
 
     def __init__(self, file: Solutions) -> None:
         self._file = file
-        self._lasting: dict[bytes, tuple[Array, Array, Array]] = {}  # by window, as are the limits
+        self._lasting: dict[bytes, tuple[Array, ...]] = {}  # by window, as are the limits
         self._limits: dict[int, _Limits] = {}
 
     def __call__(self, rows: Rows) -> Array:
         """(row, chan) bool."""
         if (window := rows.freq.tobytes()) not in self._lasting:
             known = persistent(self._file, rows.scan.antennas.names, rows.freq)
-            self._lasting[window] = *known, _roll_off(self._file, rows.freq)
-        row, lasting, roll_off = self._lasting[window]
+            self._lasting[window] = *known, _roll_off(self._file, rows.freq), occupied(self._file, rows.freq)
+        row, lasting, roll_off, suspect = self._lasting[window]
         limits = self._limits.get(rows.window.setup.id)
         if limits is None or limits.scan != id(rows.scan) or rows.step not in limits.steps:
-            limits = self._limits[rows.window.setup.id] = _limits(rows, roll_off)
+            limits = self._limits[rows.window.setup.id] = _limits(rows, roll_off, suspect)
         lasting = lasting[row[rows.ant1, rows.ant2]]
         peaks = rows.peaks()
         own = limits.row[rows.ant1, rows.ant2]
@@ -85,7 +85,8 @@ def _roll_off(file: Solutions, freq: Array) -> Array:
     return np.ones(len(freq), np.float32)
 
 
-def _limits(rows: Rows, roll_off: Array) -> _Limits:
+def _limits(rows: Rows, roll_off: Array, suspect: Array) -> _Limits:
+    """For the block of these rows. The calibrators have shown a transmitter in the (chan,) bool `suspect`."""
     timeline, antennas = rows.scan.timeline, len(rows.scan.antennas.names)
     scans = scan_numbers(timeline.times, timeline.intervals)
     scan = np.flatnonzero(scans == scans[rows.step])
@@ -114,6 +115,9 @@ def _limits(rows: Rows, roll_off: Array) -> _Limits:
         scatter = np.fmax(scatter, of_baseline[:, None] * of_channel)
         stride = np.full(len(scatter), np.nan)
         limit = (1 + _SKY) * lowest[2] + _SCATTERS * scatter
+        # There it may be on in most of the looks. So the quietest counts, with the other channels' scatter.
+        usual = _median((of_channel / roll_off)[None]) * roll_off[suspect] * of_baseline[:, None]
+        limit[:, suspect] = np.fmin(limit[:, suspect], (1 + _SKY) * lowest[0][:, suspect] + _SCATTERS * usual)
         if len(block) >= _TRIPLES:
             middles = np.clip(chosen[::2], block[1], block[-2]).tolist()
             bends, strides = [], []
