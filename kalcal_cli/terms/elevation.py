@@ -25,6 +25,7 @@ from kalcal_cli.terms.options import BaseOptions, TermOptions
 from kalcal_cli.terms.traits import Traits
 
 _WEATHER = 2.0  # times the typical opacity: the prior of one that is solved
+_DRIFT = 0.015  # rms, in power: what all dishes change by together, as with the temperature
 _OPAQUE = 3.0  # nepers: nobody observes through more, so it is a percentage or a slip
 
 
@@ -43,8 +44,8 @@ class ElevationGain(Effect):
         """(..., ant, window, hand) the part that is not solved, at (..., ant) rad. Size 1 stands for all."""
         raise TypeError(f"the term {self.name} must define `known`")
 
-    def amplitude(self, elevation: Array, mean: Array, sigma: Array) -> tuple[Array, Array]:
-        """The whole of it and its sigma in that layout, given those of its (parameter,) values."""
+    def amplitude(self, elevation: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The whole of it and its sigma in that layout, given its (parameter,) values and their variances."""
         return self.known(elevation), np.zeros(1)
 
     def warnings(self) -> list[str]:
@@ -201,23 +202,37 @@ class Opacity(GivenOpacity, Term):
         """
         return airmass(self._elevation[self.schedule.steps_of("standard", "given")]).mean(axis=0)
 
+    @cached_property
+    def drift_error(self) -> float:
+        """Nepers that a drift of all dishes can pass for, if it is too smooth for the filter to learn."""
+        schedule, used = self.schedule, ~self.schedule.steps_of("target")
+        path = np.median(airmass(self._elevation), axis=1)[used]
+        # A solved flux takes up its field's mean absorption, and the known fields share one.
+        group = np.where(schedule.steps_of("solved"), schedule.field + 1, 0)[used]
+        lever = np.std(path - (np.bincount(group, path) / np.bincount(group).clip(1))[group])
+        return _DRIFT / max(float(lever), _DRIFT / self.sigma)
+
+    def error(self, variance: Array) -> Array:
+        """(parameter,) the sigma to report, from the state's variances."""
+        return np.sqrt(np.maximum(variance, 0) + self.drift_error**2)
+
     def basis(self, time: float) -> Array:
         return np.kron((airmass(self.elevation_at(time)) - self._origin)[:, None], np.eye(self.size))
 
     def spectra(self, channels: Channels) -> Array:
         return np.full((self.size, len(channels.freq)), -0.5)  # half at each end of a baseline
 
-    def amplitude(self, elevation: Array, mean: Array, sigma: Array) -> tuple[Array, Array]:
+    def amplitude(self, elevation: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         path = 0.5 * (airmass(elevation) - self._origin)[..., None, None]
         amplitude = self.known(elevation) * np.exp(-path * mean[:, None])
-        return amplitude, amplitude * np.abs(path) * sigma[:, None]
+        return amplitude, amplitude * np.abs(path) * self.error(variance)[:, None]
 
     def zenith(self, mean: Array) -> Array:
         """(window,) or (1,) nepers, for (parameter,) values."""
         return self._given + mean
 
     def solution(self, mean: Array, covariance: Array, time: float) -> tuple[Array, Array]:
-        return mean[None], np.sqrt(np.maximum(np.diag(covariance), 0))[None]
+        return mean[None], self.error(np.diag(covariance))[None]
 
     def tables(self) -> list[Table]:
         axes = {"freq": np.sort(self._freq)} if max(self.size, len(self._given)) > 1 else {}

@@ -37,5 +37,5 @@ def elevation_lines(
     if _LEVER * max(np.ptp(air[field == index]) for index in roles.calibrators) < reach:
         log.info("No calibrator rises or sets far enough to show the opacity. Give it, if you know it.")
         return [*lines, Line("opacity: {zenith: 0.05}", "put in the measured one", False)]
-    per = "per: [window]" * (traits.wide and traits.windows > 1)
+    per = "per: [window]" if traits.wide and traits.windows > 1 else ""
     return [*lines, Line(f"opacity: {{{per}}}", "solved as the calibrators rise or set")]

@@ -30,7 +30,7 @@ def write_elevation_gains(model: Model, belief: Belief, output: Output) -> list[
     for gain in elevation_gains(model.setting, model.terms):
         (times, field), part = gain.schedule.timetable, parts.get(gain.name, slice(0))
         elevation = elevations(gain.schedule.radec, times, field, observation.antennas.positions)
-        solved = belief.mean[part], np.diag(belief.covariance)[part] ** 0.5
+        solved = belief.mean[part], np.diag(belief.covariance)[part]
         windows, hands = gain.amplitude(elevation[0], *solved)[0].shape[1:]
         axes: dict[str, Any] = {"freq": freq} if windows > 1 else {}
         axes |= {"ant": observation.antennas.names} | (
@@ -46,14 +46,15 @@ def write_elevation_gains(model: Model, belief: Belief, output: Output) -> list[
     for term in opacities_among(model.terms):
         part = model.parts[term]
         zenith, variance = term.zenith(belief.mean[part]), np.diag(belief.covariance)[part]
-        log.info("Zenith opacity: %.3f +- %.3f.", zenith.mean(), variance.mean() ** 0.5)
+        log.info("Zenith opacity: %.3f +- %.3f.", zenith.mean(), term.error(variance).mean())
     return warnings
 
 
 def absorption_errors(model: Model, belief: Belief, reference: float) -> Array:
-    """(field,) the share by which each flux may be off, as it lies behind more or less air than the known.
+    """(2, field) the share by which each flux may be off, behind more or less air than the known fields.
 
-    Without an `opacity` term, that is all which a typical atmosphere takes at the `reference` Hz.
+    The second row has the part that the state lacks. Without an `opacity` term, both are all that a typical
+    atmosphere takes at the `reference` Hz.
     """
     schedule, positions = model.observation.schedule, model.observation.antennas.positions
     assert schedule is not None
@@ -61,12 +62,12 @@ def absorption_errors(model: Model, belief: Belief, reference: float) -> Array:
     try:
         path = np.median(airmass(elevations(schedule.radec, times, field, positions)), axis=1)
     except InputError:  # the MS has no true positions
-        return np.zeros(count)
+        return np.zeros((2, count))
     known = np.isin(field, schedule.fields_of("standard", "given"))
     excess = np.bincount(field, path - path[known].mean(), count) / np.bincount(field, None, count).clip(1)
-    variances = [
-        np.diag(belief.covariance)[model.parts[term]].mean() for term in opacities_among(model.terms)
-    ]
-    return np.abs(excess) * (
-        np.sqrt(sum(variances)) if has_opacity(model.setting) else typical_opacity(reference)
-    )
+    if not has_opacity(model.setting):
+        return np.outer([typical_opacity(reference)] * 2, np.abs(excess))
+    variance, errors = np.diag(belief.covariance), np.zeros(2)
+    for term in opacities_among(model.terms):
+        errors = np.hypot(errors, [term.error(variance[model.parts[term]]).mean(), term.drift_error])
+    return np.outer(errors, np.abs(excess))

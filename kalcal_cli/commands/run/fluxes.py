@@ -71,11 +71,11 @@ def flux_table(model: Model, skies: Mapping[int, Sky], belief: Belief) -> list[d
         rows[field]["spectral_index_sigma"] = float(sigma[1] * widening) if len(sigma) > 1 else None
         if len(sigma) == 1:
             rows[field]["spectral_index"] = None
-    for row, share in zip(rows, absorption_errors(model, belief, reference), strict=True):
+    for row, share, unseen in zip(rows, *absorption_errors(model, belief, reference), strict=True):
         if share > _NOTABLE and row["role"] in ("solved", "target"):
             row["opacity_error"] = float(share)
-            if "flux_sigma_jy" in row and not opacities_among(model.terms):  # else the state holds it
-                row["flux_sigma_jy"] = float(np.hypot(row["flux_sigma_jy"], share * row["flux_jy"]))
+        if "flux_sigma_jy" in row and (share > _NOTABLE or opacities_among(model.terms)):
+            row["flux_sigma_jy"] = float(np.hypot(row["flux_sigma_jy"], unseen * row["flux_jy"]))
     return rows
 
 

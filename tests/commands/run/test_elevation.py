@@ -29,7 +29,7 @@ P, Q = np.triu_indices(6, 1)
 OPACITY = np.repeat([0.04, 0.12], 8)
 
 
-def observe(path, monkeypatch, power, seed=1):
+def observe(path, monkeypatch, power, seed=1, windows=WINDOWS):
     """`power(degrees)` gives the (hand, ant, chan) power gains at an elevation."""
     monkeypatch.setattr(dishes, "SLEW", 950.0)
     site = ms_samples.layout().antennas.positions[0]
@@ -40,7 +40,7 @@ def observe(path, monkeypatch, power, seed=1):
         gain = power(np.degrees(sky_angles(site, time, SOURCES[field[step]].radec)[1])) * np.ones((2, 6, 16))
         return sky * np.sqrt(gain[:, P] * gain[:, Q])
 
-    return dishes.observe(path, SOURCES, SCANS, WINDOWS, 0.01, stations=6, spoil=spoil, seed=seed)
+    return dishes.observe(path, SOURCES, SCANS, windows, 0.01, stations=6, spoil=spoil, seed=seed)
 
 
 def absorbed(degrees):
@@ -74,6 +74,19 @@ def test_init_solves_the_opacity_of_each_window(tmp_path, monkeypatch):
     plot(output, tmp_path / "plots")
     summary = three_commands(seen, opacity=None)[0]
     assert np.abs(errors(seen)).max() > 0.1 and "another elevation" in doubts(summary)[0]
+
+
+def test_a_drift_that_all_dishes_share_stays_within_the_opacitys_sigma(tmp_path, monkeypatch):
+    def power(degrees):
+        """A drift of 2% that follows the elevation, but not as the air does."""
+        return np.exp(-0.1 / np.sin(np.radians(degrees)) + 0.02 * np.sin(degrees / 15))
+
+    seen = observe(tmp_path / "a.ms", monkeypatch, power, windows=(np.linspace(22e9, 22.2e9, 16),))
+    summary, output = three_commands(seen)
+    with open_solutions(output) as file:
+        zenith, gain = file.soltabs["opacity_zenith000"], summary["fields"][1]
+        assert abs(zenith.val[0] - 0.1) < 3 * zenith.sigma[0] < 0.08
+    assert abs(gain["flux_jy"] - 2) < 3 * gain["flux_sigma_jy"] < 0.15
 
 
 def test_a_given_opacity_is_taken(tmp_path, monkeypatch):
