@@ -161,11 +161,9 @@ class Coherencies:
         turning = 2 * np.pi * self._band[0].mean() * spread * EARTH_ROTATION
         rate = turning * np.sqrt(np.average(extent, weights=islands.flux**2 + 1e-300) / 3 / 12)
         self._hold = min(error / 2 / max(rate, 1e-300), _LONGEST_HOLD) * (not islands.columns)
-        # Smearing along the band is alike in all channels and turns with the sky, but not so between cells.
-        smeared = (self._offset[: len(extent)] ** 2).sum(axis=1) * np.mean(
-            channels.width / channels.freq
-        ) ** 2
-        size = np.sqrt(np.average(extent + smearing * smeared / 12, weights=islands.flux**2 + 1e-300))
+        # Across a cell, the smearing along the band counts too, as a source of some length would.
+        length = np.linalg.norm(self._offset[: len(extent)], axis=1) * np.mean(channels.width / channels.freq)
+        size = np.sqrt(np.average(extent + smearing * length**2 / 12, weights=islands.flux**2 + 1e-300))
         self._cell_error = 2 * np.pi * self._band[0].mean() * size / np.sqrt(3 * 12)  # for each m of its side
         self._error = error
         self._pole = np.array([0, np.cos(centre[1]), np.sin(centre[1])])
