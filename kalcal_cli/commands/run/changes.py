@@ -12,6 +12,7 @@ from kalcal_cli.solve.session import Session
 
 HARMFUL = 0.25  # rad, or as a share of the amplitude: a smaller change leaves a target within a quarter
 _UNUSUAL = 5.0  # times the change that is usual for the station and for the array, or its sigma
+_HABIT = 4  # stretches, from which a station's own changes tell what is usual for it
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def changes(session: Session) -> Changes:
     if not spans:
         return Changes(jumped[..., :hands], np.zeros(model.stations))
     size = np.array(sizes)  # (span, ant, hand)
-    own = _lower_median(size.max(axis=2), 0) * (np.isfinite(size[..., 0]).sum(axis=0) > 1)
+    own = _lower_median(size.max(axis=2), 0) * (np.isfinite(size[..., 0]).sum(axis=0) >= _HABIT)
     wild = size > np.maximum(HARMFUL, _UNUSUAL * np.maximum(own, floors))[..., None]
     for (since, step), paths in zip(spans, wild, strict=True):
         for ant, hand in np.argwhere(paths):

@@ -13,6 +13,7 @@ from kalcal_cli.fringe.search import by_cell, centred, find_fringe, find_rotatio
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.phasing import PHASING_PASSES, phased_sums
 from kalcal_cli.rime.model import Model
+from kalcal_cli.solve.lock.rates import derotated_sums, has_rates
 from kalcal_cli.solve.step.fit import Fit
 from kalcal_cli.solve.step.inflation import may_jump
 from kalcal_cli.terms.base import ALL
@@ -93,7 +94,11 @@ class Searcher:
     def deeper(self, fit: Fit, missed: list[Detection]) -> "Searcher | None":
         """One that adds up more steps, if there are any and a working station might have been missed."""
         deepest = _PATIENT_DEPTH if fit.step.patient else _MAX_DEPTH
-        more = self.depth < deepest and fit.step.index + self.depth < len(self.model.observation.times)
+        scans, index = self.model.observation.scans, fit.step.index
+        if has_rates(self.model):  # the phases are followed, so the whole scan serves
+            more = self.depth < min(_PATIENT_DEPTH, np.count_nonzero(scans == scans[index]))
+        else:
+            more = self.depth < deepest and index + self.depth < len(scans)
         faint = any(fit.step.patient or one.energy.sum() / 2 < _FAINT * one.threshold for one in missed)
         return (
             replace(self, depth=2 * self.depth) if more and faint and not fit.step.effort.exhausted else None
@@ -145,7 +150,10 @@ class Searcher:
             fit.step.effort.passes += PHASING_PASSES
             both = fit.step.present & model.among(wanted | fit.active)
             *found, turned = fit.step.bands.join(phased_sums, fit.point, both, fit.anchor)
-        sums = np.array(found) if self.phased else correlate(False)
+        if self.depth > 1 and has_rates(model) and not self.phased:
+            sums, penalty = derotated_sums(fit, self.depth, baselines, wanted)
+        else:
+            sums, penalty = np.array(found) if self.phased else correlate(False), np.zeros(model.stations)
         stations = np.flatnonzero(wanted & (sums[1].real.sum(axis=(1, 2)) > 0))
         rotations, (priors, variances) = np.zeros(model.stations), self._priors(fit, covariance, stations)
         if rotate and self.sweep and model.rotation is not None:
@@ -155,11 +163,14 @@ class Searcher:
                 angle = rotations[s] * (LIGHT_SPEED / freq) ** 2
                 sums[0, s] = np.cos(angle) * sums[0, s] + np.sin(angle) * turned[s]
         return [
-            self._detect(int(s), sums[:, s], table, prior, rotations[s])
+            self._detect(int(s), sums[:, s], table, prior, rotations[s], penalty[s])
             for s, prior in zip(stations, priors, strict=True)
         ]
 
-    def _detect(self, station: int, sums: Array, table: Array, prior: Array, rotation: float) -> Detection:
+    def _detect(
+        self, station: int, sums: Array, table: Array, prior: Array, rotation: float, penalty: float
+    ) -> Detection:
+        """`penalty` is the log of the trials that went into the `sums`."""
         samples, pols = sums[1].real > 0, self.table.shape[1]
         views = len(samples) // pols
         sums, table = sums[:, samples], table[:, samples]
@@ -189,7 +200,7 @@ class Searcher:
             phase,
             rotation,
             best.power,
-            best.threshold,
+            best.threshold + penalty,
             best.jumped,
         )
 

@@ -11,6 +11,7 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import suggestion
 from kalcal_cli.rime.model import Model, Point
+from kalcal_cli.solve.opening.quiet import quiet_step
 
 _LOOKS = 3  # steps that are looked at: the first, the middle and the last
 _POOR = 0.5  # of the fullest step's samples: a first step with fewer is a poor start
@@ -75,13 +76,14 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
     positions = observation.antennas.positions
     distance = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
     ranking = np.lexsort((distance, -np.minimum(share, _COVERED)))
-    weight = first_noise(bands, observation, first if opens_well else looks[best])
+    chosen = quiet_step(bands, observation, looks[best]) if observation.schedule else looks[best]
+    weight = first_noise(bands, observation, first if opens_well else chosen)
     return Survey(
         first,
         ranking,
         int(np.bincount(observation.channels.window, weight).argmax()),
         covered.sum(axis=0) > 0,
-        looks[best],
+        chosen,
         opens_well,
         paths.sum(axis=0),
     )

@@ -255,3 +255,24 @@ def test_vlbi_stations_that_lack_windows(tmp_path):
     assert rms(left) < 0.06 and np.isfinite(left[:, ~absent[0]]).all() and not summary["misfit"]
     with open_solutions(tmp_path / "a.h5") as file:
         assert np.nanmax(file.soltabs["phase000"].sigma[:]) < 30
+
+
+def test_a_faint_station_with_a_fringe_rate_is_found_over_its_scan(tmp_path):
+    """Its S/N is 2.5 in one step, and its fringe turns by 0.4 rad in each."""
+    size, rate = np.where(np.arange(8) == 5, 0.025, 1), np.array([0, 1, -2, 1, 3, 4, -1, -3]) / 10
+    given = {"scans": ((1, 24),), "windows": (5e9 + 2e6 * np.arange(24),), "noise": 0.13}
+    seen = dishes.observe(tmp_path / "a.ms", gains=lambda step: size * np.exp(1j * rate * step), **given)
+    left = three_commands(seen, "process.phase.order=1", "process.phase.per=[]", "process.clock={}")[1]
+    ratio = left[:, (P == 5) | (Q == 5), 2:-2] + seen.sky[:, :1, 2:-2, None]
+    assert np.isfinite(ratio).mean() > 0.9 and np.nanmean(ratio) == pytest.approx(1, abs=0.3)
+
+
+def test_a_burst_in_the_middle_of_the_flux_calibrator_sets_no_noise(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def spoil(step, sky):
+        return sky + 300 * (step == 3) * (rng.normal(size=(2, 28, 24, 2)) @ [1, 1j])
+
+    seen = dishes.observe(tmp_path / "a.ms", noise=0.3, spoil=spoil)
+    left = three_commands(seen)[1][seen.field == 2]
+    assert np.isfinite(left).all() and rms(left) < 0.33
