@@ -114,6 +114,11 @@ def ripple_covariance(model: Model, gain: Array, sigma: Array) -> Matrix:
     left, strength, _ = np.linalg.svd(flat, full_matrices=False)
     inverse = left / (strength**2 + noise[:, None] ** 2 + 1e-20 * strength[:, :1] ** 2)[:, None] @ left.mT
     taken = inverse[:, : len(shapes)] @ (ripple.mT[:, None] @ design).reshape(flat.shape)
+    # By its definition the bandpass holds none of those shapes. Noise in its early estimates leaves it some,
+    # of the second order, by which the terms are off.
+    solved = _own_phases((gain * np.exp(-model.bandpass.start))[stations], used, windows)
+    strayed = inverse[:, : len(shapes)] @ flat @ solved.reshape(len(flat), -1, 1)
+    taken = np.concatenate([taken, strayed], axis=2)
     if layout := model.layout:
         other = (layout.reference + 1) % model.stations  # any station that has all slots
         effects = np.array([layout.lifted(_effect(model, shape, other))[other] for shape in shapes])
