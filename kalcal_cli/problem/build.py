@@ -22,7 +22,7 @@ from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import shown
 from kalcal_cli.problem.grouping import Kinds, group_sky, with_peeled
 from kalcal_cli.problem.polarization import Polarization
-from kalcal_cli.rime.model import Model
+from kalcal_cli.rime.model import MANY, Model
 from kalcal_cli.sky.islands import Islands
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import (
@@ -45,7 +45,6 @@ log = logging.getLogger(__name__)
 _DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
 _MARGIN = 1.25  # an image's half-width over that of the sources
 _BEAMS = 8  # synthesised beams: an image's least half-width
-_MANY = 96  # stations, from which blocks err by about 1% and a dense covariance costs far more than the data
 _DIPOLES_END = 3e8  # Hz: above this, a small antenna is a dish
 
 
@@ -102,7 +101,7 @@ class Problem:
 
 def wants_blocks(config: Config, observation: Observation) -> bool:
     """Whether the covariance is to be in blocks. The paper's transforms and operator need a dense one."""
-    form, many = config.evolution.covariance, len(observation.antennas.names) >= _MANY
+    form, many = config.evolution.covariance, len(observation.antennas.names) >= MANY
     return config.takes_blocks and (form == "blocks" or (form == "auto" and many))
 
 

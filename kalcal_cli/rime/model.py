@@ -15,6 +15,8 @@ from kalcal_cli.terms.bandpass import Bandpass
 from kalcal_cli.terms.base import Setting, Term
 from kalcal_cli.terms.field_spectra import field_spectra_among
 
+# Stations, from which they are found all at once and their covariance is in blocks, which then err by 1%.
+MANY = 96
 DEAR = 256  # values from which the algebra of an update costs far more than a pass over the data
 
 

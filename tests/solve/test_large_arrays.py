@@ -1,6 +1,7 @@
 """The covariance in blocks and the cold start at once, from the files that they write."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -167,3 +168,13 @@ def test_a_resumed_run_ends_as_a_whole_one(tmp_path):
     assert (
         np.abs(resumed.val["tec000"] - whole.val["tec000"])[sigma > 0].max() < 0.01 * sigma[sigma > 0].min()
     )
+
+
+def test_workers_give_the_blocks_of_one_process(tmp_path):
+    truth, paths = drawn(STATIONS, 4), []
+    for half, freq in enumerate(np.split(truth.freq, 2)):
+        paths.append(write(tmp_path / f"{half}.ms", replace(truth, freq=freq), NOISE))
+    alone, shared = run(paths, tmp_path), run(paths, tmp_path, name="shared.h5", workers=2)
+    for name in ("clock000", "faraday000", "amplitude000"):
+        sigma = alone.sigma[name]
+        assert (np.abs(shared.val[name] - alone.val[name])[sigma > 0] / sigma[sigma > 0]).max() < 0.05, name

@@ -6,6 +6,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.fringe.detection import Detection
+from kalcal_cli.rime.model import MANY
 from kalcal_cli.solve.lock.hands import align_hands
 from kalcal_cli.solve.lock.placement import Searcher, stations_of
 from kalcal_cli.solve.lock.review import MISFIT, fold_aliases, review
@@ -96,14 +97,15 @@ def seeds(fit: Fit, wanted: Array) -> Array:
 
 def _started(blank: Fit, wanted: Array, sweep: bool) -> Fit:
     """Any seed may be dead, or lead astray. If none gathers most stations, all together still may."""
-    best, most = blank, -np.inf
+    best, most, model = blank, -np.inf, blank.model
+    large = model.layout or (model.stations >= MANY and not (model.directional or model.keeps_matrix))
     for stations in [*(np.arange(len(wanted)) == seed for seed in seeds(blank, wanted)), wanted]:
         if stations is wanted:
             blank.step.effort.allow_last_resort()
         elif blank.step.effort.exhausted:
             continue
         growth = Growth.of(blank.anchored(active=stations, fixed=np.zeros_like(wanted)), wanted, sweep)
-        growth = _grown(_at_once(growth) if blank.model.layout and stations is not wanted else growth)
+        growth = _grown(_at_once(growth) if large and stations is not wanted else growth)
         growth = _confirmed(growth) if growth.fit.baselines.any() else growth
         fit = replace(growth.fit, latest=None)
         totals = fit.measure(fit.baselines)
