@@ -6,6 +6,7 @@ import dishes
 import mishaps
 import ms_samples
 import numpy as np
+import observed
 import pytest
 from casacore.tables import makearrcoldesc, table
 from dishes import PRIMARY, SECONDARY, TARGET
@@ -258,13 +259,17 @@ def test_vlbi_stations_that_lack_windows(tmp_path):
 
 
 def test_a_faint_station_with_a_fringe_rate_is_found_over_its_scan(tmp_path):
-    """Its S/N is 2.5 in one step, and its fringe turns by 0.4 rad in each."""
-    size, rate = np.where(np.arange(8) == 5, 0.025, 1), np.array([0, 1, -2, 1, 3, 4, -1, -3]) / 10
-    given = {"scans": ((1, 24),), "windows": (5e9 + 2e6 * np.arange(24),), "noise": 0.13}
-    seen = dishes.observe(tmp_path / "a.ms", gains=lambda step: size * np.exp(1j * rate * step), **given)
-    left = three_commands(seen, "process.phase.order=1", "process.phase.per=[]", "process.clock={}")[1]
-    ratio = left[:, (P == 5) | (Q == 5), 2:-2] + seen.sky[:, :1, 2:-2, None]
-    assert np.isfinite(ratio).mean() > 0.9 and np.nanmean(ratio) == pytest.approx(1, abs=0.3)
+    """Its S/N is 2.7 in one step, and its fringe turns by 0.4 rad in each."""
+    size, rate = np.array([1, 1, 1, 0.045, 1, 1]), np.array([0, 1, -2, 4, 3, -1]) / 10
+    gains = (size * np.exp(1j * np.outer(np.arange(30), rate)))[..., None] * np.ones(16)
+    ms = observed.observe(
+        tmp_path / "a.ms", gains, 1.0, [5e9 + 2e6 * np.arange(16)], 2.0 * np.arange(30), 0.21
+    )
+    process = {"clock": {}, "phase": {"order": 1}, "amplitude": {}, "bandpass": {"block": "auto"}}
+    apply(observed.solved(ms, tmp_path, process=process), ms)
+    own = (ms_samples.column(ms, "ANTENNA1") == 3) | (ms_samples.column(ms, "ANTENNA2") == 3)
+    data, flag = (ms_samples.column(ms, name)[own][..., [0, -1]] for name in ("CORRECTED_DATA", "FLAG"))
+    assert flag.mean() < 0.1 and data[~flag].mean() == pytest.approx(1, abs=0.25)
 
 
 def test_a_burst_in_the_middle_of_the_flux_calibrator_sets_no_noise(tmp_path):
