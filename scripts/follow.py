@@ -114,8 +114,8 @@ def main(
         options = CASES[case] | {"seed": seed, "steps": steps} | ({"stations": stations} if stations else {})
         files = simulate(directory=folder, scene=case, **options)
         live, whole = folder / "live.h5", folder / "whole.h5"
+        subprocess.check_call(command(files.ms, files.skymodel, whole))  # first, since it compiles kernels
         delay, memory = followed(files.ms, files.skymodel, live, steps, chunks, pace)
-        subprocess.check_call(command(files.ms, files.skymodel, whole))
         ours, theirs = (errors(case, files, solutions) for solutions in (live, whole))
     start = min(int(np.argmax(np.append(delay < pace, True))) + 1, steps - 1)
     table = Table(
