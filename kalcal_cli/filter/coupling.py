@@ -13,18 +13,15 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.filter.blocks import Stack, diagonals
 from kalcal_cli.filter.linalg import times
 
-_RANK = 1e-12  # of a matrix with a unit diagonal: what lies below is rounding
+_RANK = 1e-10  # of a matrix with a unit diagonal: what lies below is rounding, or a ridge against it
 
 
-def _scale(matrix: Array) -> Array:
+def _inverse_root(matrix: Array) -> Array:
+    """(slot, rank) R, with R R' the inverse of a symmetric matrix as far as it has one."""
     root = np.sqrt(np.abs(np.diag(matrix)))
-    return np.divide(1, root, out=np.zeros_like(root), where=root > 0)
-
-
-def _inverse(matrix: Array) -> Array:
-    """Of a symmetric matrix, as far as it has one."""
-    scale = _scale(matrix)
-    return scale[:, None] * np.linalg.pinv(scale[:, None] * matrix * scale, _RANK, hermitian=True) * scale
+    scale = np.divide(1, root, out=np.zeros_like(root), where=root > 0)
+    power, modes = np.linalg.eigh(scale[:, None] * matrix * scale)
+    return scale[:, None] * modes[:, power > _RANK] / np.sqrt(power[power > _RANK])
 
 
 class Curvature(Stack):
@@ -35,9 +32,14 @@ class Curvature(Stack):
         return self.blocks[:-1].sum(axis=0)
 
     @cached_property
+    def _seen(self) -> Array:
+        """(slot, mode) the moves that a block can see, each of unit information in their sum."""
+        return _inverse_root(self._total)
+
+    @cached_property
     def _mean(self) -> Array:
         """(slot, slot): it makes the blocks' summed information x move their mean move."""
-        return _inverse(self._total)
+        return self._seen @ self._seen.T
 
     @cached_property
     def _common(self) -> Array:
@@ -57,11 +59,17 @@ class Curvature(Stack):
         """To one part in the number of blocks."""
         return self.layout.gathered(diagonals(self.blocks[:-1]))
 
-    def gradient(self, own: Array) -> Array:
-        """(ant, slot) -> (state,). All blocks share any pull along the modes that the state leaves out."""
-        gauge = self.layout.counted
-        mean = gauge @ _inverse(gauge.T @ self._total @ gauge) @ (own.sum(axis=0) @ gauge)
-        return self.layout.gathered(own - self.blocks[:-1] @ mean)
+    def gradient(self, own: Array, total: Array | None = None) -> Array:
+        """(ant, slot) -> (state,), with any (slot,) `total` that they are known to have.
+
+        All blocks share what they miss of that, and any pull along the modes that the state leaves out.
+        """
+        if total is not None:
+            own = own - self.blocks[:-1] @ (self._mean @ (own.sum(axis=0) - total))
+        unseen = self.layout.counted @ _inverse_root(
+            self.layout.counted.T @ self._total @ self.layout.counted
+        )
+        return self.layout.gathered(own - self.blocks[:-1] @ (unseen @ (own.sum(axis=0) @ unseen)))
 
     def apart(self, gradient: Array, kept: Array, shared: Array) -> Array:
         """(block, slot) gradients from which each block, updated by itself, reaches the joint posterior.
@@ -70,11 +78,11 @@ class Curvature(Stack):
         prior covariance), and `shared` the last block's prior covariance.
         """
         causes, own, together = self.layout.to_causes(gradient), self.blocks[:-1], self.blocks[-1]
-        total, unit, scale = causes[-1], np.eye(len(shared)), _scale(self._total)
+        total, unit, seen = causes[-1], np.eye(len(shared)), self._seen
         weight, pull = (kept[:-1] @ own).sum(axis=0), times(kept[:-1], causes[:-1]).sum(axis=0)
         system = together + weight @ (shared @ together + unit - self._common)
-        sought = scale * (total + weight @ shared @ total - pull)
-        mean = scale * np.linalg.lstsq(scale[:, None] * system * scale, sought, rcond=_RANK**1.25)[0]
+        sought = total + weight @ shared @ total - pull
+        mean = seen @ np.linalg.lstsq(seen.T @ system @ seen, sought @ seen)[0]
         left = total - together @ mean
         causes[:-1] -= own @ (shared @ left + self._common @ mean - mean)
         causes[-1] = left + together @ shared @ left

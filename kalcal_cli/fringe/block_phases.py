@@ -22,7 +22,9 @@ class BlockPhases(FreePhases):
         taken = np.where(self.free, pull[:, -1], self._own * self._zero(pull[:, -1]))
         left = matrix.like(blocks)
         values = self._about[: len(left)]
-        return Information(values, left.gradient(pull[:, :-1] - self._rows * taken[:, None]), left)
+        # No station's phase can stand in for a move of them all.
+        own = left.gradient(pull[:, :-1] - self._rows * taken[:, None], pull[:, :-1].sum(axis=0))
+        return Information(values, own, left)
 
     def _zero(self, pull: Array) -> float:
         """Rad by which the fixed stations would move together, under (ant,) gradients."""

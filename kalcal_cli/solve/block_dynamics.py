@@ -49,7 +49,9 @@ class BlockDynamics(Dynamics):
         free, spread = at_reference >= 0, np.tile(unit, (layout.shape[0], 1, 1))
         size = np.diag(term.spread())[at_reference] if free.any() else 1.0
         spread[layout.reference] = layout.counted + unit * free * size
-        spread[-1] *= np.where(free, size, _UNSEEN)
+        # A common amplitude is the mean of the stations' own. Between the hands, the reference's is common.
+        mean = 1.0 if getattr(term, "relative", False) else self.model.stations**-0.5
+        spread[-1] *= np.where(free, size * mean, _UNSEEN)
         return spread
 
     def drivers(self, term: Term, time: float) -> Array:

@@ -178,3 +178,8 @@ def test_workers_give_the_blocks_of_one_process(tmp_path):
     for name in ("clock000", "faraday000", "amplitude000"):
         sigma = alone.sigma[name]
         assert (np.abs(shared.val[name] - alone.val[name])[sigma > 0] / sigma[sigma > 0]).max() < 0.05, name
+
+
+def test_a_delay_between_the_hands_that_no_data_show_rests_at_its_prior(tmp_path):
+    found = run(write(tmp_path / "a.ms", drawn(STATIONS, 12), 0.5), tmp_path)
+    assert abs(found.val["polarization_delay000"][-1, found.reference, 1]) < 3e-9
