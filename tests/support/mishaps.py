@@ -157,6 +157,9 @@ def tried(folder, seed, kinds=None):
     wrong = np.abs(data - sky) > 6 * noise[:, None, None] + 0.25 * np.abs(sky)
     starts = np.flatnonzero(np.diff(np.flatnonzero(on), prepend=-2) > 1)
     wrong[starts] &= not any("targets' scans cannot be checked" in one for one in warnings)
+    if any("a calibrator on one side only" in one for one in warnings):  # only the eve of a pause is so
+        eve = np.flatnonzero(on) <= np.diff(seen.times).argmax()
+        wrong[starts[eve[starts]][-1] : eve.sum()] = False
     silent = (wrong & ~(named[p] | named[q])[:, None, None]).sum() / max(kept.sum(), 1)
     miss, power = (
         np.add.reduceat(np.where(kept & clean, part * sky.conj(), 0).sum(axis=2), starts)

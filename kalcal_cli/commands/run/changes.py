@@ -29,22 +29,26 @@ def changes(session: Session) -> Changes:
     jumped, hands = np.zeros((*status.shape, 2), bool), model.phase_table.shape[1]
     if schedule is None:
         return Changes(jumped[..., :hands], np.zeros(model.stations))
-    target, tracked, nights = schedule.steps_of("target"), status >= FLOATING, night_starts(model)
+    target, nights = schedule.steps_of("target"), night_starts(model)
+    tracked = (status >= FLOATING) & ~(session.failed > 0).all(axis=(2, 3))  # a burst shows no gain
     apart = [term for term in model.terms if term.traits.phase and term.mapped]
     # Each station's latest step on any calibrator, and on one that the targets take their phases from.
     latest, near = np.full((2, model.stations), -1)
     spans, sizes, floors, passed = [], [], [], np.cumsum(target)
-    for step, time in enumerate(model.observation.times):
+    for step, time in enumerate(times := model.observation.times):
         if nights[step]:
             latest[:] = near[:] = -1
         far = any(term.rows(np.ones(len(term.supports)), time).any() for term in apart)
         since = np.array(latest) if far else np.choose(near < 0, [near, latest])
         back = tracked[step] & (since >= 0) & (passed[step] > passed[since])
         if back.any():
-            size, floor = _change(session, step, far | (near < 0))
+            size, sigma, usual = _change(session, step, far | (near < 0))
+            # A station that skipped a scan has had longer to drift than those which set the usual change.
+            waited = time - times[np.maximum(since, 0)]
+            longer = np.maximum(waited / (time - np.median(times[since[tracked[step] & (since >= 0)]])), 1)
             spans.append((since, step))
             sizes.append(np.where(back[:, None], size, np.nan))
-            floors.append(floor)
+            floors.append(np.maximum(sigma, max(float(usual), HARMFUL / _UNUSUAL) * longer))
         latest[tracked[step]] = step
         near[tracked[step] & (not far)] = step
     if not spans:
@@ -58,10 +62,18 @@ def changes(session: Session) -> Changes:
     return Changes(jumped[..., :hands], _lower_median(np.where(wild, np.nan, size).max(axis=2), 0))
 
 
-def _change(session: Session, step: int, slopes_only: Array) -> tuple[Array, Array]:
-    """(ant, hand) the rms over the band of what a step's data moved, against the array; and its (ant,) doubt.
+def unbracketed(model: Model) -> Array:
+    """(time,) bool: the targets that have no calibrator before them in their night, or none after."""
+    if (schedule := model.observation.schedule) is None:
+        return np.zeros(len(model.observation.times), bool)
+    nights = np.split(~schedule.steps_of("target"), np.flatnonzero(night_starts(model)))
+    return np.concatenate([(np.cumsum(one) == 0) | (np.cumsum(one[::-1])[::-1] == 0) for one in nights])
 
-    The doubt is its sigma, or the array's usual change. Of some (ant,) bool, the mean phase does not count.
+
+def _change(session: Session, step: int, slopes_only: Array) -> tuple[Array, Array, Array]:
+    """(ant, hand) the rms over the band of what a step's data moved, against the array.
+
+    Also returns its (ant,) sigma, and the array's median. Of some (ant,) bool, the mean phase does not count.
     """
     model, times, journal = session.model, session.estimator.times, session.estimator.journal
     steps = [max(step - 2, 0), step - 1, step]
@@ -89,7 +101,7 @@ def _change(session: Session, step: int, slopes_only: Array) -> tuple[Array, Arr
     rows = rows - rows[record["anchor"]]
     variance = np.einsum("av,av->a", rows @ record["rows"][: model.size, : model.size], rows)
     usual = _lower_median(np.where(used.any(axis=(1, 2)), size.max(axis=1), np.nan), 0)
-    return size, np.maximum(np.sqrt(np.abs(variance)), usual)
+    return size, np.sqrt(np.abs(variance)), usual
 
 
 def _log_gains(model: Model, values: Array, time: float) -> Array:

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.commands.run.changes import HARMFUL, changes
+from kalcal_cli.commands.run.changes import HARMFUL, changes, unbracketed
 from kalcal_cli.commands.run.output import Output
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.solutions.interference import PERSISTENT, store_interference
+from kalcal_cli.solve.lock.jumps import NIGHT
 from kalcal_cli.solve.lock.paths import unsupported
+from kalcal_cli.solve.lock.state import FLOATING, UNLOCKED
 from kalcal_cli.solve.session import Session
 from kalcal_cli.terms.base import Table
 
@@ -36,7 +38,15 @@ def write_flags(session: Session, output: Output) -> list[str]:
 
 def _failed(session: Session) -> Array:
     """(time, ant, hand, window) bool."""
-    failed = unsupported(session.model.observation, session.failed)
+    observation = session.model.observation
+    failed = unsupported(observation, session.failed)
+    if observation.schedule and session.config.data.flag:
+        # A station that shows no fringes in a whole scan may have been dead on the targets beside it too.
+        tracked, starts = session.status >= FLOATING, np.flatnonzero(np.diff(observation.scans, prepend=-1))
+        silent = (np.maximum.reduceat(session.status, starts) == UNLOCKED)[observation.scans] & tracked.any(
+            axis=0
+        )
+        failed |= unsupported(observation, silent[..., None, None] * np.int8(1))
     station, hand, window = session.premises.survey.dead.T
     failed[:, station, hand, window] = True
     return failed
@@ -93,6 +103,16 @@ def _changed(session: Session, jumped: Array, usual: Array, soltab: str) -> list
             f"The gains of {listing([labels[ant] for ant in restless])} change by up to "
             f"{usual.max():.1f} rad from one calibrator scan to the next, so those of the targets are rough. "
             "Self-calibrate them."
+        )
+    if session.config.data.flag and (steps := np.flatnonzero(unbracketed(session.model))).size:
+        times = session.model.observation.times - session.model.observation.times[0]
+        stretches = np.split(
+            steps, np.flatnonzero((np.diff(steps) > 1) | (np.diff(times[steps]) > NIGHT)) + 1
+        )
+        spans = listing([f"{times[one[0]] / 60:.0f} to {times[one[-1]] / 60:.0f}" for one in stretches])
+        warnings.append(
+            f"The targets at {spans} min from the start have a calibrator on one side only. Their gains are "
+            "extrapolated, and a jump would go unseen."
         )
     return warnings
 

@@ -17,7 +17,7 @@ from kalcal_cli.solve.step.fit import Fit
 from kalcal_cli.solve.step.inflation import RENEW
 from kalcal_cli.solve.step.iteration import converge
 
-_NIGHT = 6 * 3600.0  # s: over a longer pause the signal paths are set up anew
+NIGHT = 6 * 3600.0  # s: over a longer pause the signal paths are set up anew
 _LOSS = 0.04  # of a hand's power, which phases that are off by 0.2 rad rms cost
 _CLEARLY = 2.0  # times what noise may gain in one search, since every hand is tried in every scan
 _POOR = 1.5  # times the usual chi-square: a station that may have jumped within its scan
@@ -29,13 +29,13 @@ _ANY_DELAY = np.array([[1e6]])  # us^2
 def night_starts(model: Model) -> Array:
     """(time,) bool: the steps after a pause over which no constant that `jumps` is trusted."""
     times = model.observation.times
-    return (np.diff(times, prepend=times[0]) > _NIGHT) & any(term.jumps for term in model.terms)
+    return (np.diff(times, prepend=times[0]) > NIGHT) & any(term.jumps for term in model.terms)
 
 
 def after_pause(fit: Fit) -> Fit:
     """With nothing known of any station's phases, if a night starts at this step."""
     model, index = fit.model, fit.step.index
-    if not index or fit.step.time - model.observation.times[index - 1] <= _NIGHT:
+    if not index or fit.step.time - model.observation.times[index - 1] <= NIGHT:
         return fit
     return fit.inflated(np.full(model.stations, night_starts(model)[index]), RENEW)
 

@@ -107,6 +107,11 @@ def test_a_dish_that_skips_calibrator_scans_keeps_its_targets(tmp_path):
     seen = dishes.observe(tmp_path / "a.ms", scans=scans, flag=lambda step: (P == 0) & (step in skips))
     left = three_commands(seen)[1][10:13, P == 0]
     assert np.isfinite(left).all() and rms(left) < 0.06
+    # Its longer drift is no jump.
+    drift = np.array([-12, 1, -1, 2, -2, 3, -3, 0]) / 500
+    given = {"flag": lambda step: (P == 0) & (step in skips), "gains": lambda step: np.exp(1j * drift * step)}
+    seen = dishes.observe(tmp_path / "b.ms", scans=scans, **given)
+    assert np.isfinite(three_commands(seen)[1][10:13]).all()
 
 
 def test_receivers_that_alternate_are_solved_apart(tmp_path):
@@ -281,3 +286,14 @@ def test_a_burst_in_the_middle_of_the_flux_calibrator_sets_no_noise(tmp_path):
     seen = dishes.observe(tmp_path / "a.ms", noise=0.3, spoil=spoil)
     left = three_commands(seen)[1][seen.field == 2]
     assert np.isfinite(left).all() and rms(left) < 0.33
+
+
+def test_a_target_after_the_last_calibrator_is_named(tmp_path):
+    summary = three_commands(dishes.observe(tmp_path / "a.ms", scans=dishes.SCANS[:-1]))[0]
+    assert said(summary, "The targets at 6 to 7 min from the start have a calibrator on one side only")
+
+
+def test_a_dish_that_dies_is_flagged_from_the_last_scan_that_showed_it(tmp_path):
+    seen = dishes.observe(tmp_path / "a.ms", gains=lambda step: np.where(np.arange(8) == 5, step < 25, 1.0))
+    lost = (np.arange(35) >= 22)[:, None] & ((P == 5) | (Q == 5))
+    assert (np.isnan(three_commands(seen)[1]) == lost[..., None, None]).all()
