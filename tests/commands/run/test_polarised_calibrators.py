@@ -107,7 +107,8 @@ def test_turning_feeds_stand_in_for_an_unpolarised_calibrator(tmp_path, feeds):
     sources = (replace(SOURCES[3], intent="CALIBRATE_FLUX,CALIBRATE_POL_ANGLE"), *SOURCES[1:3])
     given = {"sources": sources, "fractions": (FRACTIONS[3], *FRACTIONS[1:3])}
     path, field = tmp_path / "a.ms", np.array([0, 1, 2, 1, 2, 1, 2, 1, 2])[SCAN]
-    assert not solved(observe(path, feeds, field=field, **given), path)["warnings"]
+    (only,) = solved(observe(path, feeds, field=field, **given), path)["warnings"]
+    assert "a calibrator on one side only" in only  # it ends on the target
     assert np.abs(left_over(path, feeds).mean(axis=(0, 1))).max() < 0.003
     path, field = tmp_path / "b.ms", np.array([0, 2, 2, 2, 2, 2, 2, 2, 1])[SCAN]
     warnings = solved(observe(path, feeds, field=field, **given), path)["warnings"]
