@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalcal_cli.commands.run import fluxes, report
+from kalcal_cli.commands.run import advice, fluxes
 from kalcal_cli.commands.run.check.comparison import compare
 from kalcal_cli.commands.run.check.corrected import corrected_sample
 from kalcal_cli.commands.run.check.islands import island_check, island_warnings
@@ -18,6 +18,7 @@ from kalcal_cli.commands.run.flags import write_flags
 from kalcal_cli.commands.run.free_phase import free_phase_warnings
 from kalcal_cli.commands.run.output import Output
 from kalcal_cli.commands.run.receptors import write_receptors
+from kalcal_cli.commands.run.tally import Tally
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.io.h5parm.reader import open_solutions
 from kalcal_cli.io.ms.selection import listing
@@ -51,7 +52,7 @@ def finish(
 ) -> dict[str, Any]:
     """Writes and publishes the solutions. Returns the summary, which extends the `plan`."""
     config, model, estimator, workspace = session.config, session.model, session.estimator, session.workspace
-    tally = report.Tally(model)
+    tally = Tally(model)
 
     def steps() -> Iterator[tuple[int, Record, Belief]]:
         for index, record, belief in estimator.smoothed() if config.smoother else estimator.filtered():
@@ -66,14 +67,14 @@ def finish(
             output.write_bandpass(*session.bandpass.estimate, estimator.ever)
         variance, summary = session.bands.join(Band.known_variance), plan | tally.summary()
         warnings = [
-            *report.station_warnings(config, model, summary, estimator.lock),
+            *advice.station_warnings(config, model, summary, estimator.lock),
             *write_flags(session, output),
             *write_receptors(session, output),
             *write_elevation_gains(model, estimator.belief, output),
             *free_phase_warnings(model, output.freed),
-            *report.noise_warnings(model, variance),
-            *report.coupling_warnings(session.coupling),
-            *report.degeneracy_warnings(model, tally.covariance, tally.seen),
+            *advice.noise_warnings(model, variance),
+            *advice.coupling_warnings(session.coupling),
+            *advice.degeneracy_warnings(model, tally.covariance, tally.seen),
         ]
         sky, changed = refined_sky(session)
         if schedule := model.observation.schedule:
@@ -107,8 +108,8 @@ def finish(
             corrected = corrected_sample(written, session.premises.problem.source, session.bands, samples)
         for name, values in corrected.items():
             file.put(name, values)
-        warnings += report.residual_warnings(config, model, summary) + island_warnings(model, summary)
-        warnings += faults + report.screen_warnings(model, summary, estimator.lock, output.freed)
+        warnings += advice.residual_warnings(config, model, summary) + island_warnings(model, summary)
+        warnings += faults + advice.screen_warnings(model, summary, estimator.lock, output.freed)
         summary |= {
             "reference": model.observation.antennas.names[model.setting.reference],
             "dropped": session.dropped(),

@@ -11,7 +11,8 @@ from typing import Any
 
 from kalcal_cli.cluster import Resources, own_cores
 from kalcal_cli.cluster.recovery import Progress, WorkerLost, surviving
-from kalcal_cli.commands.run import inputs, migration, report
+from kalcal_cli.commands.run import inputs, migration
+from kalcal_cli.commands.run.announcement import announce
 from kalcal_cli.commands.run.cost import estimate
 from kalcal_cli.commands.run.feed import Feed, Finished
 from kalcal_cli.commands.run.finish import finish
@@ -93,7 +94,7 @@ def calibrate(
             reference = int(first_look.ranking[0]) if named is None else named
             model = problem.model(reference, first_look.best_window, first_look.paths)
             cost = estimate(settings, model, bands.threads, remote=resources.scheduler is not None)
-            plan = report.announce(settings, model, cost, workspace)
+            plan = announce(settings, model, cost, workspace)
             if dry_run:
                 starting_values(model)
                 return plan

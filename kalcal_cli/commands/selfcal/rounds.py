@@ -21,6 +21,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.imaging import tie
 from kalcal_cli.imaging.sources import Sources
+from kalcal_cli.io.ms.selection import counted
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.likelihood.bands import Bands
@@ -180,7 +181,7 @@ class Rounds:
         fitted = "fitted" if one.whole else f"fitted up to {one.reach / 1e3:.3g} km"
         terms = "" if self._given else f" for {plan.OWN if plan.OWN in one.stages else ', '.join(one.stages)}"
         return (
-            f"Round {one.number + 1}: {one.sources} source{'s' * (one.sources != 1)} "
+            f"Round {one.number + 1}: {counted(one.sources, 'source')} "
             f"{fitted if one.reach else 'in the catalogue'}; {one.solved} stations solved{terms}; "
             f"held-out residuals {100 * one.held_out:.4g}% of the power; rms {1e3 * one.noise:.3g} mJy/beam."
         )

@@ -16,6 +16,11 @@ SpwSelection = str | int | Sequence[int | str] | None
 _LISTED = 30  # items of a list that a message spells out
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 station" and "2 stations"."""
+    return f"{count} {noun}{'s' * (int(count) != 1)}"
+
+
 def listing(items: Sequence[object]) -> str:
     """Items for a message, shortened if they are many."""
     more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""

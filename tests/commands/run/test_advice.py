@@ -7,8 +7,8 @@ import pytest
 from rime import field_of
 from spoil import CONFIG, calibrator
 
+from kalcal_cli.commands.run.advice import station_warnings
 from kalcal_cli.commands.run.cost import estimate
-from kalcal_cli.commands.run.report import station_warnings
 from kalcal_cli.config.load import load_config
 
 

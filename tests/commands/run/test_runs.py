@@ -223,7 +223,7 @@ module.{method} = then_act
             4,
             27,
         ),  # the journal is ahead of the checkpoint
-        (signal.SIGKILL, "commands.run.report", "Tally.add", 9, STEPS),  # the final file is open
+        (signal.SIGKILL, "commands.run.tally", "Tally.add", 9, STEPS),  # the final file is open
         (signal.SIGKILL, "solve.workspace", "Workspace.publish", 1, None),
     ],
 )
@@ -244,7 +244,7 @@ def test_a_signal_and_resume(files, output, unbroken, number, module, method, ca
     [
         ("solve.journal", "Journal.sync", 3),
         ("commands.run.output", "Output.write", 1),
-        ("commands.run.report", "Tally.add", 9),
+        ("commands.run.tally", "Tally.add", 9),
     ],
     ids=["checkpoint", "solutions so far", "final file"],
 )

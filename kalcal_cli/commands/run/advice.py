@@ -1,159 +1,29 @@
-"""What a run says of itself, before and after."""
+"""The warnings with which a run closes: what went wrong, and what to try."""
 
 import logging
-import shutil
 from typing import Any
 
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.commands.run.cost import Cost
-from kalcal_cli.config.schema import Config, OutputConfig
-from kalcal_cli.errors import InputError
+from kalcal_cli.config.schema import Config
 from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.fringe.maps import POOR
-from kalcal_cli.io.ms.selection import listing
-from kalcal_cli.memory import memory_limit
-from kalcal_cli.problem.build import wants_blocks
+from kalcal_cli.io.ms.selection import counted, listing
 from kalcal_cli.rime.model import Model
-from kalcal_cli.solve.estimator import holds_covariance
-from kalcal_cli.solve.journal import Record
-from kalcal_cli.solve.lock.state import FLOATING, LOCKED, NO_DATA, UNLOCKED, LockState
-from kalcal_cli.solve.workspace import Workspace
+from kalcal_cli.solve.lock.state import LockState
 
 log = logging.getLogger(__name__)
 
 _NOISY = 3.0  # a window with so many times the usual rms is named
-_POOR_FIT = 1.6  # times the usual chi-square
 _EXCESS = 1.5  # times the thermal noise: residuals so high hold more than noise
 _FAILING = 0.2  # of the stations: more do not fail by faults of their own
 _HELD = 0.75  # of the steps: a station that is locked for fewer has more than a passing lapse
 _SCALE_MISMATCH = 2.0  # the factor between data and model beyond which the flux scale is surely wrong
 _COUPLED = 0.3  # as if each station had only ten partners
 _UNCONSTRAINED = 0.1  # of the prior variance
-_FULLER = 1.2  # times the information of the best step so far, with which a step takes its place
 _USUAL = 25  # the percentile of the windows' noise that holds even if most of them are bad
 _INVOLVED = 0.002  # a term's share of the unconstrained modes, from which it is named
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (int(count) != 1)}"
-
-
-def announce(config: Config, model: Model, cost: Cost, workspace: Workspace) -> dict[str, Any]:
-    """Logs the start-up summary, and refuses a run that cannot fit."""
-    observation, directions = model.observation, model.setting.direction_names
-    freq, names = observation.channels.freq / 1e6, observation.antennas.names
-    counts = {"station": names, "baseline": model.ends, "step": observation.times, "channel": freq}
-    log.info(
-        "Data: %s, field %s; %s in %s, %s MHz.",
-        observation.telescope or "an unnamed telescope",
-        observation.field or "(no name)",
-        ", ".join(_counted(len(axis), noun) for noun, axis in counts.items()),
-        _counted(len(observation.windows), "window"),
-        " to ".join(dict.fromkeys(f"{end:.6g}" for end in (freq.min(), freq.max()))),
-    )
-    islands = f", in {_counted(len(model.flux), 'island')}" * (len(model.flux) > len(directions))
-    log.info("Sky: %s%s: %s.", _counted(len(directions), "direction"), islands, listing(directions))
-    sizes = ", ".join(
-        [*(f"{t.name} {t.size}" for t in model.terms), *["and a bandpass"] * bool(model.bandpass)]
-    )
-    log.info(
-        "State: %d parameters (%s)%s.",
-        model.size,
-        sizes,
-        ", in a block for each station" * bool(model.layout),
-    )
-    if wants_blocks(config, model.observation) and (
-        linking := [t.name for t in model.terms if t.links_stations]
-    ):
-        say = log.warning if config.evolution.covariance == "blocks" else log.info
-        say("The covariance is dense, which is slower than blocks, since %s links the stations.", linking[0])
-    remedy = "Solve for fewer windows or directions, or use a screen or `bandpass` in place of `per`"
-    if not model.size:
-        raise InputError(
-            "process: nothing is left to track. Add a term such as `phase: {}`, or untie stations."
-        )
-    cheap = model.layout or holds_covariance(config, model)  # then the memory is the limit
-    chosen = config.output.max_parameters != OutputConfig().max_parameters
-    if model.size > config.output.max_parameters and (chosen or not cheap):
-        raise InputError(
-            f"process: the state has {model.size} parameters, above the limit of "
-            f"{config.output.max_parameters}. {remedy}, or raise output.max_parameters."
-        )
-    log.info(
-        "Estimated: %.2f GB of memory, %.2f GB of temporary disk, a file of %.2f GB, and %s.",
-        *(size / 1e9 for size in (cost.memory, cost.disk, cost.file)),
-        f"{cost.seconds:.0f} s" if cost.seconds < 600 else f"{cost.seconds / 60:.0f} min",
-    )
-    if cost.memory > (limit := memory_limit()).size:
-        raise InputError(
-            f"process: the run needs {cost.memory / 1e9:,.1f} GB of memory, more than {limit}. {remedy}."
-        )
-    output = workspace.output
-    if cost.disk - workspace.journal_bytes() > (free := shutil.disk_usage(output.absolute().parent).free):
-        raise InputError(
-            f"{output}: the run needs {cost.disk / 1e9:.1f} GB beside it for a while, and "
-            f"{free / 1e9:.1f} GB are free. Free some, or give -o a file on another disk."
-        )
-    plan = {"steps": len(observation.times), "stations": len(names), "parameters": model.size}
-    return plan | {
-        "directions": len(directions),
-        "memory_bytes": cost.memory,
-        "disk_bytes": round(cost.disk),
-        "file_bytes": round(cost.file),
-        "estimated_seconds": cost.seconds,
-    }
-
-
-class Tally:
-    """What the closing summary needs from the records, gathered as they pass."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.counts = np.zeros((4, model.stations), int)  # steps at each status
-        self.latest = np.zeros(model.stations, int)  # the status when last heard
-        self.levels = np.full((len(model.observation.times), 2), np.nan)  # chi2, residual over noise
-        self.covariance, self._told = model.zeros(), 0.0  # at the most telling step
-        self.seen = np.zeros(model.size, bool)  # the values on which that step bore
-        self.misfit = np.zeros(model.stations)  # steps at which a station fitted far worse than the rest
-
-    def add(self, index: int, record: Record, covariance: Matrix) -> None:
-        """Records come from the last back."""
-        self.counts[record["lock"], np.arange(self.model.stations)] += 1
-        self.latest = np.where(self.latest == NO_DATA, record["lock"], self.latest)
-        self.levels[index] = record["chi2_total"], record["residual_rms"] / record["noise_rms"]
-        if (tracked := record["lock"] >= FLOATING).any():
-            allowed = _POOR_FIT * record["chi2_total"].clip(1) * self._louder(record["mean"], tracked)
-            self.misfit += tracked & (record["chi2"] > allowed)
-        if (told := record["matrix"].diagonal().sum()) > _FULLER * self._told:
-            self.covariance, self._told, self.seen = covariance, told, record["matrix"].diagonal() > 0
-
-    def _louder(self, values: Array, tracked: Array) -> Array | float:
-        """(ant,) its gain's power over the usual one, if above. Raw data's noise may grow with the gain."""
-        if (term := self.model.amplitude) is None:
-            return 1.0
-        level = term.quantities(values[self.model.parts[term]], self.model.observation.times[0]).max(axis=1)
-        return np.exp(2 * term.traits.amplitude * np.clip(level - np.median(level[tracked]), 0, None))
-
-    def _names(self, stations: Array) -> list[str]:
-        return [self.model.observation.antennas.names[a] for a in np.flatnonzero(stations)]
-
-    def summary(self) -> dict[str, Any]:
-        solved, heard = (self.counts[least:].sum(axis=0) > 0 for least in (FLOATING, UNLOCKED))
-        known = self.levels[np.isfinite(self.levels).all(axis=1)]
-        chi2, excess = np.median(known, axis=0).tolist() if len(known) else (None, None)
-        return {
-            "solved": int(solved.sum()),
-            "chi2": chi2,
-            "residual_over_noise": excess,
-            "dead": self._names(~heard),
-            "unlocked": self._names(heard & ~solved),
-            "lapsed": self._names(solved & (self.counts[UNLOCKED] > 0)),
-            "floating": self._names(self.latest == FLOATING),
-            "poor": self._names(self.misfit > 0.5 * self.counts[FLOATING:].sum(axis=0)),
-            "locked": int((self.latest == LOCKED).sum()),
-        }
 
 
 def station_warnings(config: Config, model: Model, summary: dict[str, Any], lock: LockState) -> list[str]:
@@ -216,7 +86,7 @@ def screen_warnings(model: Model, summary: dict[str, Any], lock: LockState, free
     if not screens or len(failing) <= _FAILING * model.stations:
         return []
     return [
-        f"The screen of `{screens[0].name}` does not hold {_counted(len(failing), 'station')}. A polynomial "
+        f"The screen of `{screens[0].name}` does not hold {counted(len(failing), 'station')}. A polynomial "
         "cannot follow a turbulent ionosphere, nor one at another height: try `screen: kolmogorov`."
     ]
 
@@ -262,7 +132,7 @@ def noise_warnings(model: Model, variance: Array) -> list[str]:
             for a, b in zip(starts, ends, strict=True)
         ]
         warnings.append(
-            f"Down-weighted, as noisy or unlike the model: {_counted(bad.sum(), 'channel')}, "
+            f"Down-weighted, as noisy or unlike the model: {counted(bad.sum(), 'channel')}, "
             f"at {listing(spans)} MHz."
         )
     return warnings
@@ -299,7 +169,7 @@ def degeneracy_warnings(model: Model, covariance: Matrix, seen: Array) -> list[s
         return []
     names = " and ".join(term.name for term in involved)
     return [
-        f"The data leave {_counted(round(share.sum()), 'combination')} of {names} unconstrained. Only the "
+        f"The data leave {counted(round(share.sum()), 'combination')} of {names} unconstrained. Only the "
         "prior holds them, and sigma is wide to match. The fit does not depend on them. If you need them, "
         "drop a term, use more of the band or more baselines, or give one a `prior`."
     ]
