@@ -8,13 +8,16 @@ import click
 from kalcal_cli.cli import resumable
 from kalcal_cli.cli.image import grouped, imaging_options
 from kalcal_cli.cli.startup import loading_library
+from kalcal_cli.commands.selfcal import MOST_ROUNDS
 
 
 @click.command("selfcal")
 @click.argument("config", type=Path)
 @click.argument("ms", type=Path, nargs=-1, required=True)
 @imaging_options
-@click.option("--rounds", type=click.IntRange(1), default=12, show_default=True, help="The most solves.")
+@click.option(
+    "--rounds", type=click.IntRange(1), default=MOST_ROUNDS, show_default=True, help="The most solves."
+)
 @click.option("--resume", is_flag=True, help="Go on after an interruption.")
 @resumable.overrides
 @resumable.quiet

@@ -4,7 +4,7 @@ Each is an unpolarised point in the sky. Its polarization acts as a matrix that 
 their feeds, while they look at it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from kalcal_cli.terms.leakage_spectrum import leakage_spectrum
 from kalcal_cli.terms.options import TermOptions
 from kalcal_cli.terms.traits import Traits
 
-NAME = "field_polarization"
+_NAME = "field_polarization"
 
 
 class FieldPolarization(Term):
@@ -29,7 +29,7 @@ class FieldPolarization(Term):
     defaults = Defaults(sigma=0.1, rate=0.0, process_noise=0.0, order=0, constant=True)
 
     def __init__(self, setting: Setting) -> None:
-        super().__init__(NAME, TermOptions.model_validate({"type": NAME}), setting)
+        super().__init__(_NAME, TermOptions.model_validate({"type": _NAME}), setting)
         observation = setting.observation
         assert observation.schedule is not None
         known = setting.sky is not None and is_polarised(setting.sky)
@@ -63,3 +63,7 @@ class FieldPolarization(Term):
 
     def table_values(self, value: Array, sigma: Array) -> Iterator[tuple[Array, Array]]:
         yield from ((value[:, 0, first::2], sigma[:, 0, first::2]) for first in range(2))
+
+
+def field_polarization_among(terms: Sequence[Term]) -> FieldPolarization | None:
+    return next((term for term in terms if isinstance(term, FieldPolarization)), None)

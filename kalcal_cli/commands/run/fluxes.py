@@ -15,7 +15,7 @@ from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.spectra import stokes_i
 from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.terms.elevation import opacities_among
-from kalcal_cli.terms.field_polarization import NAME as POLARIZATION
+from kalcal_cli.terms.field_polarization import field_polarization_among
 from kalcal_cli.terms.field_spectra import reference_frequency
 
 _UNKNOWN = 0.3  # the sigma of a log flux beyond which the data did not measure it
@@ -39,11 +39,10 @@ def solved_skies(model: Model, skies: Mapping[int, Sky], belief: Belief) -> dict
         slopes = np.append(value[1:], 0.0) * np.log(10) ** np.arange(len(value))  # a Sky's are in log10
         stokes = skies[field].stokes * np.exp(value[0])
         solved[field] = replace(skies[field], stokes=stokes, reference_freq=reference, spectrum=slopes[None])
-    for term, part in model.parts.items():
-        if term.name == POLARIZATION and (schedule := model.observation.schedule):
-            for field, (q, u) in zip(schedule.polarised, belief.mean[part].reshape(-1, 2), strict=True):
-                rotating = np.array([[np.hypot(q, u), np.arctan2(u, q) / 2, 0.0]])
-                solved[field] = replace(solved[field], rotating=rotating)
+    if term := field_polarization_among(model.terms):
+        for field, (q, u) in zip(term.fields, belief.mean[model.parts[term]].reshape(-1, 2), strict=True):
+            rotating = np.array([[np.hypot(q, u), np.arctan2(u, q) / 2, 0.0]])
+            solved[field] = replace(solved[field], rotating=rotating)
     return solved
 
 

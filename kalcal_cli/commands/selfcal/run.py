@@ -18,7 +18,7 @@ from kalcal_cli.commands.image.options import ImageOptions
 from kalcal_cli.commands.image.residuals import Task, subtracted_sky
 from kalcal_cli.commands.run import inputs
 from kalcal_cli.commands.run.pipeline import open_bands
-from kalcal_cli.commands.selfcal import plan
+from kalcal_cli.commands.selfcal import MOST_ROUNDS, plan
 from kalcal_cli.commands.selfcal.folder import RoundsFolder, replace_text
 from kalcal_cli.commands.selfcal.rounds import Rounds, hushed
 from kalcal_cli.config.load import load_config
@@ -36,7 +36,6 @@ log = logging.getLogger(__name__)
 
 SOLUTIONS, SKY, RECORD = "solutions.h5", "sky.skymodel", "rounds.json"
 FILES = (SOLUTIONS, SKY, *imaging.FILES, RECORD)
-MOST_ROUNDS = 12
 
 
 def _check(config: Config, output: Path) -> None:
