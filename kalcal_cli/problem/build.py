@@ -26,8 +26,6 @@ from kalcal_cli.rime.model import MANY, Model
 from kalcal_cli.sky.islands import Islands
 from kalcal_cli.sky.model import Sky
 from kalcal_cli.sky.patches import (
-    TOO_FAR,
-    check_near,
     merged,
     point_source,
     select_patches,
@@ -42,10 +40,8 @@ from kalcal_cli.terms.registry import make_terms, resolved_process, term_class, 
 
 log = logging.getLogger(__name__)
 
-_DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
 _MARGIN = 1.25  # an image's half-width over that of the sources
 _BEAMS = 8  # synthesised beams: an image's least half-width
-_DIPOLES_END = 3e8  # Hz: above this, a small antenna is a dish
 
 
 @dataclass(frozen=True)
@@ -137,13 +133,8 @@ def make_problem(
     """`sky` is what `read_model` gave."""
     centre, freq = observation.phase_centre, observation.channels.freq
     kinds = {name: term_class(options) for name, options in config.process.items()} | dict(earlier or {})
-    if sky is not None:
-        wide = 0 < observation.antennas.diameters.max() < _DIPOLE and freq.max() < _DIPOLES_END
-        check_near(sky, centre, str(config.sky.model), np.pi / 2 if wide else TOO_FAR)
-    elif config.sky.flux == "standard":
-        sky = standard_sky(observation)
-    elif config.sky.flux is not None:
-        sky = point_source(centre, config.sky.flux)
+    if sky is None and (flux := config.sky.flux) is not None:
+        sky = standard_sky(observation) if flux == "standard" else point_source(centre, flux)
     if sky is None:
         if solving := [name for name, kind in kinds.items() if kind.traits.sky]:
             raise InputError(

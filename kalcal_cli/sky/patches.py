@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.geometry import radec_from_vectors, separation, unit_vectors
+from kalcal_cli.observation import Observation
 from kalcal_cli.sky.catalogue import Component, assemble, distinct
 from kalcal_cli.sky.model import Sky
 
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 
 FAR = math.radians(5)  # outside most primary beams
 TOO_FAR = math.radians(20)  # outside even that of a low-band LOFAR station
+_DIPOLE = 5.0  # m: a smaller antenna sees most of the sky
+_DIPOLES_END = 3e8  # Hz: above this, a small antenna is a dish
 _CLUSTER_ROUNDS = 50
 _PAIRS = 1 << 18  # of a source and a centre that are compared at once, which then fit in the cache
 _NAMES_SHOWN = 12
@@ -131,6 +134,13 @@ def check_near(sky: Sky, phase_centre: ArrayLike, origin: str, limit: float = TO
         raise InputError(message)
     if distance > FAR:
         log.warning("%s", message)
+
+
+def check_in_view(sky: Sky, observation: Observation, origin: str) -> None:
+    """`check_near`, as far as the observation's antennas can see."""
+    size, freq = observation.antennas.diameters.max(), observation.channels.freq.max()
+    dipoles = 0 < size < _DIPOLE and freq < _DIPOLES_END
+    check_near(sky, observation.phase_centre, origin, np.pi / 2 if dipoles else TOO_FAR)
 
 
 def _take(sky: Sky, index: ArrayLike) -> Sky:

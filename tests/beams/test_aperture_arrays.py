@@ -23,7 +23,9 @@ from kalcal_cli.io.ms.create import create_ms
 from kalcal_cli.io.ms.ephemeris import antenna_uvw
 from kalcal_cli.io.ms.lofar import read_layout
 from kalcal_cli.io.ms.lofar_create import add_phased_array, add_tile_pointing
+from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.observation import AppliedBeam
+from kalcal_cli.sky.patches import point_source
 
 SCENE = Scene(arrays=("meerkat",), declination=-20.0, band=(1.5e8, 1.9e8), channels=8, steps=3, stations=7)
 NORTH_EAST = np.add.outer([6, 4, 2, 0], [0, 1, 2, 3])  # the dipoles nearest the source wait longest
@@ -202,7 +204,26 @@ def test_the_mwas_beam_needs_one_pointing_and_its_library(tmp_path, monkeypatch)
     refused(r"kalcal-cli\[mwa\]", first)
 
 
-def test_init_says_where_it_has_no_beam(tmp_path, caplog):
+@pytest.mark.parametrize(
+    ("telescope", "why"),
+    [
+        ("OVRO-LWA", "kalcal has none for OVRO-LWA"),
+        ("SKA-LOW", "the MS lacks the table that describes its stations"),
+    ],
+)
+def test_init_says_where_it_has_no_beam(tmp_path, caplog, telescope, why):
     caplog.set_level(logging.INFO, "kalcal_cli")
-    assert "beam" not in yaml.safe_load(suggest_config([empty(tmp_path / "a.ms", "OVRO-LWA")[0]]))["sky"]
-    assert "kalcal has none for OVRO-LWA" in caplog.text
+    assert "beam" not in yaml.safe_load(suggest_config([empty(tmp_path / "a.ms", telescope)[0]]))["sky"]
+    assert [line for line in caplog.messages if "beam" in line] == [f"The config has no beam, since {why}."]
+
+
+def test_init_takes_a_far_source_that_dipoles_see(tmp_path, caplog):
+    ms, seen = empty(tmp_path / "a.ms", "AARTFAAC")
+    model = tmp_path / "far.skymodel"
+    model.write_text(format_sky(point_source(seen.phase_centre + np.radians([0, 60]), 100.0)))
+    with pytest.raises(InputError, match="the nearest source"):
+        suggest_config([ms], model)
+    with writable(ms / "ANTENNA") as table:
+        table.putcol("DISH_DIAMETER", np.full(table.nrows(), 3.0))
+    assert yaml.safe_load(suggest_config([ms], model))["sky"]["model"] == str(model)
+    assert caplog.text.count("the nearest source") == 1

@@ -18,7 +18,7 @@ from kalcal_cli.rime.jones import compose
 from kalcal_cli.rime.kernels.packing import unpack
 from kalcal_cli.sky.islands import Islands, field_islands
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.patches import check_near, darkened
+from kalcal_cli.sky.patches import check_in_view, darkened
 from kalcal_cli.sky.predict import Predictor, is_polarised
 from kalcal_cli.solutions.between import Between, has_modes
 from kalcal_cli.solutions.gains import Gains
@@ -50,7 +50,7 @@ def subtraction(run: StoredRun, plan: Plan, observation: Observation, path: str)
     sky = run.sky(patches) if patches else None
     if sky is None:
         return _ByDirection(run, plan, observation, path, None, file.direction_radec)
-    check_near(sky, observation.phase_centre, str(run.path))
+    check_in_view(sky, observation, str(run.path))
     sky = darkened(sky, plan.spared)
     if not file.has("component"):
         radec = np.vstack([run.radec(patches), np.tile(observation.phase_centre, (columns, 1))])

@@ -20,7 +20,7 @@ from kalcal_cli.io.ms.scan import combine, scan
 from kalcal_cli.io.ms.tables import PathLike
 from kalcal_cli.observation import Observation
 from kalcal_cli.sky.model import Sky
-from kalcal_cli.sky.patches import check_near, patch_centres, select_patches
+from kalcal_cli.sky.patches import check_in_view, patch_centres, select_patches
 from kalcal_cli.sky.standards import Standard
 
 _IN_BEAM = math.radians(10)
@@ -82,8 +82,7 @@ def model_lines(
     path: Path, model: Sky, observation: Observation, scans: Sequence[Scan], traits: Traits
 ) -> tuple[list[Line], int]:
     """The `sky` section, and how many directions see different parts of the ionosphere and the beam."""
-    centre = observation.phase_centre
-    check_near(model, centre, str(path))
+    check_in_view(model, observation, str(path))
     lines = [Line(f"model: {scalar(str(path))}", "")]
     if (near := in_beam(model, observation)) is not model:
         model, reach = near, math.degrees(_reach(observation))

@@ -10,6 +10,7 @@ from kalcal_cli.beams.load import load_beam
 from kalcal_cli.beams.station import HOW_TO_INSTALL, element_beam, has_everybeam
 from kalcal_cli.commands.init.text import Line, scalar
 from kalcal_cli.errors import InputError
+from kalcal_cli.io.ms.lofar import has_layout
 from kalcal_cli.io.ms.mwa import has_tiles
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.observation import Observation
@@ -34,6 +35,15 @@ def holds_element_beam(observation: Observation, scans: Sequence[Scan], sky: Sky
     return data_hold(sample.least_rotated(), dipoles) if held is False else held
 
 
+def _why_no_beam(observation: Observation, scan: Scan, error: InputError) -> str:
+    """The `error` is passed on only if the stations' table is there, and so can be mended."""
+    if has_layout(scan.folder) or has_tiles(scan.folder):
+        return f"The config has no beam. {error}"
+    if observation.telescope.upper().startswith(_KNOWN):
+        return "The config has no beam, since the MS lacks the table that describes its stations."
+    return f"The config has no beam, since kalcal has none for {scalar(observation.telescope)}."
+
+
 def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None, raw: bool) -> list[Line]:
     """The `beam` of an aperture array; none for dishes, or where there is no beam, which it then says.
 
@@ -44,12 +54,12 @@ def beam_lines(observation: Observation, scans: Sequence[Scan], sky: Sky | None,
     try:
         load_beam("array_factor", observation, np.array([observation.phase_centre]), scans[0].folder)
     except InputError as error:
-        known = observation.telescope.upper().startswith(_KNOWN)
-        log.log(
-            logging.INFO if raw else logging.WARNING,  # a calibrator's gains take up the beam toward it
-            "The config has no beam, so the model's fluxes must be apparent ones. %s",
-            error if known else f"kalcal has none for {scalar(observation.telescope)}.",
-        )
+        if raw:  # a calibrator's gains take up the beam toward it
+            log.info("%s", _why_no_beam(observation, scans[0], error))
+        else:
+            log.warning(
+                "%s The model's fluxes must be apparent ones.", _why_no_beam(observation, scans[0], error)
+            )
         return []
     factor = "beam: lofar" if observation.telescope.upper() == "LOFAR" else "beam: array_factor"
     if observation.feeds != "linear" or not all(observation.hands):

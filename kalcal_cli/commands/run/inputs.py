@@ -19,6 +19,7 @@ from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.problem.build import Problem, make_problem, read_model
 from kalcal_cli.problem.calibrators import Calibrators
 from kalcal_cli.problem.grouping import Kinds
+from kalcal_cli.sky.patches import check_in_view
 from kalcal_cli.solve.workspace import Workspace
 from kalcal_cli.terms.registry import term_type
 
@@ -49,12 +50,13 @@ def open_problem(
     chosen = narrow(
         scans, scan=data.scan, timerange=data.timerange, antenna=data.antenna, uvrange=data.uvrange
     )
-    sky = None if calibrators else read_model(config, combine(chosen))
-    problem = (
-        calibrators.problem(config, chosen)
-        if calibrators
-        else make_problem(config, sky, combine(chosen), chosen, earlier)
-    )
+    if calibrators:
+        sky, problem = None, calibrators.problem(config, chosen)
+    else:
+        observation = combine(chosen)
+        if (sky := read_model(config, observation)) is not None:
+            check_in_view(sky, observation, str(config.sky.model))
+        problem = make_problem(config, sky, observation, chosen, earlier)
     observation = problem.source.observation
     for note in merged_notes(scans):
         log.warning("%s", note)

@@ -36,6 +36,12 @@ class StationLayout:
     kinds: Array | None = None  # (ant,) where identical stations share their fields
 
 
+def has_layout(path: PathLike) -> bool:
+    """Whether the MS has either table."""
+    with open_table(path) as main:
+        return any(subtable_path(path, main, name) is not None for name in (_TABLE, phased_array.TABLE))
+
+
 def read_layout(path: PathLike, observation: Observation) -> StationLayout:
     """The layout of the observation's stations, which are matched by name."""
     with open_table(path) as main:
