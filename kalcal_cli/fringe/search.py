@@ -74,7 +74,7 @@ def find_fringe(
 ) -> Fringe:
     """The search over samples, whose `cell`s each have a free constant phase.
 
-    `sums` (4, sample) are as `Band.correlate` gives them. The station's quantities have the phases `table`
+    `sums` (4, sample) are as `correlate` gives them. The station's quantities have the phases `table`
     (quantity, sample) and a prior `covariance`.
     """
     cross, (energy, data, count) = sums[0], sums[1:].real

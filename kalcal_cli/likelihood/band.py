@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.io.ms.records import Growth
 from kalcal_cli.likelihood import faults, image
 from kalcal_cli.likelihood.bandpass_sums import BandpassSums
@@ -15,7 +14,6 @@ from kalcal_cli.likelihood.frames import Frame, Frames, Source, grow
 from kalcal_cli.likelihood.kernels.moments import frequency_moments
 from kalcal_cli.likelihood.leakage_sums import LeakageSums
 from kalcal_cli.likelihood.noise.thermal import CUT, Noise
-from kalcal_cli.likelihood.representations import aligned, represent
 from kalcal_cli.rime.jones import ENDS, products
 from kalcal_cli.rime.kernels import baselines as kernels
 from kalcal_cli.rime.kernels import margins, outliers, stations
@@ -28,15 +26,12 @@ from kalcal_cli.terms.leakage_spectrum import Channelwise, Receptors
 from kalcal_cli.threads import Threads
 
 _WORTH_A_THREAD = 2_000_000  # products; below that, the reader makes better use of a core
-_POWER_BASELINES = 200  # they give a channel's power to some 5%
-_NOISE_BASELINES = 2500  # they give a channel's noise to 1%
-_ENOUGH = 1 << 20  # samples of the whole band, for a first noise or a snapshot: more would only cost time
-_CHUNK = 1 << 18  # predictions of the full transform at a time
+ENOUGH = 1 << 20  # samples of the whole band, for a first noise or a snapshot: more would only cost time
 _NOISE_STATE = ("variance", "thermal", "total", "count", "floor")
 
 
 class Band:
-    """It keeps the current step, and the results of its latest `measure`, for the calls that follow.
+    """It keeps the current step, and the `predicted` data and `used` weights of its latest `measure`.
 
     One that holds a `subset` of the sub-bands is given `over_band`, which sums an array over all Bands and
     waits for them to do so. Every Band must therefore call it alike, whatever its own data are.
@@ -49,17 +44,20 @@ class Band:
         threads: int = 1,
         over_band: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.over_band, self._width = over_band, len(source.observation.channels.freq)
+        self.over_band = over_band
         self.frames = Frames(source, subset, threads)
         self.index, self.channels = self.frames.reader.channel_index, self.frames.channels
         self.noise = Noise(self.channels, source.noise)
         self.threads = Threads(threads)
-        self._count = len(self.index)
+        self.count, self.width = (
+            len(self.index),
+            len(source.observation.channels.freq),
+        )  # its channels, and all
         self._loaded = -1
         self.sums: BandpassSums | None = None
         self._leakage: LeakageSums | None = None
         self._operator: Operator | None = None
-        self._interference = np.zeros((2, len(source.observation.ant1) * source.flag, self._count), "f4")
+        self._interference = np.zeros((2, len(source.observation.ant1) * source.flag, self.count), "f4")
 
     def close(self) -> None:
         self.frames.close()
@@ -84,38 +82,16 @@ class Band:
 
     def by_hand(self, baselines: Array) -> Array:
         """The latest measure's `sums_by_hand`."""
-        samples = self.frame.vis, self._model, self._used
+        samples = self.frame.vis, self.predicted, self.used
         return faults.sums_by_hand(self.model, self.index, self.noise, samples, baselines)
 
-    def _median(self, values: Array) -> float:
-        """That of (chan,) values over the whole band, without the NaNs."""
-        if self.over_band:
-            spread = np.zeros(self._width)
-            spread[self.index] = values
-            values = self.over_band(spread)
-        return np.nan if np.isnan(values).all() else float(np.nanmedian(values))
-
-    def _samples(self, frame: Frame, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        return unpack(frame.vis[:, rows], self._count), frame.weight[:, rows, : self._count]
-
-    def _enough(self, baselines: Array) -> Array:
-        """The indices of some of the (baseline,) baselines that are set, evenly spread. All Bands agree."""
-        rows = np.flatnonzero(baselines)
-        return rows[
-            :: max(1, len(rows) // int(np.clip(_ENOUGH // self._width, _POWER_BASELINES, _NOISE_BASELINES)))
-        ]
+    def samples(self, frame: Frame, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """(plane, baseline, chan) a frame's complex data, and their weights."""
+        return unpack(frame.vis[:, rows], self.count), frame.weight[:, rows, : self.count]
 
     def coverage(self, steps: Sequence[int]) -> Array:
         """(step, baseline) unflagged samples."""
         return np.array([np.count_nonzero(self.frames.get(step).weight, axis=(0, 2)) for step in steps])
-
-    def prime(self, index: int, following: int | None) -> Array:
-        """Takes a first noise from a step and the next. Returns (chan,) weight / variance in that step."""
-        pair = [self.frames.get(step) for step in (index, following) if step is not None]
-        rows = self._enough(np.ones_like(pair[0].present))
-        first, *rest = ([part.reshape(-1, self._count) for part in self._samples(one, rows)] for one in pair)
-        self.noise.prime(first[0], first[1], (rest[0][0], rest[0][1]) if rest else None, self._median)
-        return pair[0].weight.sum(axis=(0, 1), dtype=float)[: self._count] / self.noise.variance
 
     def use(self, model: Model) -> None:
         """Sets the terms."""
@@ -125,15 +101,15 @@ class Band:
         self.frames.predict_with(self.operator.sky)
         if model.bandpass:
             self.frames.unused = np.flatnonzero(model.bandpass.left_out[self.index])
-        self.sums = BandpassSums(model, self._count) if model.bandpass else None
+        self.sums = BandpassSums(model, self.count) if model.bandpass else None
         self._leakage = LeakageSums(self.chain) if self.chain.leaks else None
-        planes, width = len(ENDS[model.planes]), padded(self._count)
+        planes, width = len(ENDS[model.planes]), padded(self.count)
         shape, columns, tile = (planes, len(model.ends)), len(self.plan.slots), self.plan.tile
-        self._model = aligned_zeros((*shape, 2, width), np.float32)
-        self._used, self._power = aligned_zeros((2, *shape, width), np.float32)
+        self.predicted = aligned_zeros((*shape, 2, width), np.float32)
+        self.used, self._power = aligned_zeros((2, *shape, width), np.float32)
         self._slopes = Slopes(self.chain) if model.layout else None  # blocks need no Gram matrices
         self._gram = np.zeros((0, 0, 0) if model.layout else (shape[1], columns + 1, columns + 1))
-        self._scratch = [
+        self.scratch = [
             (
                 aligned_zeros((len(self.chain.lead) + 1, planes, 2, width), np.float32),
                 aligned_zeros((columns, planes, 2, tile), np.float32),
@@ -155,9 +131,9 @@ class Band:
         """Any step, without moving to it."""
         return self.frame if index == self._loaded else self.frames.get(index)
 
-    def _split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
+    def split(self, work: Callable[[int, int, int], Any], cost: int) -> list[Any]:
         """work(thread, first baseline, last), on as many threads as the cost of a sample warrants."""
-        threads = max(1, min(cost * self._used.size // _WORTH_A_THREAD, self.threads.count))
+        threads = max(1, min(cost * self.used.size // _WORTH_A_THREAD, self.threads.count))
         spans = list(pairwise(len(self.model.ends) * part // threads for part in range(threads + 1)))
         return self.threads.map(lambda thread: work(thread, *spans[thread]), threads)
 
@@ -174,46 +150,28 @@ class Band:
         `turn` multiplies each one's model, and (ant, 2, 2, chan) `left` each station's Jones matrices.
         """
         self._point = point
-        return self._reduce(self.frame, point, baselines, slopes and not self._slopes, turn, left=left)
+        return self.reduce(self.frame, point, baselines, slopes and not self._slopes, turn, left=left)
 
     def station_sums(self, baseline_weight: Array) -> StationSums:
         """Of the latest measure."""
-        shape = (self.model.stations, self.chain.pols, stations.SUMS, self._used.shape[-1])
+        shape = (self.model.stations, self.chain.pols, stations.SUMS, self.used.shape[-1])
 
         def work(thread: int, first: int, last: int) -> Array:
-            sums, samples = aligned_zeros(shape, np.float32), (self.frame.vis, self._model, self._used)
+            sums, samples = aligned_zeros(shape, np.float32), (self.frame.vis, self.predicted, self.used)
             stations.station_sums(samples, self.model.ends, baseline_weight, first, last, sums)
-            return sums[..., : self._count]
+            return sums[..., : self.count]
 
-        return StationSums(np.sum(self._split(work, 4), axis=0, dtype=float))
+        return StationSums(np.sum(self.split(work, 4), axis=0, dtype=float))
 
-    def _residuals(self) -> Samples:
-        return Samples(self.frame.vis - self._model, self._used)
+    def residuals(self) -> Samples:
+        """Of the latest measure."""
+        return Samples(self.frame.vis - self.predicted, self.used)
 
     def gradient(self, baseline_weight: Array) -> Array:
         """Over the values and the free phases, from the latest slopes."""
-        return self.operator.gradient(self._gram, baseline_weight * self._counted, self._residuals)
+        return self.operator.gradient(self._gram, baseline_weight * self.counted, self.residuals)
 
-    def fringes(
-        self,
-        point: Point,
-        baselines: Array,
-        stations: Array,
-        subtract: bool,
-        by_hand: bool = False,
-        turned: bool = False,
-    ) -> tuple[Array, Array]:
-        """(station, island, pol, chan) sums of data x conj(model) and of |model|^2, for (ant,) bool stations.
-
-        With `subtract`, each island's data are without the model of the others. The model may be `turned` by
-        a quarter turn of Faraday rotation.
-        """
-        self._reduce(self.frame, point, baselines, quarter_turn=stations if turned else None)
-        samples = self._residuals() if subtract else Samples(self.frame.vis, self._used)
-        cross, energy = self.operator.fringes(samples, stations, by_hand)
-        return cross + energy * subtract, energy
-
-    def _reduce(
+    def reduce(
         self,
         frame: Frame,
         point: Point,
@@ -223,6 +181,7 @@ class Band:
         quarter_turn: Array | None = None,
         left: Array | None = None,
     ) -> Array:
+        """`measure` for any frame. (ant,) bool stations may get a `quarter_turn` of Faraday rotation."""
         if frame is self.frame:
             self.frames.read_ahead()
         coherency, jones = self.operator.predict(frame.sky, point, frame.time, slopes, quarter_turn, left)
@@ -236,26 +195,29 @@ class Band:
             (self.model.ends, turn, baselines.astype(np.float32)),
             pack(1 / self.noise.variance),
         )
-        samples, gram = (self._model, self._used, self._power), self._gram if slopes else np.zeros((0, 0, 0))
+        samples, gram = (
+            (self.predicted, self.used, self._power),
+            self._gram if slopes else np.zeros((0, 0, 0)),
+        )
         caps, again = np.full(len(baselines), outliers.OUTLIER), False
 
         def work(thread: int, first: int, last: int) -> None:
-            scratch = self._scratch[thread]
+            scratch = self.scratch[thread]
             kernels.reduce_baselines(*arguments, first, last, scratch, samples, totals, gram, caps, again)
 
         cost = len(coherency) + 4 + slopes * len(plan.slots) ** 2 // 4
-        self._split(work, cost)
+        self.split(work, cost)
         if self.over_band:
             wanted = outliers.shared_caps(self._power, totals[:, 4], self.over_band)
             caps, again = outliers.corrections(self._power, caps, wanted), True
-            self._split(work, int(cost * np.mean(caps > 0)))
-        self._counted = totals[:, 4] > 0
+            self.split(work, int(cost * np.mean(caps > 0)))
+        self.counted = totals[:, 4] > 0
         return totals
 
     def free_phase_rows(self) -> Array:
         """(baseline, column + 1): the Gram matrices' entries for the free phase, with the residual last."""
         rows = np.column_stack([self._gram[:, -2, :-1], self._gram[:, -1, -2]])
-        return rows * self._counted[:, None]
+        return rows * self.counted[:, None]
 
     def inform(self, baseline_weight: Array, free_rows: Array | None = None) -> tuple[Array, Array]:
         """The gradient and the matrix over the values and the free phases, from the latest slopes.
@@ -267,78 +229,13 @@ class Band:
             return self._slopes.information(self.station_sums(baseline_weight), self._point, self.frame.time)
         gram = self._gram
         if free_rows is None:
-            baseline_weight = baseline_weight * self._counted
+            baseline_weight = baseline_weight * self.counted
         else:
-            gram = gram * self._counted[:, None, None]
+            gram = gram * self.counted[:, None, None]
             gram -= (
                 free_rows[:, :, None] * free_rows[:, None] / np.maximum(free_rows[:, -2, None, None], 1e-300)
             )
-        return self.operator.information(gram, baseline_weight, self._residuals)
-
-    def sigma_sums(
-        self,
-        sigma: SigmaPoints,
-        points: Point,
-        baseline_weight: Array,
-        free: Array,
-        representation: str,
-        robust: bool,
-    ) -> Array:
-        """The full transform's sums. `robust` takes the latest measure's weights, which spare outliers."""
-        frame, count = self.frame, len(points.values)
-        vis, weight = self._samples(frame)
-        weight = self._used[..., : self._count] if robust else weight / self.noise.variance
-        weight = (weight * baseline_weight[:, None]).astype(np.float32)
-        few = (
-            Point(part, points.phase, points.level) for part in np.array_split(points.values, -(-count // 8))
-        )
-        jones = np.concatenate([self.operator.predict(frame.sky, some, frame.time)[1] for some in few])
-        tables = products(self.model.planes, frame.sky.shape[1])
-        unturned = np.ones(len(baseline_weight), complex)
-        rows = max(1, _CHUNK // (count * self._used[:, 0].size))
-
-        def work(thread: int, first: int, last: int) -> Array:
-            sums = np.zeros((count + 1, count + 1))
-            for start in range(first, last, rows):
-                part = slice(start, min(start + rows, last))
-                packed = np.empty((count, *self._model[:, part].shape), np.float32)
-                scratch = self._scratch[thread][0]
-                kernels.corrupt(frame.sky, jones, tables, self.model.ends, unturned, start, scratch, packed)
-                predicted, data = unpack(packed, self._count), (vis[:, part], weight[:, part])
-                if free[part].any():
-                    predicted = aligned(predicted, *data, free[part])
-                sums += sigma.sums(*represent(representation, predicted, *data, self.channels.freq))
-            return sums
-
-        return np.sum(self._split(work, count * len(self.model.flux)), axis=0)
-
-    def correlate(
-        self,
-        steps: Sequence[int],
-        point: Point,
-        baselines: Array,
-        wanted: Array,
-        turned: bool,
-        apart: bool = False,
-    ) -> Array:
-        """Sums for the search, (4, ant, view x pol, chan), over the baselines that have an end `wanted`.
-
-        They are the weighted data x conj(model), |model|^2 and |data|^2, and the count. The model may be
-        `turned` by a quarter turn of Faraday rotation, and may be taken `apart` into its views.
-        """
-        views = self.model.views if apart else np.ones((1, 1))
-        sums = np.zeros((4, self.model.stations, len(views), self.chain.pols, self._count), complex)
-        for step in steps:
-            frame = self.frame_at(step)
-            self._reduce(frame, point, baselines, quarter_turn=wanted if turned else None)
-            samples = Samples(frame.vis, self._used)
-            whole = self.operator.by_station(samples, self._model, wanted)[:, :, None]
-            sums[2 * apart :] += whole[2 * apart :]
-            if apart:
-                sums[:2, wanted] += np.einsum(
-                    "vs,kaspc->kavpc", views, self.operator.fringes(samples, wanted, True)
-                )
-        return sums.reshape(4, self.model.stations, -1, self._count)
+        return self.operator.information(gram, baseline_weight, self.residuals)
 
     def learn(self, baselines: Array, baseline_weight: Array, level: float, boost: float) -> Array:
         """Learns the noise and the bandpass from the latest residuals, on some baselines.
@@ -346,17 +243,17 @@ class Band:
         Returns their summed weight, and their summed weight x variance of the thermal noise.
         """
         if self._interference.size:
-            self._used[:, baselines == 0] = 0
-            samples, window = (self.frame.vis, self._model, self._used, self._power), self.channels.window
+            self.used[:, baselines == 0] = 0
+            samples, window = (self.frame.vis, self.predicted, self.used, self._power), self.channels.window
             faults.flag_interference(
                 samples, self.model.ends, window, self.noise.variance, self._interference
             )
         if self.sums is not None:
             self.add_to_bandpass(baseline_weight * baselines)
         if self._leakage:
-            self._leakage.add(self.frame, self._model, self._used, baseline_weight * baselines)
-        totals = margins.by_channel(self._power, self._used, baselines != 0, np.float32(CUT * level))
-        weight, *powers = totals[:, : self._count].astype(float)
+            self._leakage.add(self.frame, self.predicted, self.used, baseline_weight * baselines)
+        totals = margins.by_channel(self._power, self.used, baselines != 0, np.float32(CUT * level))
+        weight, *powers = totals[:, : self.count].astype(float)
         sums = np.array([weight.sum(), powers[0] @ self.noise.thermal_share()])
         self.noise.learn(np.array(powers[:2]), np.array(powers[2:]), boost)
         return sums
@@ -365,7 +262,7 @@ class Band:
         """The `frequency_moments` of the latest measure, with offsets in units of the whole band's width."""
         whole = self.model.observation.channels.freq
         offset = (self.channels.freq - whole.mean()) / (np.ptp(whole) or 1.0)
-        return frequency_moments(self.frame.vis, self._model, self._used, pack(offset))
+        return frequency_moments(self.frame.vis, self.predicted, self.used, pack(offset))
 
     def powers(self, point: Point) -> Array:
         """(3, baseline) weighted sums of |data|^2 and |model|^2 over the noise's 2 sigma^2, and the count."""
@@ -373,7 +270,7 @@ class Band:
         weight = self.frame.weight * pack(0.5 / self.noise.variance)
         sums = [
             np.vecdot(part, part * weight[:, :, None]).sum(axis=(0, 2))
-            for part in (self.frame.vis, self._model)
+            for part in (self.frame.vis, self.predicted)
         ]
         return np.array([*sums, np.count_nonzero(weight, axis=(0, 2))], float)
 
@@ -381,9 +278,9 @@ class Band:
         """The latest residuals of the parallel hands, gridded."""
         parallel = [plane for plane, (i, j) in enumerate(ENDS[self.model.planes]) if i == j]
         # Channels are left out, since each baseline has a place of its own in the uv plane.
-        kept = np.flatnonzero(self.index % max(1, len(baselines) * self._width // _ENOUGH) == 0)
+        kept = np.flatnonzero(self.index % max(1, len(baselines) * self.width // ENOUGH) == 0)
         vis, predicted, weight = (
-            part.take(kept, axis=-1)[parallel] for part in (self.frame.vis, self._model, self._used)
+            part.take(kept, axis=-1)[parallel] for part in (self.frame.vis, self.predicted, self.used)
         )
         weight *= baselines[:, None]
         residual = (unpack(vis - predicted, len(kept)) * weight).sum(axis=0)
@@ -393,7 +290,7 @@ class Band:
     def add_to_bandpass(self, baseline_weight: Array) -> None:
         """Adds the latest measure to the bandpass's sums, with a (baseline,) factor on its weights."""
         assert self.sums is not None
-        self.sums.add(self.frame.vis, self._model, self._used, baseline_weight)
+        self.sums.add(self.frame.vis, self.predicted, self.used, baseline_weight)
 
     def solve_bandpass(self) -> tuple[Array, Array]:
         """(ant, pol, chan) free gains, and the inverse variance of their logarithms."""
@@ -421,24 +318,8 @@ class Band:
 
     def forget_residuals(self) -> None:
         """Keeps the noise, but lets the next residuals replace it."""
-        self.noise.total, self.noise.count = np.zeros((2, self._count))
+        self.noise.total, self.noise.count = np.zeros((2, self.count))
         self._interference[:] = 0
-
-    def refine_thermal(self, baselines: Array) -> None:
-        """Measures the thermal noise anew, in the latest residuals."""
-        rows = self._enough(baselines)
-        (vis, weight), predicted = self._samples(self.frame, rows), unpack(self._model[:, rows], self._count)
-        # What the model misses turns with it.
-        residual = (vis - predicted) * np.exp(-1j * np.angle(predicted))
-        self.noise.refine(residual.reshape(-1, self._count), weight.reshape(-1, self._count))
-
-    def data_power(self, step: int) -> Array:
-        """(chan,) the mean of |data|^2 in a step, over some of its baselines; NaN without data."""
-        self.load(step)
-        rows = slice(None, None, max(1, len(self.frame.present) // _POWER_BASELINES))
-        vis, weight = self._samples(self.frame, rows)
-        with np.errstate(invalid="ignore"):
-            return (np.abs(vis) ** 2).sum(axis=(0, 1), dtype=float) / np.count_nonzero(weight, axis=(0, 1))
 
     def variance(self) -> Array:
         """(chan,) the noise's."""

@@ -33,7 +33,7 @@ def _joined(parts: Sequence[Any], order: Array) -> Any:
 
 
 class Bands:
-    """Runs a method of `Band` on every part of the band, as in `bands.sum(Band.load, step)`.
+    """Runs a function of a `Band` on every part of the band, as in `bands.sum(Band.load, step)`.
 
     This one holds all sub-bands in this process. The cluster's holds them on workers.
     """

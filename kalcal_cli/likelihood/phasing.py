@@ -18,7 +18,7 @@ PHASING_PASSES = 2 * (1 + _ROUNDS)
 
 
 def phased_sums(band: Band, point: Point, baselines: Array, anchor: int) -> Array:
-    """(5, ant, pol, chan) the sums of `Band.correlate`, as against the anchor. Runs where the data are.
+    """(5, ant, pol, chan) the sums of `correlate`, as against the anchor. Runs where the data are.
 
     The last is the first again, for a model that is turned by a quarter turn of Faraday rotation.
     """

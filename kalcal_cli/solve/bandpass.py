@@ -3,6 +3,7 @@
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.likelihood import first_noise
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.rime.model import Model, Point
@@ -18,13 +19,13 @@ class BandpassSolver:
     def __init__(self, bandpass: Bandpass, model: Model, bands: Bands, step: int) -> None:
         """The guess comes from the data of a `step`."""
         self.bandpass, self.model, self.bands = bandpass, model, bands
-        self._power = bands.join(Band.data_power, step)
+        self._power = bands.join(first_noise.data_power, step)
         schedule = model.observation.schedule
         scans, window = model.observation.scans, model.observation.channels.window
         for scan in np.unique(scans[schedule.steps_of("standard", "given")])[:_RECEIVERS] if schedule else ():
             if (unseen := np.bincount(window, self._power > 0)[window] == 0).any():
                 middle = int(np.median(np.flatnonzero(scans == scan)))
-                self._power = np.where(unseen, bands.join(Band.data_power, middle), self._power)
+                self._power = np.where(unseen, bands.join(first_noise.data_power, middle), self._power)
         self.restart_from_guess()
 
     def _due(self, index: int) -> bool:

@@ -12,7 +12,7 @@ from kalcal_cli.config.schema import Config
 from kalcal_cli.errors import InputError
 from kalcal_cli.filter.update import Belief
 from kalcal_cli.io.ms.records import Growth
-from kalcal_cli.likelihood import image
+from kalcal_cli.likelihood import first_noise, image
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.likelihood.frames import grow
@@ -110,7 +110,7 @@ class Session:
             judged = failed_paths(self.bands.sum(Band.by_hand, telling), point)
             self.failed[index] = judged * outcome.lock.tracked[:, None, None]
         if outcome.baselines.any() and index == first and not self.premises.rehearsed:
-            self.bands.each(Band.refine_thermal, outcome.baselines)
+            self.bands.each(first_noise.refine_thermal, outcome.baselines)
         self._fitted, last = outcome.baselines, first if observation.growing else len(observation.times) - 1
         if index in np.linspace(first, last, _SNAPSHOTS).astype(int):
             self._snapshot()

@@ -19,6 +19,7 @@ from kalcal_cli.io.ms.reader import StepReader
 from kalcal_cli.io.skymodel.read import read_sky
 from kalcal_cli.io.skymodel.write import format_sky
 from kalcal_cli.likelihood import image
+from kalcal_cli.likelihood.sigma_sums import sigma_sums
 from kalcal_cli.rime.kernels.packing import pack
 from kalcal_cli.rime.model import Point
 
@@ -150,7 +151,7 @@ def test_the_kernels_equal_a_plain_rime(tmp_path, case):
         root = np.diag(np.minimum(1e-3 * np.sqrt(power / np.diag(matrix)[:size]), 1e-2 * problem.scale))
         sigma, mean = SigmaPoints(size), problem.point.values
         points = replace(problem.point, values=sigma.points(mean, root))
-        sums = band.sigma_sums(sigma, points, trust, np.zeros(10, bool), "complex", False)
+        sums = sigma_sums(band, sigma, points, trust, np.zeros(10, bool), "complex", False)
         full = sigma.information(sums, mean, root)
         assert_information((full.gradient, full.matrix), (gradient[:size], matrix[:size, :size]), 5e-3)
 

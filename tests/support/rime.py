@@ -40,7 +40,7 @@ def band_of(field, model, step=0):
 
 def latest_model(band):
     """(plane, baseline, chan) of the band's latest `measure`."""
-    return unpack(band._model, len(band.channels.freq))
+    return unpack(band.predicted, len(band.channels.freq))
 
 
 def plain_jones(model, sky, values, time):

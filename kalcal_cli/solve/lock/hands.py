@@ -5,7 +5,7 @@ import numpy as np
 from kalcal_cli.arrays import Array
 from kalcal_cli.fringe.detection import MAX_WEIGHT
 from kalcal_cli.fringe.search import doubled_cross_hand, find_fringe
-from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.likelihood.cross_hands import cross_hand_sums
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.lock.placement import UNKNOWN
@@ -64,7 +64,7 @@ def _from_faraday_rotation(
 ) -> Array | None:
     """Half a turn more, with every rotation reversed, fits as well. The smaller phase is taken."""
     straight, turned = (
-        fit.step.bands.join(Band.correlate, [fit.step.index], fit.point, baselines, wanted, quarter)
+        fit.step.bands.join(search_sums.correlate, [fit.step.index], fit.point, baselines, wanted, quarter)
         for quarter in (False, True)
     )
     doubled = doubled_cross_hand(straight[0], turned[0], straight[1].real)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kalcal_cli.arrays import Array
 from kalcal_cli.fringe.search import by_cell, find_fringe
-from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.lock.growth import acquire, visible_anywhere
 from kalcal_cli.solve.step.fit import Fit
@@ -76,7 +76,7 @@ def _misplaced(fit: Fit, suspects: Array) -> Array:
     if not baselines.any():
         return loss > 0
     fit.step.effort.passes += 1
-    sums = fit.step.bands.join(Band.correlate, [fit.step.index], fit.point, baselines, suspects, False)
+    sums = fit.step.bands.join(search_sums.correlate, [fit.step.index], fit.point, baselines, suspects, False)
     channels = model.observation.channels
     window = channels.window * model.observation.dishes
     for station in np.flatnonzero(suspects):
@@ -88,7 +88,7 @@ def _misplaced(fit: Fit, suspects: Array) -> Array:
 def _loss(sums: Array, freq: Array, window: Array) -> float:
     """The share of a hand's power that another delay, and a phase for each window, would surely win back.
 
-    `sums` (4, chan) are as `Band.correlate` gives them.
+    `sums` (4, chan) are as `search_sums.correlate` gives them.
     """
     used = sums[1].real > 0
     if not used.any():

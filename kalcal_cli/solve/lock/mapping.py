@@ -8,7 +8,7 @@ import numpy as np
 from kalcal_cli.arrays import LIGHT_SPEED, TEC_PHASE, Array
 from kalcal_cli.fringe.maps import Unknowns, common_fringe, difference_covariance, map_phases
 from kalcal_cli.fringe.search import Fringe, centred, find_rotation
-from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.solve.lock.hands import align_hands
 from kalcal_cli.solve.lock.placement import UNKNOWN
 from kalcal_cli.solve.step.fit import Fit
@@ -158,7 +158,9 @@ def _search_near(fit: Fit, waiting: Array, distance: Array) -> tuple[Fit, Array]
         if found or not tried.any():
             break
         steps = range(step.index, min(step.index + depth, len(fit.model.observation.times)))
-        sums = step.bands.join(Band.correlate, steps, fit.point, _links(fit, tried, fit.active), tried, False)
+        sums = step.bands.join(
+            search_sums.correlate, steps, fit.point, _links(fit, tried, fit.active), tried, False
+        )
         sums = (sums if _by_hand(fit) else sums.sum(axis=2)).reshape(4, len(tried), 1, -1)
         for station in np.flatnonzero(tried & sums[1].any(axis=(1, 2))).tolist():
             fringe = common_fringe(sums[:, station], _unknowns(fit, station, distance[station]))
@@ -186,7 +188,7 @@ def _rotated(fit: Fit, stations: Array) -> Fit:
         return fit
     given = fit.point, _links(fit, stations, fit.active), stations, False, _by_hand(fit)
     (straight, energy), (turned, _) = (
-        fit.step.bands.join(Band.fringes, *given, quarter) for quarter in (False, True)
+        fit.step.bands.join(search_sums.fringes, *given, quarter) for quarter in (False, True)
     )
     for row, station in enumerate(chosen):
         weight = np.sqrt(energy[row] / max(energy[row].max(), 1e-300))  # faint islands hold only noise
@@ -205,7 +207,7 @@ def _map_far(fit: Fit, far: Array, fitted: bool) -> tuple[Fit, Array]:
     """
     (neighbour, distance), found = distances(fit, fit.active), {}
     sums = fit.step.bands.join(
-        Band.fringes, fit.point, _links(fit, far, fit.active), far, fitted, _by_hand(fit)
+        search_sums.fringes, fit.point, _links(fit, far, fit.active), far, fitted, _by_hand(fit)
     )
     for station, *own in zip(np.flatnonzero(far).tolist(), *sums, strict=True):
         cross, energy = (part.reshape(len(part), -1) for part in own)

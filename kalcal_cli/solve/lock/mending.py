@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.fringe.maps import SLIPPED, confusion, island_phases, slipped
-from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.solve.lock.mapping import distances, expected_phases, radians_per_tec, with_tec
 from kalcal_cli.solve.step.fit import Fit, Update
 from kalcal_cli.solve.step.iteration import refit
@@ -40,7 +40,7 @@ def _remapped(fit: Fit) -> Fit | None:
     freq, stations = fit.model.observation.channels.freq, np.flatnonzero(fit.active)
     cross, energy = (
         part[:, :, 0]
-        for part in fit.step.bands.join(Band.fringes, fit.point, fit.baselines, fit.active, True)
+        for part in fit.step.bands.join(search_sums.fringes, fit.point, fit.baselines, fit.active, True)
     )
     wrong = slipped(cross, energy, freq) > SLIPPED
     partners = np.isin(np.arange(len(fit.active)), stations[~wrong])

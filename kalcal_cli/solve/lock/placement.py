@@ -10,7 +10,7 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.blocks import Matrix
 from kalcal_cli.fringe.detection import Detection
 from kalcal_cli.fringe.search import by_cell, centred, find_fringe, find_rotation
-from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.likelihood.phasing import PHASING_PASSES, phased_sums
 from kalcal_cli.rime.model import Model
 from kalcal_cli.solve.lock.rates import derotated_sums, has_rates
@@ -143,7 +143,9 @@ class Searcher:
 
         def correlate(turned: bool) -> Array:
             fit.step.effort.passes += len(steps) * (1 + apart * len(model.views) / _VIEWS_IN_A_PASS)
-            return fit.step.bands.join(Band.correlate, steps, fit.point, baselines, wanted, turned, apart)
+            return fit.step.bands.join(
+                search_sums.correlate, steps, fit.point, baselines, wanted, turned, apart
+            )
 
         turned = None
         if self.phased:

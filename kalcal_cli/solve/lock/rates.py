@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalcal_cli.arrays import Array
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.totals import Totals, direct_gains
 from kalcal_cli.rime.model import Model, Point
@@ -20,7 +21,7 @@ def has_rates(model: Model) -> bool:
 
 
 def derotated_sums(fit: Fit, depth: int, baselines: Array, wanted: Array) -> tuple[Array, Array]:
-    """`Band.correlate`'s sums over `depth` steps of this scan, at each station's best rate.
+    """`search_sums.correlate`'s sums over `depth` steps of this scan, at each station's best rate.
 
     Also returns (ant,) the log of the rates that were tried, if one of them won; else 0.
     """
@@ -30,7 +31,7 @@ def derotated_sums(fit: Fit, depth: int, baselines: Array, wanted: Array) -> tup
     fit.step.effort.passes += 2 * len(scan)
     each = np.array(
         [
-            bands.join(Band.correlate, [step], _followed(fit, step, wanted), baselines, wanted, False)[
+            bands.join(search_sums.correlate, [step], _followed(fit, step, wanted), baselines, wanted, False)[
                 :, wanted
             ]
             for step in scan

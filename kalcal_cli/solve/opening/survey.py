@@ -8,6 +8,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.errors import InputError
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.likelihood.first_noise import prime
 from kalcal_cli.observation import Observation
 from kalcal_cli.options.base import suggestion
 from kalcal_cli.rime.model import Model, Point
@@ -92,7 +93,7 @@ def survey(bands: Bands, observation: Observation, origin: str) -> Survey:
 def first_noise(bands: Bands, observation: Observation, step: int) -> Array:
     """Has the bands take it from a step's data alone. Returns (chan,) weight / variance there."""
     following = stretch(observation, step)[1:]
-    return bands.join(Band.prime, step, following[0] if following else None)
+    return bands.join(prime, step, following[0] if following else None)
 
 
 def _path_samples(band: Band, steps: list[int], ant1: Array, ant2: Array, windows: int) -> Array:

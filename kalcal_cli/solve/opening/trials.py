@@ -13,6 +13,7 @@ from kalcal_cli.arrays import Array
 from kalcal_cli.geometry import separation
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
+from kalcal_cli.likelihood.first_noise import refine_thermal
 from kalcal_cli.sky.patches import patch_centres
 from kalcal_cli.solve.lock.jumps import night_starts
 from kalcal_cli.solve.lock.state import UNLOCKED
@@ -203,7 +204,7 @@ def _start_from(session: Session, rehearsal: Outcome) -> None:
     """Goes to the first step, with what the rehearsal found of the constants if they need it."""
     model, belief = session.model, rehearsal.posterior.belief
     if rehearsal.baselines.any():
-        session.bands.each(Band.refine_thermal, rehearsal.baselines)
+        session.bands.each(refine_thermal, rehearsal.baselines)
     known = carried_constants(session.estimator.dynamics, belief) if _carries_constants(session) else None
     session.start = at_rehearsed_amplitudes(model, session.start, belief)
     if term := model.field_spectra:

@@ -7,6 +7,7 @@ from kalcal_cli.filter import linalg
 from kalcal_cli.filter.unscented import SigmaPoints
 from kalcal_cli.filter.update import Information
 from kalcal_cli.likelihood.band import Band
+from kalcal_cli.likelihood.sigma_sums import sigma_sums
 from kalcal_cli.rime.model import Point
 from kalcal_cli.solve.step.fit import Fit
 
@@ -43,5 +44,5 @@ def full_information(
     points = Point(
         sigma.points(mean, root), fit.phases.phase_at(mean) if guided else fit.point.phase, fit.point.level
     )
-    sums = fit.step.bands.sum(Band.sigma_sums, sigma, points, weight, free, representation, guided)
+    sums = fit.step.bands.sum(sigma_sums, sigma, points, weight, free, representation, guided)
     return sigma.information(sums, mean, root)

@@ -13,6 +13,7 @@ from kalcal_cli.commands.run.check.pointing import beam_warnings, pointing_check
 from kalcal_cli.fringe.maps import POOR, SLIPPED, gain_errors, slipped
 from kalcal_cli.io.h5parm.reader import Solutions
 from kalcal_cli.io.ms.selection import listing
+from kalcal_cli.likelihood import search_sums
 from kalcal_cli.likelihood.band import Band
 from kalcal_cli.likelihood.bands import Bands
 from kalcal_cli.rime.model import Model, Point
@@ -32,11 +33,11 @@ def island_check(
     rows = [file.antennas.index(name) for name in names]
 
     def sums(step: int, by_hand: bool) -> tuple[Array, Array, Array]:
-        """The (ant,) bool stations that can be judged, and their `Band.fringes`."""
+        """The (ant,) bool stations that can be judged, and their `search_sums.fringes`."""
         judged = (file.dataset("lock")[step][rows] >= FLOATING) & ~freed
         baselines = (bands.sum(Band.load, step) > 0) & model.among(judged)
         point = Point(file.dataset("state")[step], 0 * level, level)
-        return judged, *bands.join(Band.fringes, point, baselines, judged, True, by_hand)
+        return judged, *bands.join(search_sums.fringes, point, baselines, judged, True, by_hand)
 
     found = pointing_check(file, model, steps, lambda step: sums(step, True))
     excess, power, slip = np.zeros((3, len(names)))
