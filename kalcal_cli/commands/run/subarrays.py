@@ -7,6 +7,7 @@ from typing import Any
 
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.subarrays import name_subarrays, subarray_path
+from kalcal_cli.solve.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -16,6 +17,8 @@ def solve_each(run: Callable[..., dict[str, Any]], count: int, options: dict[str
     if options["follow"] is not None:
         raise InputError(f"{options['config']}: --follow takes one subarray. Give each document a file.")
     outputs = [subarray_path(Path(options["output"]), number) for number in range(1, count + 1)]
+    for output in outputs:  # a later one's refusal would come after a whole run
+        Workspace(output).check(options["overwrite"] or options["dry_run"], options["resume"])
     summaries = []
     for number, output in enumerate(outputs, 1):
         log.info("Subarray %d of %d:", number, count)
