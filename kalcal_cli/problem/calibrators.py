@@ -1,6 +1,5 @@
 """A run on several fields: which are calibrators, with what sky, and where the targets lie between them."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -27,8 +26,6 @@ from kalcal_cli.sky.patches import check_near, merged, point_source
 from kalcal_cli.sky.predict import is_polarised
 from kalcal_cli.sky.standards import standard_at
 from kalcal_cli.terms.registry import term_type
-
-log = logging.getLogger(__name__)
 
 # Steps in each stretch of targets. A gain's smoothed course between two scans is a cubic at most.
 _TARGET_STEPS = 7

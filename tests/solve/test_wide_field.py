@@ -156,9 +156,11 @@ def suggested(files, sky):
     return yaml.safe_load(text)
 
 
-def test_init_chooses_a_target_s_terms_by_trial(night, tmp_path):
+def test_init_chooses_a_target_s_terms_by_trial(night, tmp_path, monkeypatch, caplog):
     files, solutions, _ = night
+    monkeypatch.setattr("kalcal_cli.sky.patches.FAR", -1.0)
     config = suggested(files, files.skymodel)
+    assert caplog.text.count("the nearest source") == 1  # the trials do not repeat it
     assert config["sky"]["beam"] == "lofar" and config["process"]["tec"]["screen"] == "kolmogorov"
     calibrate(config, files.ms, tmp_path / "s.h5")
     assert residual_error(files, tmp_path / "s.h5", "I") < 1.2 * residual_error(files, solutions, "R")

@@ -30,7 +30,7 @@ def write_elevation_gains(model: Model, belief: Belief, output: Output) -> list[
     for gain in elevation_gains(model.setting, model.terms):
         (times, field), part = gain.schedule.timetable, parts.get(gain.name, slice(0))
         elevation = elevations(gain.schedule.radec, times, field, observation.antennas.positions)
-        solved = belief.mean[part], np.diag(belief.covariance)[part]
+        solved = belief.mean[part], belief.covariance.diagonal()[part]
         windows, hands = gain.amplitude(elevation[0], *solved)[0].shape[1:]
         axes: dict[str, Any] = {"freq": freq} if windows > 1 else {}
         axes |= {"ant": observation.antennas.names} | (
@@ -45,7 +45,7 @@ def write_elevation_gains(model: Model, belief: Belief, output: Output) -> list[
         warnings += gain.warnings()
     for term in opacities_among(model.terms):
         part = model.parts[term]
-        zenith, variance = term.zenith(belief.mean[part]), np.diag(belief.covariance)[part]
+        zenith, variance = term.zenith(belief.mean[part]), belief.covariance.diagonal()[part]
         log.info("Zenith opacity: %.3f +- %.3f.", zenith.mean(), term.error(variance).mean())
     return warnings
 
@@ -67,7 +67,7 @@ def absorption_errors(model: Model, belief: Belief, reference: float) -> Array:
     excess = np.bincount(field, path - path[known].mean(), count) / np.bincount(field, None, count).clip(1)
     if not has_opacity(model.setting):
         return np.outer([typical_opacity(reference)] * 2, np.abs(excess))
-    variance, errors = np.diag(belief.covariance), np.zeros(2)
+    variance, errors = belief.covariance.diagonal(), np.zeros(2)
     for term in opacities_among(model.terms):
         errors = np.hypot(errors, [term.error(variance[model.parts[term]]).mean(), term.drift_error])
     return np.outer(errors, np.abs(excess))

@@ -5,15 +5,12 @@ keeps what it has opened, and a step costs the same however long the run has las
 """
 
 import json
-from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from kalcal_cli.errors import InputError
-from kalcal_cli.io.h5parm.reader import open_solutions
-from kalcal_cli.io.h5parm.sampler import SAME_TIME
 
 _SUFFIX, _BLOCKS, _DRAFT = ".live", "[0-9]" * 6 + ".h5", ".draft"
 
@@ -51,18 +48,6 @@ class LiveSolutions:
     def block(self, number: int) -> Path:
         """The file of the steps from `number` x `block_steps` on."""
         return self.folder / f"{number:06d}.h5"
-
-    def block_at(self, time: float) -> Path | None:
-        """The first file that reaches a time; None if none does yet."""
-
-        def end(number: int) -> float:
-            with open_solutions(self.block(number)) as file:
-                return float(file.dataset("time")[-1])
-
-        status = self.status()
-        count = -(-status.steps // status.block_steps) if status else 0
-        number = bisect_left(range(count), time - SAME_TIME, key=end)
-        return self.block(number) if number < count else None
 
     def clear(self) -> None:
         """Makes the folder, without the files of any earlier run."""

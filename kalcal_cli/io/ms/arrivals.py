@@ -50,6 +50,15 @@ def measurement_sets(source: PathLike, known: Iterable[str] = ()) -> list[Path]:
     return [folder / name for name in new if (folder / name / "table.dat").is_file()]
 
 
+def parted(pieces: Sequence[Scan], end: float) -> tuple[list[Scan], list[Scan]]:
+    """Their steps up to a time, and those after it. No piece is empty."""
+    pairs = [(piece, piece.timeline.times <= end + piece.timeline.tolerance) for piece in pieces]
+    return (
+        [piece.with_steps(due) for piece, due in pairs if due.any()],
+        [piece.with_steps(~due) for piece, due in pairs if not due.all()],
+    )
+
+
 @dataclass
 class _Watch:
     """An MS that may yet bring steps."""
@@ -107,11 +116,7 @@ class Arrivals:
             self._look(watch)
         if not self._pending:
             return []
-        horizon = self._horizon()
-        ready = [piece.timeline.times <= horizon + piece.timeline.tolerance for piece in self._pending]
-        pairs = list(zip(self._pending, ready, strict=True))
-        pieces = [piece.with_steps(own) for piece, own in pairs if own.any()]
-        self._pending = [piece.with_steps(~own) for piece, own in pairs if not own.all()]
+        pieces, self._pending = parted(self._pending, self._horizon())
         if pieces:
             self.time, self._blocked = max(piece.timeline.times[-1] for piece in pieces), np.inf
             self._retire()

@@ -96,7 +96,7 @@ class Searcher:
         deepest = _PATIENT_DEPTH if fit.step.patient else _MAX_DEPTH
         scans, index = self.model.observation.scans, fit.step.index
         if has_rates(self.model):  # the phases are followed, so the whole scan serves
-            more = self.depth < min(_PATIENT_DEPTH, np.count_nonzero(scans == scans[index]))
+            more = self.depth < min(_PATIENT_DEPTH, int(np.sum(scans == scans[index])))
         else:
             more = self.depth < deepest and index + self.depth < len(scans)
         faint = any(fit.step.patient or one.energy.sum() / 2 < _FAINT * one.threshold for one in missed)

@@ -103,8 +103,6 @@ def test_each_solution_is_readable_at_once_and_final_after_the_lag(followed, fin
             if status.final_time and block.data["time"][-1] <= status.final_time:
                 assert_identical(block, load(block.path))
     assert (live.status().state, live.status().final_steps) == ("ended", STEPS)
-    assert live.block_at(finished.data["time"][LAG]) == live.block(1)
-    assert live.block_at(finished.data["time"][-1] + 1) is None
 
 
 def test_a_final_block_is_smoothed_over_the_next(feeder, followed, tmp_path):

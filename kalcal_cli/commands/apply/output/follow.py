@@ -15,7 +15,7 @@ from kalcal_cli.commands.apply.request import Request
 from kalcal_cli.errors import InputError
 from kalcal_cli.io.h5parm.live import LiveSolutions
 from kalcal_cli.io.h5parm.reader import open_solutions
-from kalcal_cli.io.ms.arrivals import POLL, Arrivals, Following
+from kalcal_cli.io.ms.arrivals import POLL, Arrivals, Following, parted
 from kalcal_cli.io.ms.columns import Rewritten
 from kalcal_cli.io.ms.records import Scan
 from kalcal_cli.io.ms.staging import check_output, staged
@@ -111,12 +111,10 @@ class _Follower:
     def _until(self, end: float) -> Iterator[list[Scan]]:
         """The steps up to a time, as they come."""
         while True:
-            due = [one.timeline.times <= end + one.timeline.tolerance for one in self.waiting]
-            pairs = list(zip(self.waiting, due, strict=True))
-            self.waiting = [one.with_steps(~own) for one, own in pairs if not own.all()]
-            if scans := [one.with_steps(own) for one, own in pairs if own.any()]:
+            reached = any(one.timeline.times[-1] >= end - one.timeline.tolerance for one in self.waiting)
+            scans, self.waiting = parted(self.waiting, end)
+            if scans:
                 yield scans
-            reached = any(one.timeline.times[-1] >= end - one.timeline.tolerance for one, _ in pairs)
             if reached or not (arrived := self._arrivals.wait()):
                 return
             self.waiting += arrived
