@@ -49,7 +49,12 @@ def load_config(
         origin, folder, given = "config", Path(), deepcopy(dict(source))
     else:
         origin, folder = str(source), Path(source).parent
-        texts = [read_text(source, MAX_BYTES)] if subarray is None else documents(source)
+        texts = documents(source)
+        if subarray is None and len(texts) > 1:
+            raise InputError(
+                f"{origin}: it has a document for each of {len(texts)} subarrays, and only `run` takes "
+                "several. Give each document a file."
+            )
         if not 0 < (number := 1 if subarray is None else subarray) <= len(texts):
             raise InputError(f"{origin}: it has no subarray {subarray}. Count its documents from 1.")
         given = parse_yaml(texts[number - 1], origin)
