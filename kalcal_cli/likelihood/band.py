@@ -154,12 +154,14 @@ class Band:
 
     def station_sums(self, baseline_weight: Array) -> StationSums:
         """Of the latest measure."""
-        shape = (self.model.stations, self.chain.pols, stations.SUMS, self.used.shape[-1])
+        tiles = -(-self.count // stations.TILE)
+        shape = (self.model.stations, self.chain.pols, tiles, stations.SUMS * stations.TILE)
 
         def work(thread: int, first: int, last: int) -> Array:
             sums, samples = aligned_zeros(shape, np.float32), (self.frame.vis, self.predicted, self.used)
             stations.station_sums(samples, self.model.ends, baseline_weight, first, last, sums)
-            return sums[..., : self.count]
+            by_sum = sums.reshape(*shape[:3], stations.SUMS, -1).swapaxes(2, 3)
+            return by_sum.reshape(*shape[:2], stations.SUMS, -1)[..., : self.count]
 
         return StationSums(np.sum(self.split(work, 4), axis=0, dtype=float))
 

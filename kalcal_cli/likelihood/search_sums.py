@@ -30,7 +30,7 @@ def correlate(
         frame = band.frame_at(step)
         band.reduce(frame, point, baselines, quarter_turn=wanted if turned else None)
         samples = Samples(frame.vis, band.used)
-        whole = band.operator.by_station(samples, band.predicted, wanted)[:, :, None]
+        whole = band.operator.by_station(samples, band.predicted, wanted, baselines)[:, :, None]
         sums[2 * apart :] += whole[2 * apart :]
         if apart:
             sums[:2, wanted] += np.einsum(

@@ -151,12 +151,18 @@ class Operator:
         """The same gradient, and the matrix that goes with it."""
         return self.assembly(gram, weight, self._time)
 
-    def by_station(self, samples: Samples, predicted: Array, wanted: Array) -> Array:
-        """(4, ant, pol, chan) sums of data x conj(model), |model|^2, |data|^2 and 1, for some stations."""
+    def by_station(
+        self, samples: Samples, predicted: Array, wanted: Array, among: Array | bool = True
+    ) -> Array:
+        """(4, ant, pol, chan) sums of data x conj(model), |model|^2, |data|^2 and 1, for some stations.
+
+        Only the (baseline,) bool `among` have any weight.
+        """
         ends, count = self.model.ends, len(self.channels.freq)
         own = np.zeros((self.model.stations, self.chain.pols, 5, samples.weight.shape[-1]), np.float32)
+        chosen = wanted[ends] & np.reshape(among, (-1, 1))
         margins.by_station(
-            samples.vis, predicted, samples.weight, ends, np.array(ENDS[self.model.planes]), wanted[ends], own
+            samples.vis, predicted, samples.weight, ends, np.array(ENDS[self.model.planes]), chosen, own
         )
         return np.concatenate([unpack(own[None, :, :, :2], count), np.moveaxis(own[:, :, 2:, :count], 2, 0)])
 

@@ -76,12 +76,15 @@ class Flagger:
 
 
 def _roll_off(file: Solutions, freq: Array) -> Array:
-    """(chan,) the share of its usual power that the bandpass passes at these Hz, up to 1."""
+    """(chan,) the share of the usual noise that these Hz have, up to 1: as the bandpass passes, or more."""
     for soltab in file.soltabs.values():
         if "freq" in soltab.axes and len(soltab.axes["time"]) == 1 and soltab_traits(soltab.title).amplitude:
             power = _median(soltab.val[0].reshape(len(soltab.axes["freq"]), -1) ** 2)
             power = power[nearest(soltab.axes["freq"], freq)]
-            return np.fmin(power / _median(power[None]), 1).astype(np.float32)
+            # At a window's very edge, the correlator's own noise is left.
+            noise = file.dataset("channel_noise")[:][nearest(file.dataset("frequency")[:], freq)]
+            share = np.fmax(power / _median(power[None]), noise / _median(noise[None]))
+            return np.fmin(share, 1).astype(np.float32)
     return np.ones(len(freq), np.float32)
 
 

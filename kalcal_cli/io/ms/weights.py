@@ -26,6 +26,8 @@ CASA_KEYWORD = "KALCAL_WEIGHT_IS_CORRECTED"  # on a written column: what `weight
 _LOOKS = 64  # rows on which WEIGHT is compared with SIGMA
 _AGREE = 0.02  # the largest difference of logarithms that counts as none
 
+_PROBED = 10_000  # rows, which show the usual weight well enough
+
 
 @dataclass(frozen=True)
 class Weighting:
@@ -128,12 +130,19 @@ def from_the_middle(timeline: Timeline, main: Table) -> Iterator[tuple[int, RowS
         yield from timeline.blocks(main, (step + steps // 2) % steps)
 
 
+def _interleaved(blocks: Iterator[tuple[int, RowSet]]) -> Iterator[tuple[int, RowSet]]:
+    """A block of very many rows comes in parts, each of which is spread over it."""
+    for setup, rows in blocks:
+        parts = -(-len(rows) // _PROBED)
+        yield from ((setup, RowSet(rows.main, rows.rows[part::parts])) for part in range(parts))
+
+
 def _probe(
     main: Table, timeline: Timeline, flagging: Flagging, cells: dict[int, Array], weighting: Weighting
 ) -> tuple[float, int]:
     """The median weight of the first usable rows, and how many of the three tests any sample passed."""
     passed = 0
-    for setup, rows in from_the_middle(timeline, main):
+    for setup, rows in _interleaved(from_the_middle(timeline, main)):
         good = (
             ~flagging.read(rows)
             & cells[setup]
