@@ -5,6 +5,7 @@ The source has 1 Jy, in 1 Jy of noise a sample and 16 channels. DP3 solves each 
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import click
@@ -12,6 +13,8 @@ import numpy as np
 from bench import dp3
 from bench.process import installed, measure
 from bench.report import Table, machine
+
+from kalcal_cli.api import calibrate
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 from large_array import drawn, gain_errors, pulls, write
@@ -33,6 +36,14 @@ def solve(ms, solutions, *options):
     return first.then(kalcal("run", ms.with_name("config.yaml"), ms, "-o", solutions, *options))
 
 
+def locked_step(ms):
+    """Seconds on one core, as the median of the forward pass."""
+    ends = []
+    config, solutions = ms.with_name("config.yaml"), ms.with_name("alone.h5")
+    calibrate(config, ms, solutions, threads=1, progress=lambda done, total: ends.append(time.perf_counter()))
+    return float(np.median(np.diff(ends[: len(ends) // 2])))
+
+
 def beside_dp3(folder, table, stations, seed):
     truth = drawn(stations, STEPS[stations], seed=seed)
     ms, sky = write(folder / "a.ms", truth), folder / "sky.txt"
@@ -42,7 +53,9 @@ def beside_dp3(folder, table, stations, seed):
     kalcal("export", folder / "solutions.h5", "-o", folder / "gains.h5")
     errors = (float(rms(gain_errors(folder / name, truth))) for name in ("gains.h5", "dp3.h5"))
     pull = float(rms(pulls(load(folder / "solutions.h5"), truth)["tec000"]))
-    table.row(stations, STEPS[stations], own.seconds, peer.seconds, own.megabytes, *errors, pull)
+    table.row(
+        stations, STEPS[stations], own.seconds, peer.seconds, locked_step(ms), own.megabytes, *errors, pull
+    )
 
 
 def beside_dense(folder, seed):
@@ -73,7 +86,15 @@ def main(stations, dense, seed):
     if dense:
         with tempfile.TemporaryDirectory() as folder:
             return beside_dense(Path(folder), seed)
-    columns = "time (s)", "DP3's", "peak memory (MB)", "gain error", "DP3's", "TEC error / sigma"
+    columns = (
+        "time (s)",
+        "DP3's",
+        "a step on one core (s)",
+        "peak memory (MB)",
+        "gain error",
+        "DP3's",
+        "TEC error / sigma",
+    )
     table = Table(f"A calibrator, seed {seed}", "stations", "steps", *columns)
     for count in map(int, stations or STEPS):
         with tempfile.TemporaryDirectory() as folder:

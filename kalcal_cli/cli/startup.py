@@ -1,6 +1,5 @@
 """Settings of the process for the commands that stream through data."""
 
-import ctypes
 import gc
 import os
 import sys
@@ -9,8 +8,6 @@ from contextlib import contextmanager
 from importlib.util import LazyLoader, find_spec, module_from_spec
 
 _YOUNG_OBJECTS = 30_000  # between collections: Numba's first call makes about as many, and no garbage
-# Options of malloc.h: one heap for all threads, which holds arrays of any size, and keeps so many free bytes.
-_ALLOCATOR = {-8: 1, -4: 0, -1: 1 << 30}
 _UNUSED = ("f2py", "testing")  # parts of NumPy that SciPy imports along with all the others, in 0.1 s
 
 
@@ -27,18 +24,10 @@ def _defer_unused_numpy() -> None:
             setattr(numpy, name, module)
 
 
-def _keep_freed_memory() -> None:
-    """Every step makes large arrays of the same sizes, and fresh pages for them are dear."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # only the GNU C library has it
-        for option, value in _ALLOCATOR.items():
-            mallopt(option, value)
-
-
 @contextmanager
 def loading_library() -> Iterator[None]:
     """Around the imports, which make many objects that the garbage collector need never look at."""
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # or else idle BLAS threads spin
-    _keep_freed_memory()
     gc.disable()
     try:
         _defer_unused_numpy()
