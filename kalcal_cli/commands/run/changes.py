@@ -9,9 +9,11 @@ from kalcal_cli.rime.model import Model, lines
 from kalcal_cli.solve.lock.jumps import night_starts
 from kalcal_cli.solve.lock.state import FLOATING
 from kalcal_cli.solve.session import Session
+from kalcal_cli.solve.step.inflation import RENEW
 
 HARMFUL = 0.25  # rad, or as a share of the amplitude: a smaller change leaves a target within a quarter
 _UNUSUAL = 5.0  # times the change that is usual for the station and for the array, or its sigma
+_RENEWED = 2.0  # the same for a station that had to be found anew, which is a sign in itself
 _HABIT = 4  # stretches, from which a station's own changes tell what is usual for it
 
 
@@ -48,7 +50,9 @@ def changes(session: Session) -> Changes:
             longer = np.maximum(waited / (time - np.median(times[since[tracked[step] & (since >= 0)]])), 1)
             spans.append((since, step))
             sizes.append(np.where(back[:, None], size, np.nan))
-            floors.append(np.maximum(sigma, max(float(usual), HARMFUL / _UNUSUAL) * longer))
+            renewed = session.estimator.journal.read(step)["inflation"] & RENEW > 0
+            usual = usual * np.where(renewed, _RENEWED / _UNUSUAL, 1)
+            floors.append(np.maximum(sigma, np.maximum(usual, HARMFUL / _UNUSUAL) * longer))
         latest[tracked[step]] = step
         near[tracked[step] & (not far)] = step
     if not spans:
@@ -68,6 +72,16 @@ def unbracketed(model: Model) -> Array:
         return np.zeros(len(model.observation.times), bool)
     nights = np.split(~schedule.steps_of("target"), np.flatnonzero(night_starts(model)))
     return np.concatenate([(np.cumsum(one) == 0) | (np.cumsum(one[::-1])[::-1] == 0) for one in nights])
+
+
+def one_sided(session: Session) -> Array:
+    """(ant,) bool: it has gains on targets, but missed all the array's calibrators before or after them."""
+    schedule, carried = session.model.observation.schedule, session.bridged()
+    if schedule is None or carried is None:
+        return np.zeros(session.model.stations, bool)
+    tracked, between = session.status >= FLOATING, schedule.steps_of("target") & ~unbracketed(session.model)
+    held = (np.cumsum(tracked, axis=0) > 0) & (np.cumsum(tracked[::-1], axis=0)[::-1] > 0)
+    return (carried & ~held)[between].any(axis=0)
 
 
 def _change(session: Session, step: int, slopes_only: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kalcal_cli.arrays import Array
-from kalcal_cli.commands.run.changes import HARMFUL, changes, unbracketed
+from kalcal_cli.commands.run.changes import HARMFUL, changes, one_sided, unbracketed
 from kalcal_cli.commands.run.output import Output
 from kalcal_cli.io.ms.selection import listing
 from kalcal_cli.likelihood.band import Band
@@ -103,6 +103,11 @@ def _changed(session: Session, jumped: Array, usual: Array, soltab: str) -> list
             f"The gains of {listing([labels[ant] for ant in restless])} change by up to "
             f"{usual.max():.1f} rad from one calibrator scan to the next, so those of the targets are rough. "
             "Self-calibrate them."
+        )
+    if session.config.data.flag and (alone := np.flatnonzero(one_sided(session))).size:
+        warnings.append(
+            f"The first or the last calibrator scan lacks {listing([labels[ant] for ant in alone])}. "
+            "Those gains are extrapolated to the targets beside it, and a jump would go unseen."
         )
     if session.config.data.flag and (steps := np.flatnonzero(unbracketed(session.model))).size:
         times = session.model.observation.times - session.model.observation.times[0]

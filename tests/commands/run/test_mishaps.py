@@ -53,6 +53,16 @@ def test_drawn_observations(tmp_path, seed):
     assert result.kinds or not result.warnings
 
 
+def test_a_jump_of_the_reference_is_flagged_though_it_moves_all_the_others(tmp_path):
+    result = mishaps.tried(tmp_path, 3099)
+    assert result.honest and result.good
+
+
+def test_a_station_that_misses_the_first_calibrator_scan_is_named(tmp_path):
+    result = mishaps.tried(tmp_path, 3070)
+    assert result.honest and any("calibrator scan lacks S1." in one for one in result.warnings)
+
+
 def test_late_dishes_are_flagged_and_leave_the_flux_scale_alone(tmp_path):
     late = np.where(np.arange(8) < 3, 0.5, 1)
     seen = dishes.observe(tmp_path / "a.ms", gains=lambda step: late ** (step in (0, 6, 19, 32)))
