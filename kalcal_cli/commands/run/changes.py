@@ -63,6 +63,11 @@ def changes(session: Session) -> Changes:
     for (since, step), paths in zip(spans, wild, strict=True):
         for ant, hand in np.argwhere(paths):
             jumped[since[ant] : step, ant, hand] |= target[since[ant] : step]
+        # Phases count from the reference. A station that missed its jump has that spread over its absence.
+        missed = ~tracked[model.observation.scans == model.observation.scans[step]].any(axis=0)
+        for ant in np.flatnonzero(missed & (since >= 0) & paths[model.setting.reference].any()):
+            absence = slice(since[ant], step + np.append(tracked[step:, ant], True).argmax())
+            jumped[absence, ant] |= target[absence, None]
     return Changes(jumped[..., :hands], _lower_median(np.where(wild, np.nan, size).max(axis=2), 0))
 
 
@@ -81,7 +86,7 @@ def one_sided(session: Session) -> Array:
         return np.zeros(session.model.stations, bool)
     tracked, between = session.status >= FLOATING, schedule.steps_of("target") & ~unbracketed(session.model)
     held = (np.cumsum(tracked, axis=0) > 0) & (np.cumsum(tracked[::-1], axis=0)[::-1] > 0)
-    return (carried & ~held)[between].any(axis=0)
+    return np.count_nonzero((carried & ~held)[between], axis=0) > 0
 
 
 def _change(session: Session, step: int, slopes_only: Array) -> tuple[Array, Array, Array]:

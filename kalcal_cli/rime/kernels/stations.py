@@ -4,6 +4,8 @@ A change of one station's Jones matrix J to (1 + S) J moves its row of the model
 term, all that the data say of S is in a few sums for each channel. Spectra are packed.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import float32, uint64
 
@@ -22,12 +24,12 @@ _PARTS = 5  # of a plane in the scratch: the weight, the model's two parts, and 
 
 
 @inlined
-def _at(row: int, c: uint64) -> uint64:
+def _at(row: int, c: Any) -> uint64:
     return uint64(row * TILE) + c
 
 
 @inlined
-def _plane(scratch: Array, plane: int, c: uint64) -> tuple[float, float, float, float, float]:
+def _plane(scratch: Array, plane: int, c: Any) -> tuple[float, float, float, float, float]:
     """The weight, the model, and the weighted residual."""
     first = plane * _PARTS
     w, mr, mi = scratch[_at(first, c)], scratch[_at(first + 1, c)], scratch[_at(first + 2, c)]

@@ -53,8 +53,9 @@ def test_drawn_observations(tmp_path, seed):
     assert result.kinds or not result.warnings
 
 
-def test_a_jump_of_the_reference_is_flagged_though_it_moves_all_the_others(tmp_path):
-    result = mishaps.tried(tmp_path, 3099)
+@pytest.mark.parametrize("seed", [3099, 2037], ids=["it moves all the others", "a station misses it"])
+def test_a_jump_of_the_reference_is_flagged(tmp_path, seed):
+    result = mishaps.tried(tmp_path, seed)
     assert result.honest and result.good
 
 
