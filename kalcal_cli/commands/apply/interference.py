@@ -81,9 +81,10 @@ def _roll_off(file: Solutions, freq: Array) -> Array:
         if "freq" in soltab.axes and len(soltab.axes["time"]) == 1 and soltab_traits(soltab.title).amplitude:
             power = _median(soltab.val[0].reshape(len(soltab.axes["freq"]), -1) ** 2)
             power = power[nearest(soltab.axes["freq"], freq)]
-            # At a window's very edge, the correlator's own noise is left.
+            # At a window's very edge, the correlator's own noise is left. A transmitter's does not count.
             noise = file.dataset("channel_noise")[:][nearest(file.dataset("frequency")[:], freq)]
-            share = np.fmax(power / _median(power[None]), noise / _median(noise[None]))
+            noise = np.where(occupied(file, freq), 0, noise / _median(noise[None]))
+            share = np.fmax(power / _median(power[None]), noise * (noise < 1))
             return np.fmin(share, 1).astype(np.float32)
     return np.ones(len(freq), np.float32)
 

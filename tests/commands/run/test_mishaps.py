@@ -59,6 +59,10 @@ def test_a_jump_of_the_reference_is_flagged(tmp_path, seed):
     assert result.honest and result.good
 
 
+def test_interference_at_a_windows_edge_is_not_taken_for_its_noise(tmp_path):
+    assert mishaps.tried(tmp_path, 5129).honest
+
+
 def test_a_station_that_misses_the_first_calibrator_scan_is_named(tmp_path):
     result = mishaps.tried(tmp_path, 3070)
     assert result.honest and any("calibrator scan lacks S1." in one for one in result.warnings)
